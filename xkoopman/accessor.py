@@ -1,0 +1,241 @@
+"""``data.koopman``. It imports the rest on first use, to keep ``import xkoopman`` quick."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import xarray as xr
+
+from xkoopman.arguments import whole_number
+from xkoopman.dual import Dual
+
+if TYPE_CHECKING:
+    from xkoopman.results.gram import Gram
+    from xkoopman.results.model import Model
+    from xkoopman.results.options import GramOptions
+
+Auto = Literal["auto"]
+Dims = Hashable | Sequence[Hashable]
+Method = Literal["robust", "edmd"]
+Missing = Literal["auto", "skip", "fill", "raise"]
+Standardize = Literal["auto", "variable", "feature", False]
+Weights = Literal["coslat"] | xr.DataArray | None
+
+
+class KoopmanAccessor:
+    """Koopman analysis of a DataArray or a Dataset."""
+
+    def __init__(self, data: xr.DataArray | xr.Dataset) -> None:
+        self._data = data
+
+    def fit(
+        self,
+        dim: Hashable | None = None,
+        *,
+        delays: int | Auto = "auto",
+        dual: Dual | None = None,
+        eofs: int | Auto | None = "auto",
+        rank: int | Auto | None = "auto",
+        method: Method = "robust",
+        whiten: bool = True,
+        center: bool = True,
+        standardize: Standardize = "auto",
+        weights: Weights = None,
+        deseasonalize: bool = False,
+        detrend: bool = False,
+        realizations: Dims | None = None,
+        missing: Missing = "auto",
+        progress: bool | Auto = "auto",
+    ) -> "Model":
+        """Find the record's oscillations and decay times, unbiased by measurement noise.
+
+        It computes at once, on whichever dask scheduler is active.
+
+        Parameters
+        ----------
+        dim : str, optional
+            The time dimension. It is found if there is one candidate.
+        delays : int or "auto"
+            How many later samples join each sample in the observable.
+        dual : Dual, optional
+            The dual observable; by default ``Dual()``, the record's own past. EDMD has none.
+        eofs : int, "auto" or None
+            How many EOFs the features are reduced to. "auto" leaves up to 32 features as they
+            are, and None any number.
+        rank : int, "auto" or None
+            The number of modes; an oscillation takes two. "auto" counts the directions that
+            stand above noise, and None keeps all.
+        method : {"robust", "edmd"}
+            "edmd" is plain or Hankel DMD, and with ``delays=0`` a linear inverse model.
+        whiten : bool, default True
+            Make the dual orthonormal first, so that its units play no part.
+        center : bool, default True
+            Remove the mean.
+        standardize : {"auto", "variable", "feature", False}
+            Give each variable, or each feature, the same variance. "auto" is "variable" for
+            several variables, and False for one.
+        weights : "coslat" or xarray.DataArray, optional
+            Cell areas. Their square root is applied, and cells of NaN weight are left out.
+        deseasonalize, detrend : bool, default False
+            Remove each feature's mean seasonal cycle, and its linear trend.
+        realizations : str or sequence of str, optional
+            The dimensions of ensemble members, which are pooled.
+        missing : {"auto", "skip", "fill", "raise"}
+            "auto" treats wholly missing steps as gaps, and gives other NaN their feature's mean
+            with a warning. "skip" makes a gap of any step with NaN, "fill" fills every NaN, and
+            "raise" refuses them. Cells that are always NaN are dropped in each case.
+        progress : bool or "auto"
+            "auto" shows a bar on a terminal or in a notebook once the work has lasted 2 s.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        DataError
+            If the data or an argument cannot give a sound answer.
+
+        Warns
+        -----
+        KoopmanWarning
+            If there is reason to doubt the answer.
+        """
+        from xkoopman.results.options import GramOptions, SolveOptions, dual_for
+
+        solving = SolveOptions(rank, method, whiten)
+        preparing = center, standardize, weights, deseasonalize, detrend, realizations, missing
+        options = GramOptions(delays, dual_for(dual, solving.method), eofs, *preparing)
+        return self._gram(dim, options, progress).solve(rank, method=method, whiten=whiten)
+
+    def gram(
+        self,
+        dim: Hashable | None = None,
+        *,
+        delays: int | Auto = "auto",
+        dual: Dual | None = None,
+        eofs: int | Auto | None = "auto",
+        center: bool = True,
+        standardize: Standardize = "auto",
+        weights: Weights = None,
+        deseasonalize: bool = False,
+        detrend: bool = False,
+        realizations: Dims | None = None,
+        missing: Missing = "auto",
+        progress: bool | Auto = "auto",
+    ) -> "Gram":
+        """Read the data into Gram matrices, to solve at several ranks or by both methods.
+
+        Parameters
+        ----------
+        dim, delays, dual, eofs, center, standardize, weights
+            As in `fit`.
+        deseasonalize, detrend, realizations, missing, progress
+            As in `fit`.
+
+        Returns
+        -------
+        Gram
+        """
+        from xkoopman.results.options import GramOptions, dual_for
+
+        preparing = center, standardize, weights, deseasonalize, detrend, realizations, missing
+        return self._gram(dim, GramOptions(delays, dual_for(dual), eofs, *preparing), progress)
+
+    def _gram(self, dim: Hashable | None, options: "GramOptions", progress: Any) -> "Gram":
+        from xkoopman.results.accumulation import accumulate
+        from xkoopman.results.gram import Gram
+
+        return Gram(accumulate(self._data, dim, options, progress))
+
+    def local_spectra(
+        self,
+        over: Dims,
+        dim: Hashable | None = None,
+        *,
+        delays: int,
+        rank: int,
+        dual: Dual | None = None,
+        method: Method = "robust",
+        whiten: bool = True,
+        center: bool = True,
+        standardize: Standardize = "auto",
+        deseasonalize: bool = False,
+        detrend: bool = False,
+        realizations: Dims | None = None,
+        missing: Missing = "auto",
+    ) -> xr.Dataset:
+        """Fit each grid cell, station or model on its own, for maps of memory and period.
+
+        Parameters
+        ----------
+        over : str or sequence of str
+            The dimensions to map over. Other dimensions and variables are each fit's features.
+        delays, rank : int
+            As in `fit`, and the same for every point.
+        dim, dual, method, whiten, center, standardize
+            As in `fit`.
+        deseasonalize, detrend, realizations, missing
+            As in `fit`, for each point on its own. Filling gives no warning here.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of `Model.spectrum` on ``(mode, *over)``, with ``n_samples``, and
+            ``significant``: whether the point's dynamics stand above noise. Points that are
+            masked, constant or too short are NaN. It is lazy if the data is.
+        """
+        from xkoopman.results.local import local_spectra
+        from xkoopman.results.options import GramOptions, SolveOptions, dual_for
+
+        solving = SolveOptions(rank, method, whiten)
+        preparing = center, standardize, None, deseasonalize, detrend, realizations, missing
+        options = GramOptions(delays, dual_for(dual, solving.method), None, *preparing)
+        return local_spectra(self._data, over, dim, options, solving)
+
+    def embed(self, delays: int, dim: Hashable | None = None) -> Any:
+        """The observable f(t) = [x(t), ..., x(t + delays)], of the data as it is.
+
+        Parameters
+        ----------
+        delays : int
+            The number of later samples.
+        dim : str, optional
+            The time dimension.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            With a new dimension ``delay``, from 0 to `delays`. Values from beyond the end or
+            across a gap are NaN. It is lazy if the data is.
+        """
+        from xkoopman.labels.embedding import delayed
+
+        return delayed(self._data, dim, range(whole_number("delays", delays, 0) + 1))
+
+    def dual(
+        self, delays: int, dim: Hashable | None = None, *, gap: int = 1, powers: int = 1
+    ) -> Any:
+        """The dual g(t) = [h(t - gap - delays), ..., h(t - gap)], of the data as it is.
+
+        Parameters
+        ----------
+        delays, gap, powers : int
+            As in `Dual`.
+        dim : str, optional
+            The time dimension.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            With new dimensions ``delay``, from ``-gap - delays`` to ``-gap``, and ``power``,
+            from 1 to `powers`. Values from before the start or across a gap are NaN. It is lazy
+            if the data is.
+        """
+        from xkoopman.labels.embedding import delayed
+
+        dual, count = Dual(gap, powers=powers), whole_number("delays", delays, 0)
+        return delayed(self._data, dim, range(-dual.gap - count, 1 - dual.gap), dual.powers)
+
+
+for _register in (xr.register_dataarray_accessor, xr.register_dataset_accessor):
+    _register("koopman")(KoopmanAccessor)  # type: ignore[no-untyped-call]

@@ -1,0 +1,40 @@
+"""Checks of single arguments."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from xkoopman.errors import DataError
+
+
+def whole_number(name: str, value: Any, least: int, *others: str | None) -> Any:
+    """Return `value` as an int of at least `least`, or unchanged if it is one of `others`."""
+    if isinstance(value, str | None) and value in others:
+        return value
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    alternatives = "".join(f", or {other!r}" for other in others)
+    raise DataError(
+        f"{name} must be a whole number of at least {least}{alternatives}; got {_brief(value)}."
+    )
+
+
+def one_of(name: str, value: Any, *choices: str | bool) -> Any:
+    """Return `value` if it is one of `choices`."""
+    if isinstance(value, np.bool_):
+        value = bool(value)
+    if isinstance(value, str | bool) and value in choices:
+        return value
+    listed = ", ".join(map(repr, choices[:-1]))
+    raise DataError(f"{name} must be {listed} or {choices[-1]!r}; got {_brief(value)}.")
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    return bool(one_of(name, value, True, False))
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 40 and "\n" not in text else f"a {type(value).__name__}"

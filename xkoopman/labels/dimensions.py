@@ -1,0 +1,129 @@
+"""Which dimension is time, which hold members, and which variables are data."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import xarray as xr
+
+from xkoopman.errors import DataError
+from xkoopman.labels.stamps import holds_dates
+
+Labelled = xr.DataArray | xr.Dataset
+
+RESERVED = ("mode", "delay", "lead")
+_TIME_NAMES = ("time", "valid_time", "time_counter", "t")
+_LESSER_TIME_NAMES = ("year", "years", "date")
+_MEMBER_NAMES = (
+    *("member", "members", "member_id", "number", "realization", "realizations", "realisation"),
+    *("ens", "ensemble", "ensemble_member"),
+)
+
+
+def require_labelled(name: str, data: Any) -> None:
+    if not isinstance(data, Labelled):
+        raise DataError(
+            f"{name} must be an xarray DataArray or Dataset; got a {type(data).__name__}. Wrap "
+            'it with xarray.DataArray(values, dims=("time", ...)).'
+        )
+
+
+def refuse_reserved(data: Labelled, names: Iterable[str] = RESERVED) -> None:
+    """Refuse names that results need for dimensions of their own."""
+    used = {*data.dims, *data.coords, *(data.data_vars if isinstance(data, xr.Dataset) else ())}
+    for name in names:
+        if name in used:
+            raise DataError(
+                f"The data uses the name {name!r}, which results need for a dimension of their "
+                f"own. Rename it, for example with data.rename({name}='{name}_')."
+            )
+
+
+def _is_marked_as_time(variable: xr.Variable) -> bool:
+    marks = str(variable.attrs.get("axis")).upper(), str(variable.attrs.get("standard_name"))
+    return marks[0] == "T" or marks[1] == "time"
+
+
+def time_coordinate(data: Labelled, dim: Hashable) -> Hashable | None:
+    """The dimension's own coordinate, or else the one coordinate of dates along it."""
+    if dim in data.coords:
+        return dim
+    along = {name: c.variable for name, c in data.coords.items() if c.dims == (dim,)}
+    dates = [name for name, variable in along.items() if holds_dates(variable)]
+    if len(dates) > 1:
+        dates = [name for name in dates if _is_marked_as_time(along[name]) or name in _TIME_NAMES]
+    return dates[0] if len(dates) == 1 else None
+
+
+def find_time(data: Labelled, dim: Hashable | None) -> Hashable:
+    """The time dimension: `dim`, or the one candidate."""
+    dims = list(data.dims)
+    if dim is not None:
+        if dim not in dims:
+            raise DataError(f"dim={dim!r} is not a dimension of the data, which has {dims}.")
+        return dim
+    likely, possible = [], []
+    for each in dims:
+        name = time_coordinate(data, each)
+        variable = xr.Variable((), 0) if name is None else data.coords[name].variable
+        marked = _is_marked_as_time(variable) or holds_dates(variable)
+        if (marked and name == each) or str(each).lower() in _TIME_NAMES:
+            likely.append(each)
+        elif marked or variable.dtype.kind == "m" or str(each).lower() in _LESSER_TIME_NAMES:
+            possible.append(each)
+    longer = [[each for each in found if data.sizes[each] > 1] for found in (likely, possible)]
+    candidates = longer[0] or likely or longer[1]
+    if len(candidates) == 1:
+        return candidates[0]
+    problem = f"Each of {candidates} could be" if candidates else f"None of {dims} looks like"
+    raise DataError(f"{problem} the time dimension. Name it with dim=.")
+
+
+def named_dims(
+    name: str, value: Any, data: Labelled, taken: Iterable[Hashable]
+) -> tuple[Hashable, ...]:
+    """The dimensions that the argument `name` lists. They must not be `taken`."""
+    if value is None:
+        return ()
+    dims = tuple(value) if isinstance(value, list | tuple | set) else (value,)
+    free = [dim for dim in data.dims if dim not in taken]
+    if not all(isinstance(dim, Hashable) and dim in free for dim in dims) or len(set(dims)) < len(
+        dims
+    ):
+        raise DataError(f"{name} must name different dimensions among {free}; got {value!r}.")
+    return dims
+
+
+def looks_like_members(dim: Hashable) -> bool:
+    return str(dim).lower() in _MEMBER_NAMES
+
+
+def data_variables(data: Labelled, dim: Hashable) -> dict[Hashable, xr.DataArray]:
+    """The numeric variables along time, without bounds, grid mappings and other times."""
+    if isinstance(data, xr.DataArray):
+        if data.dtype.kind not in "fiucb":
+            raise DataError(
+                f"The data has the type {data.dtype}, not numbers. Convert it with astype(float)."
+            )
+        return {data.name: data}
+    described = {
+        word.rstrip(":")
+        for variable in data.variables.values()
+        for source in (variable.attrs, variable.encoding)
+        for key in ("bounds", "climatology", "grid_mapping")
+        for word in str(source.get(key, "")).split()
+    }
+    found = {
+        name: array
+        for name, array in data.data_vars.items()
+        if dim in array.dims
+        and array.dtype.kind in "fiuc"
+        and name not in described
+        and not str(name).endswith(("_bnds", "_bounds"))
+        and not holds_dates(array.variable)
+    }
+    if not found:
+        raise DataError(
+            f"None of the variables {list(data.data_vars)} is numeric data along {dim!r}. Name "
+            "another time dimension with dim=, or convert a variable with astype(float)."
+        )
+    return found

@@ -1,0 +1,144 @@
+"""The variables and the space of a record: what its features are called, and where they lie."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xkoopman.errors import DataError
+from xkoopman.labels.dimensions import Labelled
+from xkoopman.numerics.arrays import Array
+
+# These describe stored values, and would misdescribe results.
+_STORAGE_ATTRS = (
+    *("_FillValue", "missing_value", "actual_range"),
+    *("valid_range", "valid_min", "valid_max"),
+)
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable, without its time, member and point dimensions."""
+
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    shape: tuple[int, ...]
+    attrs: dict[Any, Any]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Features run over the fields in turn, and over each field's cells in C order."""
+
+    fields: tuple[Field, ...]
+    coords: xr.Dataset
+    is_dataset: bool
+    attrs: dict[Any, Any]
+
+    @classmethod
+    def of(
+        cls, data: Labelled, variables: Mapping[Hashable, xr.DataArray], leading: Sequence[Hashable]
+    ) -> "Grid":
+        fields = []
+        for name, array in variables.items():
+            dims = tuple(dim for dim in array.dims if dim not in leading)
+            attrs = {key: value for key, value in array.attrs.items() if key not in _STORAGE_ATTRS}
+            fields.append(Field(name, dims, tuple(array.sizes[d] for d in dims), deepcopy(attrs)))
+        space = {dim for field in fields for dim in field.dims}
+        is_dataset = isinstance(data, xr.Dataset)
+        coords = coords_along(data, space).compute().copy(deep=True)
+        return cls(tuple(fields), coords, is_dataset, deepcopy(data.attrs) if is_dataset else {})
+
+    @property
+    def cuts(self) -> list[slice]:
+        """The features of each field."""
+        edges = np.cumsum([0, *(field.size for field in self.fields)])
+        return [slice(*edges[at : at + 2]) for at in range(len(self.fields))]
+
+    def split(self, values: Array) -> list[Array]:
+        """From (..., feature) to (..., *space) for each field."""
+        return [
+            values[..., cut].reshape((*values.shape[:-1], *field.shape))
+            for field, cut in zip(self.fields, self.cuts, strict=True)
+        ]
+
+    def label(self, variables: Sequence[xr.Variable], *coords: xr.Dataset) -> Labelled:
+        """One variable for each field, in the type of the input."""
+        frame = self.coords.copy()
+        for more in coords:
+            frame = frame.assign_coords(more.coords)
+        for variable, field in zip(variables, self.fields, strict=True):
+            variable.attrs = dict(field.attrs)
+        if not self.is_dataset:
+            return xr.DataArray(variables[0], frame.coords, name=self.fields[0].name)
+        named = {field.name: each for field, each in zip(self.fields, variables, strict=True)}
+        return xr.Dataset(named, frame.coords, dict(self.attrs))
+
+    def refuse_other(self, other: "Grid") -> None:
+        """Refuse another set of variables, other units or another grid."""
+        if other.is_dataset != self.is_dataset:
+            kind = "Dataset" if self.is_dataset else "DataArray"
+            names = [field.name for field in self.fields]
+            raise DataError(f"The model was fitted to a {kind} of {names}. Pass a {kind}.")
+        theirs = {field.name: field for field in other.fields}
+        if self.is_dataset and set(theirs) != {field.name for field in self.fields}:
+            raise DataError(
+                f"The data has the variables {list(theirs)}, but the model has "
+                f"{[field.name for field in self.fields]}. Select or rename them to match."
+            )
+        for field in self.fields:
+            _refuse_other_field(field, theirs[field.name] if self.is_dataset else other.fields[0])
+        for name, coord in self.coords.coords.items():
+            if coord.ndim and name in other.coords and not same_labels(coord, other.coords[name]):
+                raise DataError(
+                    f"The data's coordinate {name!r} differs from the model's, in its values or "
+                    "their order. Bring the data to the model's grid, with reindex_like(model.modes) "
+                    "or by regridding."
+                )
+
+
+def _refuse_other_field(field: Field, other: Field) -> None:
+    subject = "The data" if other.name is None else f"The variable {other.name!r}"
+    own, theirs = (dict(zip(each.dims, each.shape, strict=True)) for each in (field, other))
+    if own != theirs:
+        raise DataError(
+            f"{subject} has the grid {theirs}, but the model has {own}. Select or regrid the data "
+            "to match."
+        )
+    units = [str(each.attrs.get("units", "")).strip() for each in (other, field)]
+    if all(units) and units[0] != units[1]:
+        raise DataError(
+            f"{subject} has the units {units[0]!r}, but the model has {units[1]!r}. Convert the "
+            "data, and set its units attribute to match."
+        )
+
+
+def coords_along(data: Labelled, dims: set[Hashable]) -> xr.Dataset:
+    """The coordinates that have no dimensions but `dims`."""
+    frame = data.coords.to_dataset()
+    return frame.drop_vars([name for name, c in frame.coords.items() if not set(c.dims) <= dims])
+
+
+def same_labels(first: xr.DataArray, second: xr.DataArray) -> bool:
+    """Whether two coordinates agree, to single precision if they are real numbers."""
+    if dict(first.sizes) != dict(second.sizes):
+        return False
+    own, other = first.values, second.variable.transpose(*first.dims).values
+    kinds = {own.dtype.kind, other.dtype.kind}
+    if "f" in kinds and kinds <= set("fiu"):
+        size = np.abs(own[np.isfinite(own)]).max(initial=0)
+        return bool(np.allclose(own, other, rtol=0, atol=3e-7 * size, equal_nan=True))
+    return bool(
+        pd.Index(own.ravel(), tupleize_cols=False).equals(
+            pd.Index(other.ravel(), tupleize_cols=False)
+        )
+    )

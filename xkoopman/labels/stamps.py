@@ -1,0 +1,187 @@
+"""Time coordinates of every type, as numbers."""
+
+import re
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xkoopman.errors import DataError, warn
+from xkoopman.labels import calendars
+from xkoopman.labels.spacing import extreme_steps
+from xkoopman.numerics.arrays import Array
+
+SECONDS_IN = {"day": calendars.DAY, "hour": 3600.0, "minute": 60.0, "second": 1.0}
+_UNIT_NAMES = {
+    alias: unit
+    for unit, aliases in {
+        "year": ("yr", "yrs", "common_year", "common_years", "decimal year", "decimal years"),
+        "month": ("mon",),
+        "day": ("d",),
+        "hour": ("h", "hr", "hrs"),
+        "minute": ("min", "mins"),
+        "second": ("s", "sec", "secs"),
+    }.items()
+    for alias in (unit, f"{unit}s", *aliases)
+}
+_NOT_A_TIME = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """A time coordinate as `ticks`. Dates are ``epoch + ticks * tick`` seconds since 1970."""
+
+    kind: str  # "date", "duration", "number" or "index"
+    ticks: Array
+    restore: Callable[[Array], Any] = np.asarray  # from ticks to the coordinate's own type
+    tick: float = 1.0
+    epoch: float = 0.0
+    calendar: str | None = None
+    unit: str | None = None  # of a numeric coordinate
+    reference: str = ""  # the date that a numeric coordinate counts from
+
+    def positions(self, rows: Any = slice(None)) -> Array:
+        """Seconds, or the numbers of a numeric coordinate."""
+        return np.asarray(self.epoch + self.ticks[rows].astype(float) * self.tick)
+
+    def text(self, row: int) -> str:
+        """One stamp, for a message."""
+        return str(pd.Index(self.restore(self.ticks[[row]]))[0]).removesuffix(" 00:00:00")
+
+    def in_order(self) -> tuple["Stamps", Array | slice | None]:
+        """The stamps sorted and without NaT, and the rows to take for that, if not all."""
+        ticks = self.ticks
+        if self.kind == "index" or not len(ticks):
+            return self, None
+        real = ticks.dtype.kind == "f"
+        ends = np.array([ticks.min(), ticks.max()])
+        order: Array | slice
+        if np.isfinite(ends).all() if real else ends[0] != _NOT_A_TIME:
+            lowest, highest = extreme_steps(ticks)
+            if lowest > 0:
+                return self, None
+            order = slice(None, None, -1) if highest < 0 else np.argsort(ticks, kind="stable")
+        else:
+            valid = np.flatnonzero(np.isfinite(ticks) if real else ticks != _NOT_A_TIME)
+            if not len(valid):
+                raise DataError("Every time stamp is missing (NaT). Assign a time coordinate.")
+            warn(f"Dropped {len(ticks) - len(valid)} time steps whose stamps are missing (NaT).")
+            order = valid[np.argsort(ticks[valid], kind="stable")]
+        ordered = replace(self, ticks=ticks[order])
+        if extreme_steps(ordered.ticks)[0] == 0:
+            first = int(np.argmax(ordered.ticks[1:] == ordered.ticks[:-1]))
+            raise DataError(
+                f"The time axis has duplicate stamps, first {ordered.text(first)}. Remove them "
+                "with drop_duplicates(), or keep separate runs on a dimension of their own and "
+                "pass it as realizations=."
+            )
+        return ordered, order
+
+
+def holds_dates(variable: xr.Variable) -> bool:
+    """Whether these are dates of any calendar, decoded or not."""
+    if variable.dtype.kind == "M" or isinstance(variable.dtype, pd.PeriodDtype):
+        return True
+    if variable.dtype.kind == "O":
+        return variable.ndim == 1 and any(hasattr(v, "calendar") for v in variable.values[:64])
+    return " since " in str(variable.attrs.get("units", ""))
+
+
+def read_stamps(name: Hashable, variable: xr.Variable | None, length: int) -> Stamps:
+    """The stamps of a time coordinate, or of `length` rows that have none."""
+    if variable is None:
+        return Stamps("index", np.broadcast_to(0, length))
+    index = variable.to_index()
+    if isinstance(index, pd.PeriodIndex):
+        dates, frequency = _from_pandas(index.to_timestamp()), index.freq
+        return replace(dates, restore=lambda ticks: dates.restore(ticks).to_period(frequency))
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return _from_pandas(index)
+    if variable.dtype.kind == "O" and holds_dates(variable):
+        return _from_cftime(variable.values)
+    if variable.dtype.kind in "fiu":
+        return _from_numbers(name, variable)
+    raise DataError(
+        f"The time coordinate {name!r} holds neither dates nor numbers. Convert it, for example "
+        "with pandas.to_datetime, or drop it to count in steps."
+    )
+
+
+def _from_pandas(index: Any) -> Stamps:
+    zone = getattr(index, "tz", None)
+    by_wall_clock = zone is not None and _follows_wall_clock(index)
+    values = (index.tz_localize(None) if by_wall_clock else index).values
+    dtype = values.dtype
+
+    def restore(ticks: Array) -> Any:
+        plain = pd.Index(ticks.astype(np.int64).view(dtype))
+        if zone is None:
+            return plain
+        if by_wall_clock:
+            return plain.tz_localize(zone, np.ones(len(plain), bool), nonexistent="shift_forward")
+        return plain.tz_localize("UTC").tz_convert(zone)
+
+    tick = float(np.timedelta64(1, index.unit) / np.timedelta64(1, "s"))
+    if dtype.kind == "m":
+        return Stamps("duration", values.view(np.int64), restore, tick)
+    return Stamps("date", values.view(np.int64), restore, tick, calendar=calendars.GREGORIAN)
+
+
+def _follows_wall_clock(index: Any) -> bool:
+    """Local days and months are uneven in UTC where the clocks change."""
+    known = index.dropna()
+    utc, wall = (
+        each.values.astype("datetime64[s]").view(np.int64)
+        for each in (known, known.tz_localize(None))
+    )
+    utc_off_day, wall_off_day = (np.count_nonzero(np.diff(each) % 86400) for each in (utc, wall))
+    return bool(wall_off_day == 0 or (wall_off_day < utc_off_day))
+
+
+def _from_cftime(dates: Array) -> Stamps:
+    import cftime
+
+    known = np.array([hasattr(date, "calendar") for date in dates])
+    found = {calendars.canonical(date.calendar) for date in dates[known]}
+    if len(found) > 1:
+        raise DataError(
+            f"The time axis mixes the calendars {sorted(found)}. Bring the parts to one with "
+            "convert_calendar() before joining them."
+        )
+    calendar, year_zero = found.pop(), dates[known][0].has_year_zero
+    ticks = np.full(len(dates), _NOT_A_TIME)
+    ticks[known] = calendars.microseconds(dates[known], calendar, year_zero)
+
+    def restore(ticks: Array) -> Any:
+        units = "microseconds since 1970-01-01"
+        return cftime.num2date(ticks.astype(np.int64), units, calendar, has_year_zero=year_zero)
+
+    return Stamps("date", ticks, restore, 1e-6, calendar=calendar)
+
+
+def _from_numbers(name: Hashable, variable: xr.Variable) -> Stamps:
+    units = str(variable.attrs.get("units", "")).strip()
+    if "%Y" in units:
+        raise DataError(
+            f"The time coordinate {name!r} holds dates written as numbers ({units}). Convert "
+            "them with pandas.to_datetime."
+        )
+    word, _, reference = (
+        part.strip() for part in re.sub("(?i) since ", "\0", units).partition("\0")
+    )
+    unit = _UNIT_NAMES.get((word or str(name)).lower() if word or len(str(name)) > 2 else "", word)
+    stamps = Stamps("number", variable.values, unit=unit or None, reference=reference)
+    if not reference or unit not in SECONDS_IN:
+        return stamps
+    import cftime
+
+    calendar = calendars.canonical(str(variable.attrs.get("calendar", "standard")))
+    try:
+        start = cftime.num2date([0], f"{unit}s since {reference}", calendar)
+    except (ValueError, TypeError):
+        return stamps
+    epoch = calendars.microseconds(start, calendar)[0] / 1e6
+    return replace(stamps, kind="date", tick=SECONDS_IN[unit], epoch=epoch, calendar=calendar)

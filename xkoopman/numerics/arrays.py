@@ -1,0 +1,45 @@
+"""The array type, and the matrix operations that work along leading batch axes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# Variances below this share of the largest cannot be told from rounding in a Gram matrix.
+NULL_VARIANCE = 1e-13
+
+
+def adjoint(matrix: Array) -> Array:
+    """The conjugate transpose."""
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def outer(left: Array, right: Array) -> Array:
+    """The outer product, conjugating `right`."""
+    product: Array = left[..., :, None] * right.conj()[..., None, :]
+    return product
+
+
+def diagonal(matrix: Array) -> Array:
+    """The real part of the diagonal."""
+    return np.diagonal(matrix, axis1=-2, axis2=-1).real
+
+
+def reciprocal(values: Array, where: Array | None = None) -> Array:
+    """1 / values, and 0 for values that are 0 or outside `where`."""
+    usable = values != 0 if where is None else where & (values != 0)
+    result = np.zeros(usable.shape, np.result_type(values, float))
+    np.divide(1, values, out=result, where=usable)
+    return result
+
+
+def inverse_root(variances: Array, floor: Array | float) -> Array:
+    """1 / sqrt(variances), and 0 for variances that do not exceed `floor`."""
+    return reciprocal(np.sqrt(np.abs(variances)), variances > floor)
+
+
+def double(*dtypes: Any) -> np.dtype[Any]:
+    """The double-precision type, real or complex, that holds all of `dtypes`."""
+    return np.dtype(complex if any(np.dtype(each).kind == "c" for each in dtypes) else float)

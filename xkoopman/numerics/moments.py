@@ -1,0 +1,71 @@
+"""Means and Gram matrices of any parts of the window, assembled from lagged sums."""
+
+import numpy as np
+
+from xkoopman.numerics.arrays import NULL_VARIANCE, Array, diagonal, inverse_root, outer
+from xkoopman.numerics.sums import Sums
+from xkoopman.numerics.window import Part, Window
+
+
+class Moments:
+    """The moments of the windows in `sums`, whose samples are departures from `origin`."""
+
+    def __init__(self, sums: Sums, window: Window, origin: Array, center: bool) -> None:
+        self.window = window
+        self.center = center
+        self.count = sums.count
+        self._divisor = np.maximum(sums.count, 1)[:, None, None]
+        self._departure = sums.totals / self._divisor
+        self._mean = self._departure + origin[..., None, :]
+        self._products = _all_products(sums)
+        square = diagonal(self._products).reshape(self._mean.shape) / self._divisor
+        power = square - np.abs(self._departure) ** 2
+        if not center:
+            power = power + np.abs(self._mean) ** 2
+        # A channel that is constant leaves only rounding here, which must not be scaled up.
+        unit = inverse_root(power.max(axis=1), NULL_VARIANCE * square.max(axis=1))
+        self._unit = np.broadcast_to(unit[:, None], self._mean.shape)
+
+    def mean(self, part: Part) -> Array:
+        """What centring takes from each row of `part`."""
+        mean = _rows(self._mean, part)
+        return mean if self.center else np.zeros_like(mean)
+
+    def unit_scale(self, part: Part) -> Array:
+        """The factors that bring each row to about unit variance; 0 for constant rows."""
+        return _rows(self._unit, part)
+
+    def gram(self, rows: Part, columns: Part) -> Array:
+        """The mean product of two parts: (series, row, column)."""
+        series, span, channels = self._mean.shape
+        products = self._products.reshape(series, span, channels, span, channels)
+        chosen = products[:, rows.positions, rows.channels, columns.positions, columns.channels]
+        gram: Array = chosen.reshape(series, rows.size, columns.size) / self._divisor
+        gram -= outer(_rows(self._departure, rows), _rows(self._departure, columns))
+        if not self.center:
+            gram += outer(_rows(self._mean, rows), _rows(self._mean, columns))
+        if not self._unit.all():
+            gram *= outer(self.unit_scale(rows) > 0, self.unit_scale(columns) > 0)
+        return gram
+
+
+def _rows(values: Array, part: Part) -> Array:
+    return values[:, part.positions, part.channels].reshape(len(values), part.size)
+
+
+def _all_products(sums: Sums) -> Array:
+    """Walk down the block diagonals: each block is the one before, less heads, plus tails."""
+    series, span, channels = sums.totals.shape
+    size = span * channels
+    products = np.empty((series, size, size), sums.products.dtype)
+    ends = np.concatenate([sums.tails, sums.heads], axis=1)
+    signed = np.concatenate([sums.tails, -sums.heads], axis=1)
+    np.matmul(ends.swapaxes(1, 2), signed.conj(), out=products[:, channels:, channels:])
+    first_column = sums.products.reshape(series, size, channels)
+    products[:, :channels] = first_column.conj().swapaxes(1, 2)
+    products[:, :, :channels] = first_column
+    for row in range(channels, size, channels):
+        products[:, row : row + channels, channels:] += products[
+            :, row - channels : row, :-channels
+        ]
+    return products

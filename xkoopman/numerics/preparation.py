@@ -1,0 +1,159 @@
+"""The map from raw columns to the series that is embedded, and its inverse."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xkoopman.numerics.arrays import NULL_VARIANCE, Array, double, inverse_root, reciprocal
+from xkoopman.numerics.survey import Design, Survey
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How the user wants the columns prepared."""
+
+    center: bool
+    standardize: str | bool  # "variable", "feature" or False
+    sizes: tuple[int, ...]  # the number of features in each variable
+    weights: Array | None = None  # (feature,) areas
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """Take off a baseline, fill what is missing, scale, and project on EOFs if there are any.
+
+    The last axis of each array runs over all columns, kept or not.
+    """
+
+    kept: Array
+    baseline: Array  # (season, column); NaN for a season that had no data
+    slopes: Array  # (term, column)
+    fill: Array  # the mean of what the baseline leaves
+    scale: Array
+    variance: Array  # of what the baseline leaves, before scaling
+    eofs: Array | None = None  # (eof, column), orthonormal
+
+    @classmethod
+    def shifting(cls, shift: Array, kept: Array | None = None) -> "Preparation":
+        """The preparation that only takes off `shift`."""
+        ones = np.ones(len(shift))
+        kept = ones > 0 if kept is None else kept
+        return cls(kept, shift[None], np.empty((0, len(shift))), 0 * ones, ones, ones)
+
+    @classmethod
+    def identity(cls, columns: int) -> "Preparation":
+        """The preparation of a series that is already prepared."""
+        return cls.shifting(np.zeros(columns))
+
+    @classmethod
+    def fitted(cls, survey: Survey, recipe: Recipe) -> "Preparation":
+        """Columns are the recipe's features, repeated for each of some independent points."""
+        baseline, slopes, variance = _regress(survey)
+        fill = np.zeros_like(survey.shift)
+        anomalies = survey.seasons > 1 or survey.terms > 0
+        if not (recipe.center or anomalies):
+            baseline, fill = np.zeros_like(baseline), baseline[0]
+        spread = np.where(variance > 0, variance, np.abs(fill) ** 2)
+        scale = _scale(spread, survey.alive, recipe) * survey.alive
+        if anomalies:
+            scale = scale * (variance > 0)  # only rounding is left of a pure cycle or trend
+        return cls(survey.alive, baseline, slopes, fill, scale, variance)
+
+    @property
+    def features(self) -> int:
+        """The width of the prepared series."""
+        return int(self.kept.sum()) if self.eofs is None else len(self.eofs)
+
+    @property
+    def power(self) -> Array:
+        """Each column's mean square after scaling."""
+        return np.asarray((self.variance + np.abs(self.fill) ** 2) * self.scale**2)
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the prepared series."""
+        return self.reduce(self.fill * self.scale)
+
+    def columns(self, columns: slice | Array) -> "Preparation":
+        """The preparation of some columns alone."""
+        arrays = {name: array for name, array in vars(self).items() if array is not None}
+        return replace(self, **{name: array[..., columns] for name, array in arrays.items()})
+
+    def expected(self, design: Design) -> Array:
+        """The baseline in each row of `design`, or in one row that stands for all."""
+        seasonal = design.season is not None and len(self.baseline) > 1
+        level = self.baseline[design.season] if seasonal else self.baseline
+        return level + design.terms @ self.slopes if len(self.slopes) else level
+
+    def scaled(self, values: Array, design: Design) -> tuple[Array, Array | None]:
+        """Prepare (..., row, column) `values`, short of `reduce`. Also say which were missing."""
+        dtype = double(values.dtype, self.baseline.dtype)
+        prepared = np.subtract(values, self.expected(design), dtype=dtype, order="C")
+        missing = np.isnan(prepared)
+        if gappy := missing.any():
+            np.copyto(prepared, self.fill, where=missing)
+            missing &= self.kept
+        if (self.scale[self.kept] != 1).any():
+            prepared *= self.scale
+        return prepared, missing if gappy else None
+
+    def reduce(self, scaled: Array) -> Array:
+        """From all columns to the prepared series."""
+        if self.eofs is not None:
+            return np.asarray(scaled @ self.eofs.conj().T)
+        return scaled if self.kept.all() else scaled[..., self.kept]
+
+    def patterns(self, series: Array, columns: slice = slice(None)) -> Array:
+        """Undo `reduce` and the scaling for some columns. Those that were dropped get NaN."""
+        if self.eofs is None:
+            scaled = series[..., np.maximum(np.cumsum(self.kept)[columns] - 1, 0)]
+        else:
+            scaled = series @ self.eofs[:, columns]
+        unscale = np.where(self.kept[columns], reciprocal(self.scale[columns]), np.nan)
+        return np.asarray(scaled * unscale)
+
+
+def usable_rows(missing: Array, kept: Array | int, policy: str) -> Array:
+    """Which rows a window may hold, given how many of their `kept` values are missing."""
+    most = {"auto": kept - 1, "fill": kept}.get(policy, 0)
+    return np.asarray((missing <= most) & (kept > 0))
+
+
+def _regress(survey: Survey) -> tuple[Array, Array, Array]:
+    """Least squares for each column: a level for each season, and a slope for each term."""
+    seasons, terms = survey.seasons, survey.terms
+    counts, totals = survey.exposure[:seasons], survey.response[:seasons]
+    per_value = reciprocal(counts)
+    levels = totals * per_value
+    residual = survey.squares - (levels.conj() * totals).real.sum(axis=0)
+    slopes = np.zeros((terms, len(survey.alive)), levels.dtype)
+    if terms:
+        rest = survey.exposure[len(survey.response) :]
+        term_totals = rest[: terms * seasons].reshape(terms, seasons, -1)
+        products = rest[terms * seasons :].reshape(terms, terms, -1)
+        normal = products - np.einsum("isc,jsc->ijc", term_totals, term_totals * per_value)
+        cross = survey.response[seasons : seasons + terms] - (term_totals * levels).sum(axis=1)
+        sizes, axes = np.linalg.eigh(normal.transpose(2, 0, 1))
+        floor = 1e-10 * np.einsum("iic->c", products)[:, None]
+        inverse = axes * reciprocal(sizes, sizes > floor)[:, None] @ axes.swapaxes(1, 2)
+        slopes = (inverse @ cross.T[..., None])[..., 0].T
+        levels = levels - (term_totals * per_value * slopes[:, None]).sum(axis=0)
+        residual = residual - (slopes.conj() * cross).real.sum(axis=0)
+    variance = np.where(residual > NULL_VARIANCE * survey.squares, residual, 0)
+    baseline = np.where((counts > 0) | ~survey.alive, survey.shift + levels, np.nan)
+    return baseline, slopes, variance / np.maximum(survey.count, 1)
+
+
+def _scale(variance: Array, alive: Array, recipe: Recipe) -> Array:
+    features = sum(recipe.sizes)
+    variance = (variance * alive).reshape(-1, features)
+    weights = np.ones(features) if recipe.weights is None else np.nan_to_num(recipe.weights)
+    if recipe.standardize == "feature":
+        factor = inverse_root(variance, 0)
+    elif recipe.standardize == "variable":
+        starts = np.cumsum([0, *recipe.sizes[:-1]])
+        totals = np.add.reduceat(variance * weights, starts, axis=1)
+        factor = np.repeat(inverse_root(totals, 0), recipe.sizes, axis=1)
+    else:
+        factor = np.ones_like(variance)
+    return np.asarray(factor * np.sqrt(weights)).ravel()

@@ -1,0 +1,57 @@
+"""Rates and times from eigenvalues, and the pairing of one set of eigenvalues with another."""
+
+import numpy as np
+
+from xkoopman.numerics.arrays import Array
+
+# An angle this small is the rounding of a real eigenvalue in complex arithmetic.
+_NULL_ANGLE = 1e-14
+
+
+def by_falling_modulus(eigenvalues: Array) -> Array:
+    """The order of the modes. Pairs stay together, with the positive frequency first."""
+    return np.lexsort((-eigenvalues.imag, np.abs(np.angle(eigenvalues)), -np.abs(eigenvalues)))
+
+
+def logarithm(eigenvalues: Array) -> tuple[Array, Array]:
+    """The growth and the angle in one step."""
+    angle = np.angle(eigenvalues)
+    with np.errstate(divide="ignore"):
+        return np.log(np.abs(eigenvalues)), np.where(np.abs(angle) < _NULL_ANGLE, 0.0, angle)
+
+
+def rates_and_times(eigenvalues: Array, step: float) -> dict[str, Array]:
+    """Growth rate, frequency, period and decay time, for samples that are `step` apart."""
+    growth, angle = logarithm(eigenvalues)
+    growth_rate, frequency = growth / step, angle / (2 * np.pi * step)
+    with np.errstate(divide="ignore"):
+        return {
+            "growth_rate": growth_rate,
+            "frequency": frequency,
+            "period": 1 / np.abs(frequency),
+            "decay_time": np.where(growth == 0, np.inf, -1 / growth_rate),
+        }
+
+
+def partners(eigenvalues: Array, others: Array) -> Array:
+    """The member of `others` that the best one-to-one pairing gives each eigenvalue, or NaN."""
+    from scipy.optimize import linear_sum_assignment
+
+    own, other = linear_sum_assignment(np.abs(eigenvalues[:, None] - others) ** 2)
+    found = np.full(len(eigenvalues), np.nan, complex)
+    found[own] = others[other]
+    return found
+
+
+def persists(eigenvalues: Array, earlier: Array) -> Array:
+    """Whether each eigenvalue is also among `earlier`.
+
+    Its frequency must agree to 5% of its whole rate |log eigenvalue|, and its growth rate to
+    20% of itself plus 1% of the whole rate: damping is always the less certain of the two.
+    """
+    growth, angle = logarithm(eigenvalues)
+    rate = np.hypot(growth, angle) + 1e-6
+    with np.errstate(all="ignore"):
+        change, turn = logarithm(partners(eigenvalues, earlier) / eigenvalues)
+    same_growth = np.abs(change) <= 0.2 * np.abs(growth) + 0.01 * rate
+    return np.asarray(same_growth & (np.abs(turn) <= 0.05 * rate))

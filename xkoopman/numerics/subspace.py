@@ -1,0 +1,77 @@
+"""Leading EOFs of a matrix A of (row, column) values: exactly, or within a Krylov subspace.
+
+Directions are only ever combined from the right. That keeps the relative accuracy of columns
+with tiny weights, which are divided by those weights on the way back to the grid.
+"""
+
+import numpy as np
+
+from xkoopman.numerics.arrays import NULL_VARIANCE, Array, adjoint, diagonal, inverse_root
+
+
+def leading(gram: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of a Gram matrix, at most `count` and none null, with vectors."""
+    variances, directions = np.linalg.eigh(gram)
+    count = min(count, np.count_nonzero(variances > NULL_VARIANCE * variances[-1]))
+    return variances[::-1][:count], directions[:, ::-1][:, :count]
+
+
+def from_covariance(covariance: Array, count: int) -> Array:
+    """(column, eof), from A* A."""
+    variances, eofs = leading(covariance, count)
+    faint = diagonal(covariance) < NULL_VARIANCE * diagonal(covariance).max()
+    eofs[faint] = covariance[faint] @ eofs / variances
+    return eofs
+
+
+def from_rows(matrix: Array, count: int) -> tuple[Array, Array]:
+    """(column, eof) and the principal components, from an A that has few rows."""
+    variances, series = leading(matrix @ adjoint(matrix), count)
+    eofs = adjoint(matrix) @ (series / np.sqrt(variances))
+    return eofs, matrix @ eofs
+
+
+def fresh_directions(block: Array, known: list[Array]) -> tuple[Array, list[Array]]:
+    """An orthonormal basis for what `block` adds to the orthonormal blocks in `known`.
+
+    Also the weights that combine ``[*known, block]`` into that basis.
+    """
+    size = inverse_root(np.einsum("ij,ij->j", block, block.conj()).real, 0)
+    fresh = block * size
+    weights = [np.zeros((part.shape[1], len(size)), block.dtype) for part in known]
+    weights.append(np.diag(size).astype(block.dtype))
+    for _ in range(2):  # the second round removes what rounding left in the first
+        for index, part in enumerate(known):
+            overlap = adjoint(part) @ fresh
+            fresh -= part @ overlap
+            weights[index] -= overlap
+        variances, directions = np.linalg.eigh(adjoint(fresh) @ fresh)
+        live = variances > NULL_VARIANCE * variances.max(initial=1)
+        turn = directions[:, live] / np.sqrt(variances[live])
+        fresh, weights = fresh @ turn, [weight @ turn for weight in weights]
+    return fresh, weights
+
+
+def combine(blocks: list[Array], weights: list[Array]) -> Array:
+    """The sum of each block times its weights."""
+    total = blocks[0] @ weights[0]
+    for block, weight in zip(blocks[1:], weights[1:], strict=True):
+        total += block @ weight
+    return np.asarray(total)
+
+
+def best_within(images: list[Array], count: int) -> tuple[float, list[Array]]:
+    """The variance of the best EOFs within a basis Q, and their weights on each block of it.
+
+    `images` holds A times each block.
+    """
+    gram = np.block([[adjoint(left) @ right for right in images] for left in images])
+    variances, weights = leading(gram, count)
+    cuts = np.cumsum([image.shape[1] for image in images[:-1]], dtype=int)
+    return float(variances.sum()), np.split(weights, cuts)
+
+
+def upright(eofs: Array) -> Array:
+    """The factors that make each EOF's largest entry real and positive."""
+    largest = eofs[np.abs(eofs).argmax(axis=0), np.arange(eofs.shape[1])]
+    return np.asarray(largest.conj() / np.abs(largest))

@@ -1,0 +1,93 @@
+"""Where the observable and its dual lie within one window of the series."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from xkoopman.errors import DataError
+
+MAX_ROWS = 10_000
+MAX_WINDOW_VALUES = 30_000
+
+
+class Part(NamedTuple):
+    """Some channels at some positions of the window. Its rows run over channels fastest."""
+
+    positions: slice
+    channels: slice
+
+    @property
+    def size(self) -> int:
+        steps = self.positions.stop - self.positions.start
+        return int(steps * (self.channels.stop - self.channels.start))
+
+
+@dataclass(frozen=True)
+class Window:
+    """The samples from t-gap-m to t+d+1.
+
+    The channels are the features x, then whatever else the dual needs: the higher powers
+    of x, or all the powers of a source.
+    """
+
+    features: int
+    delays: int
+    gap: int = 0
+    dual_delays: int | None = None  # None: there is no dual, and so no past
+    powers: int = 1
+    source_features: int = 0
+
+    @property
+    def has_dual(self) -> bool:
+        return self.dual_delays is not None
+
+    @property
+    def past(self) -> int:
+        return 0 if self.dual_delays is None else self.gap + self.dual_delays
+
+    @property
+    def span(self) -> int:
+        return self.past + self.delays + 2
+
+    @property
+    def channels(self) -> int:
+        if self.source_features:
+            return self.features + self.source_features * self.powers
+        return self.features * self.powers
+
+    @property
+    def memory(self) -> int:
+        """How many recent samples a forecast starts from."""
+        return max(self.delays, self.dual_delays or 0) + 1
+
+    def samples(self, start: int, stop: int) -> Part:
+        """The features at positions `start` to `stop`."""
+        return Part(slice(start, stop), slice(0, self.features))
+
+    @property
+    def now(self) -> Part:
+        """f(t)."""
+        return self.samples(self.past, self.span - 1)
+
+    @property
+    def next(self) -> Part:
+        """f(t+1)."""
+        return self.samples(self.past + 1, self.span)
+
+    @property
+    def dual(self) -> Part:
+        """g(t), which is f(t) where there is no dual."""
+        if self.dual_delays is None:
+            return self.now
+        first = self.features if self.source_features else 0
+        return Part(slice(0, self.dual_delays + 1), slice(first, self.channels))
+
+    def check_size(self) -> None:
+        """Refuse a window whose matrices would not fit in memory."""
+        rows, values = max(self.now.size, self.dual.size), self.span * self.channels
+        if rows > MAX_ROWS or values > MAX_WINDOW_VALUES:
+            raise DataError(
+                f"{self.features} features with delays={self.delays} need matrices of {rows} rows "
+                f"and a window of {values} values, about {8 * values**2 / 1e9:,.1f} GB. The limit "
+                f"is {MAX_ROWS} rows and {MAX_WINDOW_VALUES} values. Reduce the features with "
+                "eofs=20 or so, or use fewer delays or a shorter gap."
+            )

@@ -1,0 +1,190 @@
+"""A model applied to data, with labels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xkoopman.errors import DataError
+from xkoopman.labels import dimensions
+from xkoopman.labels.dimensions import Labelled
+from xkoopman.labels.grid import coords_along
+from xkoopman.labels.intake import Intake
+from xkoopman.numerics import filters
+from xkoopman.numerics.arrays import Array, double, inverse_root
+from xkoopman.numerics.filters import Filter, Readout
+from xkoopman.results.solving import Solved
+from xkoopman.results.state import State
+from xkoopman.streaming import series
+from xkoopman.streaming.axis import Axis
+
+
+@dataclass(frozen=True)
+class Application:
+    """The modes on the grid, and the maps between data and modal states."""
+
+    state: State
+    solved: Solved
+
+    def _pattern(self, mode: int) -> Array:
+        return self.state.data.preparation.patterns(
+            self.solved.right[: self.state.window.features, mode]
+        )
+
+    @cached_property
+    def _turn(self) -> Array:
+        """The phase that makes each mode's largest entry real and positive.
+
+        Variables are compared in their own standard deviations, so their units play no part.
+        """
+        grid, preparation = self.state.data.grid, self.state.data.preparation
+        unit = np.ones(len(preparation.kept))
+        for cut in grid.cuts if len(grid.fields) > 1 else ():
+            variances = preparation.variance[cut][preparation.kept[cut]]
+            unit[cut] = inverse_root(np.array(variances.sum() / max(len(variances), 1)), 0)
+        patterns = map(self._pattern, range(self.solved.rank))
+        return np.exp(
+            [-1j * np.angle(each[np.nanargmax(np.abs(each) * unit)]) for each in patterns]
+        )
+
+    def modes(self) -> Labelled:
+        grid = self.state.data.grid
+        patterns = np.stack([self._pattern(mode) * turn for mode, turn in enumerate(self._turn)])
+        variables = [
+            xr.Variable(("mode", *field.dims), values)
+            for field, values in zip(grid.fields, grid.split(patterns), strict=True)
+        ]
+        return grid.label(variables, self._mode_coords)
+
+    @property
+    def _mode_coords(self) -> xr.Dataset:
+        return xr.Dataset(coords={"mode": range(self.solved.rank)})
+
+    @cached_property
+    def _filters(self) -> tuple[Filter, Filter]:
+        """The maps to the eigenfunctions from their own window, and from the latest samples."""
+        moments, left = self.state.moments(), self.solved.left / self._turn[:, None]
+        return filters.eigenfunction_filter(moments, left), filters.state_filter(moments, left)
+
+    def _readout(self, leads: int, chosen: Array | float = 1.0) -> Readout:
+        solved = self.solved
+        right, left = solved.right * self._turn * chosen, solved.left / self._turn[:, None]
+        return filters.readout(self.state.moments(), solved.eigenvalues, right, left, leads)
+
+    def _series(self, intake: Intake, axis: Axis, last: int | None = None) -> Any:
+        preparation = self.state.data.preparation
+        record = intake.record(None if preparation.kept.all() else ~preparation.kept, last)
+        if record.dtype.kind == "c" and not np.iscomplexobj(preparation.baseline):
+            raise DataError("The data is complex, but the model is real. Pass data.real.")
+        return series.prepare(record, axis, preparation, self.state.missing)
+
+    def _on_grid(
+        self, states: Any, intake: Intake, axis: Axis, readout: Readout, lead: int
+    ) -> list[Any]:
+        preparation = self.state.data.preparation
+        spaces = [field.shape for field in intake.grid.fields]
+        dtypes = [double(variable.dtype) for variable in intake.variables]
+        return series.expand(states, axis, readout, lead, preparation, spaces, dtypes)
+
+    def eigenfunctions(self, data: Any) -> xr.DataArray:
+        intake, axis = self.state.take(data)
+        states = series.slide(self._series(intake, axis), axis, self._filters[0], at_end=False)
+        coords = intake.coords(timed=True).assign_coords(self._mode_coords.coords)
+        variable = intake.along_time(states, ["mode"]).transpose(intake.dim, ..., "mode")
+        attrs = {"long_name": "Koopman eigenfunction", "units": "1"}
+        return xr.DataArray(variable, coords.coords, name="eigenfunction", attrs=attrs)
+
+    def reconstruct(self, data: Any, modes: Any) -> Labelled:
+        readout = self._readout(1, self._chosen(modes))
+        intake, axis = self.state.take(data)
+        states = series.slide(self._series(intake, axis), axis, self._filters[0], at_end=False)
+        arrays = self._on_grid(states, intake, axis, readout, 0)
+        variables = [
+            intake.along_time(array[:, :, 0], field.dims)
+            for array, field in zip(arrays, intake.grid.fields, strict=True)
+        ]
+        variables = _ordered_as_input(variables, intake)
+        dims = {dim for variable in variables for dim in variable.dims}
+        return intake.grid.label(variables, coords_along(intake.data, dims))
+
+    def _chosen(self, modes: Any) -> Array:
+        """Mark `modes`, and for real data their conjugates."""
+        eigenvalues, rank = self.solved.eigenvalues, self.solved.rank
+        if modes is None:
+            return np.ones(rank, bool)
+        numbers = (
+            np.arange(rank)[modes] if isinstance(modes, slice) else np.ravel(np.asarray(modes))
+        )
+        if numbers.dtype == bool and len(numbers) == rank:
+            numbers = np.flatnonzero(numbers)
+        if numbers.dtype == bool or not all(
+            isinstance(n, Integral) and 0 <= int(n) < rank for n in numbers
+        ):
+            raise DataError(f"modes must be mode numbers from 0 to {rank - 1}; got {modes!r}.")
+        chosen = np.isin(np.arange(rank), numbers)
+        if not np.iscomplexobj(self.state.data.preparation.baseline):
+            for eigenvalue in eigenvalues[chosen & (eigenvalues.imag != 0)]:
+                chosen[np.abs(eigenvalues - eigenvalue.conjugate()).argmin()] = True
+        return chosen
+
+    def hindcast(self, data: Any, steps: int) -> Labelled:
+        intake, axis = self.state.take(data)
+        if intake.dim != "init":
+            dimensions.refuse_reserved(intake.data, ["init"])
+        states = series.slide(self._series(intake, axis), axis, self._filters[1], at_end=True)
+        arrays = self._on_grid(states, intake, axis, self._readout(steps), 1)
+        variables = [
+            intake.along_time(array, ("lead", *field.dims)).transpose(intake.dim, "lead", ...)
+            for array, field in zip(arrays, intake.grid.fields, strict=True)
+        ]
+        clock = self.state.clock
+        attrs = {"long_name": "time steps after init"}
+        attrs["units"] = (
+            clock.units if clock.time_step == 1 else f"{clock.time_step:g} {clock.units}"
+        )
+        leads = xr.Dataset(coords={"lead": ("lead", np.arange(1, steps + 1), attrs)})
+        result = intake.grid.label(variables, intake.coords(timed=True), leads)
+        return result.rename({intake.dim: "init"}) if intake.dim != "init" else result
+
+    def forecast(self, data: Any, steps: int) -> Labelled:
+        intake, axis = self.state.take(data)
+        needed = self.state.window.memory
+        axis = axis.rows(slice(-needed, None))
+        cure = "Pass data that ends with as many complete steps in a row."
+        if axis.length < needed or len(axis.run_starts) > 1:
+            raise DataError(
+                f"A forecast starts from the last {needed} time steps, but the data is too short "
+                f"for that or has a gap among them. {cure}"
+            )
+        latest = self._series(intake, axis, last=needed)
+        if isinstance(latest, np.ndarray) and np.isnan(latest).any(axis=(1, 2)).all():
+            raise DataError(
+                f"A forecast starts from the last {needed} time steps, and some of them are "
+                f"missing (NaN). {cure} data.dropna({intake.dim!r}, how='all') trims an empty end."
+            )
+        states = series.slide(latest, axis, self._filters[1], at_end=True)[:, -1:]
+        arrays = self._on_grid(states, intake, axis.rows(slice(-1, None)), self._readout(steps), 1)
+        variables = [
+            intake.with_members(array[:, 0], (intake.dim, *field.dims))
+            for array, field in zip(arrays, intake.grid.fields, strict=True)
+        ]
+        coords = intake.coords(timed=False)
+        if (name := dimensions.time_coordinate(intake.data, intake.dim)) is not None:
+            attrs = {
+                k: v
+                for k, v in intake.data[name].attrs.items()
+                if k not in ("bounds", "actual_range")
+            }
+            future = xr.Variable(
+                (intake.dim,), self.state.clock.future(intake.stamps, steps), attrs
+            )
+            coords = coords.assign_coords({name: future})
+        return intake.grid.label(_ordered_as_input(variables, intake), coords)
+
+
+def _ordered_as_input(variables: list[xr.Variable], intake: Intake) -> list[xr.Variable]:
+    pairs = zip(variables, intake.variables, strict=True)
+    return [variable.transpose(..., *original.dims) for variable, original in pairs]

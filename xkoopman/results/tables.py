@@ -1,0 +1,64 @@
+"""Eigenvalues as labelled rates and times."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from xkoopman.labels.clock import Clock
+from xkoopman.numerics.spectrum import rates_and_times
+
+_LONG_NAMES = {
+    "eigenvalue": "Koopman eigenvalue for one time step",
+    "growth_rate": "growth rate",
+    "frequency": "frequency",
+    "period": "period",
+    "decay_time": "e-folding decay time",
+    "variance_fraction": "fraction of variance",
+}
+
+
+def labelled(values: Mapping[str, Any], dims: Sequence[Hashable], clock: Clock) -> xr.Dataset:
+    """Give each of the spectrum's variables its name and units."""
+    rate = f"{clock.unit}-1"
+    units = {
+        "growth_rate": rate,
+        "frequency": rate,
+        "period": clock.units,
+        "decay_time": clock.units,
+    }
+    return xr.Dataset(
+        {
+            name: (
+                tuple(dims),
+                array,
+                {"long_name": _LONG_NAMES[name], "units": units.get(name, "1")},
+            )
+            for name, array in values.items()
+        },
+        attrs={"time_step": clock.time_step, "time_unit": clock.unit},
+    )
+
+
+def spectrum_table(
+    eigenvalues: Any, fractions: Any, dims: Sequence[Hashable], clock: Clock
+) -> xr.Dataset:
+    """The spectrum, from NumPy or dask arrays that have a `mode` among their `dims`."""
+    names = "growth_rate", "frequency", "period", "decay_time"
+    rates = xr.apply_ufunc(
+        _rates,
+        xr.Variable(tuple(dims), eigenvalues),
+        kwargs={"step": clock.time_step},
+        output_core_dims=[[]] * len(names),
+        dask="parallelized",
+        output_dtypes=[float] * len(names),
+    )
+    values = {name: rate.data for name, rate in zip(names, rates, strict=True)}
+    table = labelled(
+        {"eigenvalue": eigenvalues, **values, "variance_fraction": fractions}, dims, clock
+    )
+    return table.assign_coords(mode=range(table.sizes["mode"]))
+
+
+def _rates(eigenvalues: Any, step: float) -> tuple[Any, ...]:
+    return tuple(rates_and_times(eigenvalues, step).values())

@@ -1,0 +1,67 @@
+"""Running a plan on arrays that are in memory, with no graph."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from xkoopman.streaming.plan import Call, Fold, Shared, leaves
+from xkoopman.streaming.threads import single_threaded_blas
+
+_MOST_THREADS = 8
+
+
+def evaluate(step: Any, advance: Callable[[int], Any] = lambda done: None) -> Any:
+    """The value of `step`. `advance` hears of each leaf that is done."""
+    return _Evaluation({id(leaf) for leaf in leaves(step)}, advance).value(step, parallel=True)
+
+
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+class _Evaluation:
+    def __init__(self, leaf_ids: set[int], advance: Callable[[int], Any]) -> None:
+        self._leaf_ids = leaf_ids
+        self._advance = advance
+        self._shared: dict[int, Any] = {}
+        self._locks: dict[int, threading.Lock] = {}
+
+    def value(self, step: Any, parallel: bool = False) -> Any:
+        if isinstance(step, list):
+            return [self.value(part, parallel) for part in step]
+        if isinstance(step, Shared):
+            with self._locks.setdefault(id(step), threading.Lock()):
+                if id(step) not in self._shared:
+                    self._shared[id(step)] = self.value(step.value, parallel)
+            return self._shared[id(step)]
+        if isinstance(step, Fold):
+            if not parallel or len(step.parts) == 1:
+                return self._fold(step, step.width, lambda parts: self.value(parts, parallel))
+            with single_threaded_blas(), ThreadPoolExecutor(_threads()) as pool:
+                batch = max(step.width, 2 * _threads())
+                return self._fold(step, batch, lambda parts: list(pool.map(self.value, parts)))
+        if isinstance(step, Call):
+            result = quietly(step.function, *self.value(list(step.arguments), parallel))
+            if id(step) in self._leaf_ids:
+                self._advance(1)
+            return result
+        return step
+
+    @staticmethod
+    def _fold(fold: Fold, batch: int, values: Callable[[list[Any]], list[Any]]) -> Any:
+        merged: list[Any] = []
+        for start in range(0, len(fold.parts), batch):
+            merged += values(list(fold.parts[start : start + batch]))
+            merged = [quietly(fold.merge, merged)]
+        return merged[0]
+
+
+def quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call without NumPy's warnings: bad values are reported after the pass, with their place."""
+    with np.errstate(all="ignore"):
+        return function(*arguments)

@@ -1,0 +1,241 @@
+"""The leading EOFs and principal components of a wide record, in a few reads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from xkoopman.numerics import subspace
+from xkoopman.numerics.arrays import Array, adjoint
+from xkoopman.numerics.preparation import Preparation
+from xkoopman.streaming.axis import Axis
+from xkoopman.streaming.execution import Runner
+from xkoopman.streaming.findings import (
+    WIDE_FOLD,
+    column_pieces,
+    corner,
+    from_patches,
+    merge_by_key,
+    total,
+)
+from xkoopman.streaming.plan import Call, Fold, Shared
+from xkoopman.streaming.record import Record, Region, Slab
+from xkoopman.streaming.regions import PIECE_VALUES, bands, even_cuts
+
+_SMALL_SIDE = 1024
+_SMALL_MATRIX = 2**24
+_KRYLOV_BLOCKS = 3
+# The last read is spared if the one before added less than this share of variance.
+_CONVERGED = 0.002
+_SEED = 0
+
+Patches = tuple[dict[Any, Array], dict[Any, Array]]
+
+
+def _method(record: Record) -> str:
+    rows = record.members * record.length
+    if (
+        rows < record.features
+        and rows <= 2 * _SMALL_SIDE
+        and rows * record.features <= _SMALL_MATRIX
+    ):
+        return "rows"
+    if record.features <= _SMALL_SIDE and bands(record)[0].tile is None:
+        return "columns"
+    return "krylov"
+
+
+def random_probes(record: Record, count: int) -> Array | None:
+    """The (member, row, probe) numbers that start the iteration, if one is needed.
+
+    They belong to rows and not to chunks, so the answer does not depend on the chunking.
+    """
+    if _method(record) != "krylov":
+        return None
+    shape = record.members, record.length, count + max(count, 20)
+    return np.random.default_rng(_SEED).standard_normal(shape)
+
+
+@dataclass(frozen=True)
+class _Band:
+    """The prepared values of one region, as a (row, column) matrix that is made in pieces."""
+
+    slab: Slab
+    axis: Axis
+    preparation: Preparation
+    columns: slice | Array
+    usable: Array | None
+
+    def piece(self, columns: slice, rows: slice = slice(None)) -> Array:
+        values = self.slab.values[:, rows, columns]
+        design = self._design if rows == slice(None) else self.axis.rows(rows).design()
+        scaled, _ = self._own.columns(columns).scaled(values, design)
+        if self.usable is not None:
+            scaled[~self.usable[:, rows]] = 0
+        return scaled.reshape(-1, scaled.shape[2])
+
+    @cached_property
+    def _design(self) -> Any:
+        return self.axis.design()
+
+    @cached_property
+    def _own(self) -> Preparation:
+        return self.preparation.columns(self.columns)
+
+    def _pieces(self) -> Iterator[tuple[slice, Array]]:
+        members, length, columns = self.slab.values.shape
+        for cut in column_pieces(members * length, columns):
+            yield cut, self.piece(cut)
+
+    def times(self, directions: Array) -> Array:
+        """(column, k) to (member, row, k)."""
+        image = sum(piece @ directions[cut] for cut, piece in self._pieces())
+        return np.reshape(image, (*self.slab.values.shape[:2], -1))
+
+    def adjoint_times(self, series: Array) -> Array:
+        """(member, row, k) to (column, k)."""
+        flat = series.reshape(-1, series.shape[2])
+        return np.concatenate([adjoint(piece) @ flat for _, piece in self._pieces()])
+
+
+def _products(
+    band: _Band, directions: Array | None, series: Array | None, both: bool, keys: tuple[Any, Any]
+) -> Patches:
+    """Multiply by whichever is given, and if `both` multiply the result back."""
+    image = None if directions is None else band.times(directions)
+    back = None if series is None else band.adjoint_times(series)
+    if both and image is not None:
+        back = band.adjoint_times(image)
+    elif both and back is not None:
+        image = band.times(back)
+    return {} if image is None else {keys[0]: image}, {} if back is None else {keys[1]: back}
+
+
+def _add_patches(parts: list[Patches]) -> Patches:
+    images, backs = zip(*parts, strict=True)
+    return merge_by_key(images, total), merge_by_key(backs, total)
+
+
+def _covariance(band: _Band) -> Array:
+    members, length, columns = band.slab.values.shape
+    covariance = np.zeros(())
+    for rows in even_cuts(length, max(PIECE_VALUES // (members * columns), columns // members)):
+        piece = band.piece(slice(None), rows)
+        covariance = covariance + adjoint(piece) @ piece
+    return covariance
+
+
+def _decompose(band: _Band, count: int) -> tuple[Array, Array]:
+    eofs, components = subspace.from_rows(band.piece(slice(None)), count)
+    return eofs, components.reshape(*band.slab.values.shape[:2], -1)
+
+
+class Field:
+    """The prepared record as a matrix A, whose products each cost one read."""
+
+    def __init__(
+        self, record: Record, axis: Axis, preparation: Preparation, usable: Array, runner: Runner
+    ) -> None:
+        self._record, self._axis, self._runner = record, axis, runner
+        self._shared = Shared(replace(preparation, eofs=None))
+        self._usable = usable
+        self._regions = bands(record)
+        self._reads = 0
+
+    def _band(self, region: Region) -> Call:
+        usable = self._usable[region.members, region.rows]
+        return Call(
+            _Band,
+            self._record.read(region),
+            self._axis.rows(region.rows),
+            self._shared,
+            self._record.columns(region.tile),
+            None if usable.all() else usable,
+        )
+
+    def _run(self, step: Any) -> Any:
+        self._reads += 1
+        return self._runner.run(step, f"EOFs, read {self._reads}")
+
+    def _multiply(
+        self, directions: Array | None = None, series: Array | None = None, both: bool = False
+    ) -> tuple[Any, Any]:
+        """A times `directions`, or A* times `series`; and if `both`, the other times that."""
+        whole = Shared(series if self._regions[0].tile else directions)
+        parts = []
+        for number, region in enumerate(self._regions):
+            if region.tile:
+                columns = self._record.columns(region.tile)
+                given = None if directions is None else directions[columns], whole
+            else:
+                given = whole, None if series is None else series[region.members, region.rows]
+            keys = corner(region), number if region.tile else 0
+            parts.append(Call(_products, self._band(region), *given, both, keys))
+        images, backs = self._run(Fold(_add_patches, parts, WIDE_FOLD))
+        back = None
+        if backs:
+            back = np.empty((self._record.features, backs[0].shape[1]), backs[0].dtype)
+            for number, patch in backs.items():
+                back[self._record.columns(self._regions[number].tile)] = patch
+        return from_patches(images, self._record) if images else None, back
+
+    def components(self, eofs: Array) -> Array:
+        """(member, row, eof) principal components for (eof, column) EOFs; NaN in unusable rows."""
+        return self._blanked(self._multiply(adjoint(eofs))[0])
+
+    def _blanked(self, components: Array) -> Array:
+        components[~self._usable] = np.nan
+        return components
+
+    def reduce(self, count: int, sketch: Array | None) -> tuple[Array, Array]:
+        """At most `count` EOFs, as (eof, column), and their `components`.
+
+        `sketch` is A* times the `random_probes`, if the survey has already found it.
+        """
+        method, components = _method(self._record), None
+        if method == "rows":
+            whole = Region(slice(0, self._record.members), slice(0, self._record.length))
+            step = Fold(_only, [Call(_decompose, self._band(whole), count)])
+            eofs, components = self._run(step)
+        elif method == "columns":
+            parts = [Call(_covariance, self._band(region)) for region in self._regions]
+            eofs = subspace.from_covariance(self._run(Fold(total, parts, WIDE_FOLD)), count)
+        else:
+            if sketch is None:
+                sketch = self._multiply(series=random_probes(self._record, count))[1]
+            eofs, components = self._iterate(sketch, count)
+        turn = subspace.upright(eofs)
+        eofs = np.ascontiguousarray(adjoint(eofs * turn))
+        return eofs, self.components(eofs) if components is None else self._blanked(
+            components * turn
+        )
+
+    def _iterate(self, block: Array, count: int) -> tuple[Array, Array]:
+        """Block Krylov iteration. Slabs and tiles build the same subspace, a block each read."""
+        basis: list[Array] = []
+        images: list[Array] = []
+        tiled, captured = self._regions[0].tile is not None, 0.0
+        shape = self._record.members, self._record.length, -1
+        for blocks in range(1, _KRYLOV_BLOCKS + 1):
+            if tiled and basis:
+                image, block = self._multiply(series=images[-1].reshape(shape), both=True)
+                fresh, weights = subspace.fresh_directions(block, basis)
+                image = subspace.combine([*images, image.reshape(len(images[0]), -1)], weights)
+            else:
+                fresh, _ = subspace.fresh_directions(block, basis)
+                if fresh.size:
+                    image, block = self._multiply(fresh, both=not tiled and blocks < _KRYLOV_BLOCKS)
+            if not fresh.size:
+                break
+            basis.append(fresh)
+            images.append(image.reshape(-1, fresh.shape[1]))
+            before, (captured, best) = captured, subspace.best_within(images, count)
+            if captured - before <= _CONVERGED * captured:
+                break
+        return subspace.combine(basis, best), subspace.combine(images, best).reshape(shape)
+
+
+def _only(parts: list[Any]) -> Any:
+    return parts[0]

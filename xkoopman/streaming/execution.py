@@ -1,0 +1,67 @@
+"""Running plans wherever their data is, under a progress bar."""
+
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from xkoopman.streaming.direct import evaluate
+from xkoopman.streaming.plan import Fold, dask_arrays, leaves
+
+_QUIET_SECONDS = 2.0
+
+
+class Runner:
+    """Runs the passes of one job. Bars appear once the job as a whole has lasted a while."""
+
+    def __init__(self, progress: bool | str) -> None:
+        self._shown = _is_watched() if progress == "auto" else bool(progress)
+        self._quiet_until = time.monotonic() + (_QUIET_SECONDS if progress == "auto" else 0)
+
+    def run(self, step: Any, title: str) -> Any:
+        """The value of `step`."""
+        if not self._shown:
+            return _value(step, None)
+        from tqdm import tqdm
+
+        delay = max(self._quiet_until - time.monotonic(), 0)
+        with tqdm(total=len(leaves(step)), desc=title, unit="task", delay=delay, miniters=0) as bar:
+            return _value(step, bar.update)
+
+
+def _value(step: Any, advance: Any) -> Any:
+    if dask_arrays(step):
+        from xkoopman.streaming.graph import compute
+
+        return compute(step, advance)
+    return evaluate(step, advance) if advance else evaluate(step)
+
+
+def _is_watched() -> bool:
+    """Whether there is a terminal or a notebook to draw on."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def assemble(
+    steps: Mapping[tuple[int, ...], Any], chunks: Sequence[Sequence[int]], dtype: Any
+) -> Any:
+    """The array whose chunk at each index is that step's value. It is lazy if its data is."""
+    if dask_arrays(list(steps.values())):
+        from xkoopman.streaming.graph import lazy_array
+
+        return lazy_array(steps, chunks, dtype)
+    edges = [np.cumsum([0, *sizes]) for sizes in chunks]
+    whole = np.empty([edge[-1] for edge in edges], dtype)
+    places = iter(steps)
+
+    def place(values: list[Any]) -> None:
+        for value in values:
+            if value is not None:
+                index = zip(edges, next(places), strict=True)
+                whole[tuple(slice(edge[at], edge[at + 1]) for edge, at in index)] = value
+
+    evaluate(Fold(place, list(steps.values())))
+    return whole

@@ -1,0 +1,162 @@
+"""The pass that learns about a record: its columns' statistics, its gaps and its bad values."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from xkoopman.numerics import extremes
+from xkoopman.numerics.arrays import Array
+from xkoopman.numerics.survey import Design, Survey, merge_columns, merge_rows
+from xkoopman.streaming.axis import Axis
+from xkoopman.streaming.execution import Runner
+from xkoopman.streaming.plan import Call, Fold
+from xkoopman.streaming.record import Record, Region, Slab
+from xkoopman.streaming.regions import PIECE_VALUES, bands, even_cuts
+
+Value = TypeVar("Value")
+
+# Partial results as wide as the field are large, so few wait at a time.
+WIDE_FOLD = 2
+
+
+def merge_by_key(
+    parts: Sequence[Mapping[Any, Value]], merge: Callable[[list[Value]], Value]
+) -> dict[Any, Value]:
+    """Merge the values that share a key."""
+    found: dict[Any, list[Value]] = {}
+    for part in parts:
+        for key, value in part.items():
+            found.setdefault(key, []).append(value)
+    return {key: merge(values) for key, values in found.items()}
+
+
+def total(values: list[Array]) -> Array:
+    return sum(values[1:], values[0])
+
+
+def corner(region: Region) -> tuple[int, int]:
+    return region.members.start, region.rows.start
+
+
+def from_patches(patches: Mapping[tuple[int, int], Array], record: Record) -> Array:
+    """Join (member, row, ...) arrays, which are keyed by their corners."""
+    some = next(iter(patches.values()))
+    whole = np.empty((record.members, record.length, *some.shape[2:]), some.dtype)
+    for (member, row), patch in patches.items():
+        whole[member : member + patch.shape[0], row : row + patch.shape[1]] = patch
+    return whole
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What one read showed."""
+
+    surveys: dict[int, Survey]  # by tile, until they are put side by side
+    extremes: dict[int, extremes.Extremes]  # by variable
+    live_rows: int  # with any value present
+    present: dict[tuple[int, int], Array] = field(default_factory=dict)  # values in each row
+
+    @classmethod
+    def of_piece(cls, values: Array, design: Design) -> "Findings":
+        """From (member, row, column) values with all columns."""
+        flat = values.reshape(-1, values.shape[2])
+        survey = Survey.of(flat, design.repeated(len(values)))
+        uniform = survey.exposure.shape[1] == 1 < flat.shape[1]
+        live = survey.count.max() if uniform else len(flat) - np.isnan(flat).all(axis=1).sum()
+        return cls({0: survey}, {}, int(live))
+
+    @property
+    def survey(self) -> Survey:
+        return self.surveys[0]
+
+    def without_probes(self) -> "Findings":
+        """Only what describes the columns: the products with probes are as large as the EOFs."""
+        survey, rows = self.survey, self.survey.seasons
+        brief = replace(
+            survey,
+            terms=0,
+            response=survey.response[:rows].copy(),
+            exposure=survey.exposure[:rows].copy(),
+        )
+        return replace(self, surveys={0: brief})
+
+    @property
+    def scattered(self) -> int:
+        """How many values are missing from rows and columns that are not wholly missing."""
+        return int(self.live_rows * self.survey.alive.sum() - self.survey.count.sum())
+
+
+def merge_findings(parts: Sequence[Findings]) -> Findings:
+    return Findings(
+        merge_by_key([part.surveys for part in parts], merge_rows),
+        merge_by_key([part.extremes for part in parts], extremes.merge),
+        sum(part.live_rows for part in parts),
+        merge_by_key([part.present for part in parts], total),
+    )
+
+
+def survey_slab(slab: Slab, axis: Axis) -> Findings:
+    """The findings of a slab with all columns, without a count for each row."""
+    members, length, columns = slab.values.shape
+    pieces = even_cuts(length, max(PIECE_VALUES // (members * columns), 64))
+    found = [Findings.of_piece(slab.values[:, rows], axis.rows(rows).design()) for rows in pieces]
+    return replace(merge_findings(found), extremes=slab.extremes)
+
+
+def survey_narrow(record: Record, axis: Axis, regions: list[list[Region]]) -> Fold:
+    """The step that surveys `regions`, in memory that does not grow with their length."""
+    return Fold(
+        merge_findings,
+        [
+            Call(survey_slab, record.read(region, inspect=True), axis.rows(region.rows))
+            for group in regions
+            for region in group
+        ],
+    )
+
+
+def survey_wide(record: Record, axis: Axis, probes: Array | None, runner: Runner) -> Findings:
+    """Survey a field in any layout, with its products with (member, row, probe) `probes`."""
+    regions = bands(record)
+    parts = [
+        Call(
+            _survey_band,
+            record.read(region, inspect=True),
+            axis.rows(region.rows),
+            None if probes is None else probes[region.members, region.rows],
+            number if region.tile else 0,
+            corner(region),
+        )
+        for number, region in enumerate(regions)
+    ]
+    found: Findings = runner.run(Fold(merge_findings, parts, WIDE_FOLD), "means and gaps")
+    present = from_patches(found.present, record)
+    survey = found.survey
+    if regions[0].tile:
+        order = np.concatenate([record.columns(region.tile) for region in regions]).argsort()
+        survey = merge_columns([found.surveys[tile] for tile in range(len(regions))], order)
+    return Findings({0: survey}, found.extremes, int(np.count_nonzero(present)), {(0, 0): present})
+
+
+def column_pieces(rows: int, columns: int) -> list[slice]:
+    """Cuts of the columns that keep each piece within the cache."""
+    return even_cuts(columns, max(PIECE_VALUES // (2 * rows), 64))
+
+
+def _survey_band(
+    slab: Slab, axis: Axis, probes: Array | None, tile: int, place: tuple[int, int]
+) -> Findings:
+    members, length, columns = slab.values.shape
+    values = slab.values.reshape(-1, columns)
+    design = axis.design().repeated(members)
+    probes = None if probes is None else probes.reshape(len(values), -1)
+    present = np.full(len(values), columns, np.int32)
+    surveys = []
+    for piece in column_pieces(len(values), columns):
+        surveys.append(Survey.of(values[:, piece], design, probes))
+        if surveys[-1].count.min() < len(values):
+            present -= np.isnan(values[:, piece]).sum(axis=1, dtype=np.int32)
+    patch = {place: present.reshape(members, length)}
+    return Findings({tile: merge_columns(surveys)}, slab.extremes, 0, patch)

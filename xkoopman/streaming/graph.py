@@ -1,0 +1,145 @@
+"""Running a plan as a dask graph."""
+
+import uuid
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import dask.array
+import numpy as np
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+
+from xkoopman.streaming.direct import quietly
+from xkoopman.streaming.plan import Call, Chunk, Fold, Shared, dask_arrays, leaves
+from xkoopman.streaming.threads import single_threaded_blas
+
+_MOST_MARKERS = 200
+_POLL_SECONDS = 0.1
+
+
+def _run(function: Callable[..., Any], *arguments: Any) -> Any:
+    with single_threaded_blas():
+        return quietly(function, *arguments)
+
+
+def _ignore(result: Any) -> None:
+    """A task that only shows that another is done."""
+
+
+class _Builder:
+    """Turns steps into tasks. A call's own arguments are computed within its task."""
+
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self.token = uuid.uuid4().hex
+        self._keys: dict[int, Any] = {}
+
+    def key(self, step: Any) -> Any:
+        """The key of a task that computes `step`."""
+        if id(step) not in self._keys:
+            self._keys[id(step)] = self._add(step)
+        return self._keys[id(step)]
+
+    def task(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Add a task, and return its key."""
+        key = self._new_key(function.__name__)
+        self.tasks[key] = Task(key, _run, function, *arguments)
+        return key
+
+    def graph(self, name: str, step: Any) -> HighLevelGraph:
+        return HighLevelGraph.from_collections(name, self.tasks, dependencies=dask_arrays(step))
+
+    def _new_key(self, name: str) -> tuple[str, int]:
+        return f"koopman-{name.strip('_').replace('_', '-')}-{self.token}", len(self.tasks)
+
+    def _add(self, step: Any) -> Any:
+        if isinstance(step, Call):
+            return self.task(step.function, *map(self._argument, step.arguments))
+        if isinstance(step, Fold):
+            keys = [self.key(part) for part in step.parts]
+            while True:
+                groups = [keys[at : at + step.width] for at in range(0, len(keys), step.width)]
+                keys = [self.task(step.merge, List(*map(TaskRef, group))) for group in groups]
+                if len(keys) == 1:
+                    return keys[0]
+        if isinstance(step.value, Call | Fold):
+            return self.key(step.value)
+        key = self._new_key("constant")
+        self.tasks[key] = DataNode(key, step.value)
+        return key
+
+    def _argument(self, step: Any) -> Any:
+        if isinstance(step, Call):
+            return Task(None, _run, step.function, *map(self._argument, step.arguments))
+        if isinstance(step, Chunk):
+            return TaskRef((step.array.name, *step.index))
+        if isinstance(step, Shared | Fold):
+            return TaskRef(self.key(step))
+        if isinstance(step, list):
+            return Task(None, _listed, *map(self._argument, step))
+        return step
+
+
+def _listed(*values: Any) -> list[Any]:
+    return list(values)
+
+
+def compute(step: Any, advance: Callable[[int], Any] | None) -> Any:
+    """The value of `step`, from the active scheduler. `advance` hears of leaves that are done."""
+    builder = _Builder()
+    result = builder.key(step)
+    markers: dict[Any, int] = {}
+    if advance:
+        keys = [builder.key(leaf) for leaf in leaves(step)]
+        for group in np.array_split(np.arange(len(keys)), min(len(keys), _MOST_MARKERS)):
+            markers[builder.task(_ignore, TaskRef(keys[group[-1]]))] = len(group)
+    wanted = [result, *markers]
+    graph = dask.array.optimize(builder.graph(builder.token, step), wanted)
+    schedule = get_scheduler(cls=dask.array.Array)
+    client = getattr(schedule, "__self__", None)
+    if hasattr(client, "gather"):
+        return _on_cluster(client, graph, result, markers, advance or _ignore)
+    if advance is None:
+        return schedule(graph, result)
+    with Callback(posttask=lambda key, *_: advance(markers.get(key, 0))):
+        return schedule(graph, wanted)[0]
+
+
+def _on_cluster(
+    client: Any, graph: Any, key: Any, markers: Mapping[Any, int], advance: Callable[[int], Any]
+) -> Any:
+    with warnings.catch_warnings():
+        # The constants are in the graph once, so that a lost worker can get them again.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        result, *waiting = client.get(graph, [key, *markers], sync=False)
+    try:
+        while waiting:
+            try:
+                value = result.result(timeout=_POLL_SECONDS)
+            except TimeoutError:
+                done = {future for future in waiting if future.done()}
+                advance(sum(markers[future.key] for future in done))
+                waiting = [future for future in waiting if future not in done]
+            else:
+                advance(sum(markers[future.key] for future in waiting))
+                return value
+        return result.result()
+    except BaseException:
+        client.cancel([result, *waiting])
+        raise
+
+
+def lazy_array(
+    steps: Mapping[tuple[int, ...], Any], chunks: Sequence[Sequence[int]], dtype: Any
+) -> Any:
+    """The dask array whose chunk at each index is that step's value."""
+    builder = _Builder()
+    name = f"koopman-{builder.token}"
+    for index, step in steps.items():
+        builder.tasks[name, *index] = Alias((name, *index), builder.key(step))
+    meta = np.empty((0,) * len(chunks), dtype)
+    graph = builder.graph(name, list(steps.values()))
+    return dask.array.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)

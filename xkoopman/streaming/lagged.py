@@ -1,0 +1,177 @@
+"""The pass that sums the windows of a record."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xkoopman.numerics.arrays import Array
+from xkoopman.numerics.blocks import Blocks
+from xkoopman.numerics.preparation import Preparation, usable_rows
+from xkoopman.numerics.segments import Samples, Segment, join, stack
+from xkoopman.numerics.survey import Design
+from xkoopman.numerics.window import Window
+from xkoopman.streaming.axis import Axis
+from xkoopman.streaming.findings import Findings, merge_findings
+from xkoopman.streaming.plan import Call, Fold, Shared
+from xkoopman.streaming.record import Record, Region, Slab
+from xkoopman.streaming.regions import PIECE_VALUES, even_cuts, slabs
+
+# Each cut costs the windows that straddle it, so pieces are several windows long.
+_WINDOWS_IN_A_PIECE = 16
+
+
+@dataclass(frozen=True)
+class Summation:
+    """How prepared series become windows. There are one or two: the data's, then a source's."""
+
+    window: Window
+    blocks: Blocks
+    missing: str
+    first_row: int = 0
+    all_columns: bool = False  # keep a channel for each column, even one that is always NaN
+    survey: bool = False  # survey the records in the same read
+
+    def channels(self, series: Sequence[Array]) -> Array:
+        """The features, then the powers that the dual adds, along the last axis."""
+        first = 1 if len(series) > 1 else 2
+        powers = [series[-1] ** power for power in range(first, self.window.powers + 1)]
+        return np.concatenate([series[0], *powers], axis=-1) if powers else series[0]
+
+
+@dataclass(frozen=True)
+class Summed:
+    """A pass's result."""
+
+    segment: Segment
+    findings: list[Findings]  # for each record, if it was surveyed
+
+
+def sum_windows(
+    records: Sequence[Record],
+    preparations: Any,
+    origin: Any,
+    axis: Axis,
+    summation: Summation,
+    regions: list[list[Region]],
+) -> Fold:
+    """The step that gives `Summed`. Channels are taken about the (point, channel) `origin`."""
+
+    def leaf(region: Region) -> Call:
+        read = [record.read(region, summation.survey) for record in records]
+        place = region.members.start, region.rows.start + summation.first_row
+        return Call(_sum_slab, read, preparations, origin, axis.rows(region.rows), summation, place)
+
+    return Fold(_stack, [Fold(_join, [leaf(region) for region in group]) for group in regions])
+
+
+def window_slabs(
+    records: Sequence[Record], window: Window, points: tuple[slice, ...] = ()
+) -> list[list[Region]]:
+    """The regions for `sum_windows`."""
+    return slabs(records, fewest_rows=_WINDOWS_IN_A_PIECE * window.span, points=points)
+
+
+def sum_prepared(
+    records: Sequence[Record],
+    preparations: Sequence[Preparation],
+    origin: Array,
+    axis: Axis,
+    summation: Summation,
+) -> Fold:
+    """The step that gives `Summed`, for records whose preparations are known."""
+    regions = window_slabs(records, summation.window)
+    return sum_windows(records, Shared(tuple(preparations)), origin, axis, summation, regions)
+
+
+def sum_unprepared(records: Sequence[Record], axis: Axis, summation: Summation) -> Call:
+    """The step that surveys and sums in one read, about the means of the first rows.
+
+    It gives `Summed`, and the preparations that were guessed from those rows.
+    """
+    regions = window_slabs(records, summation.window)
+    first = [record.read(regions[0][0]) for record in records]
+    guesses = Shared(Call(_guess, first, summation.missing))
+    summation = replace(summation, all_columns=True, survey=True)
+    return Call(_pair, sum_windows(records, guesses, None, axis, summation, regions), guesses)
+
+
+def _pair(first: Any, second: Any) -> tuple[Any, Any]:
+    return first, second
+
+
+def _guess(first: list[Slab], missing: str) -> tuple[Preparation, ...]:
+    guesses = []
+    for slab in first:
+        members, _, columns = slab.values.shape
+        values = slab.values[:, : max(PIECE_VALUES // (4 * members * columns), 1)]
+        survey = Findings.of_piece(values, Design.constant(values.shape[1])).survey
+        known = survey.alive if missing == "skip" and survey.alive.any() else None
+        guesses.append(Preparation.shifting(survey.mean, known))
+    return tuple(guesses)
+
+
+def _sum_slab(
+    read: list[Slab],
+    preparations: Sequence[Preparation],
+    origin: Array | None,
+    axis: Axis,
+    summation: Summation,
+    place: tuple[int, int],
+) -> Summed:
+    members, length, _ = read[0].values.shape
+    width = members * sum(slab.values.shape[2] for slab in read)
+    span = summation.window.span
+    parts: list[Summed] = []
+    for rows in even_cuts(length, max(PIECE_VALUES // width, _WINDOWS_IN_A_PIECE * span)):
+        values, part_of_axis = [slab.values[:, rows] for slab in read], axis.rows(rows)
+        design = part_of_axis.design()
+        findings = [Findings.of_piece(each, design) for each in values if summation.survey]
+        samples = _samples(values, preparations, origin, design, part_of_axis, summation)
+        segment = Segment.of(samples, span, summation.blocks, place[0], place[1] + rows.start)
+        parts = [_join([*parts, Summed(segment, findings)])]
+    findings = [
+        replace(found, extremes=slab.extremes)
+        for found, slab in zip(parts[0].findings, read, strict=False)
+    ]
+    return Summed(parts[0].segment, findings)
+
+
+def _samples(
+    values: list[Array],
+    preparations: Sequence[Preparation],
+    origin: Array | None,
+    design: Design,
+    axis: Axis,
+    summation: Summation,
+) -> Samples:
+    points = 1 if origin is None else len(origin)
+    shape = (*values[0].shape[:2], points, -1)
+    usable = np.ones(shape[:3], bool)
+    series = []
+    for raw, preparation in zip(values, preparations, strict=True):
+        scaled, missing = preparation.scaled(raw, design)
+        kept = preparation.kept.reshape(points, -1).sum(axis=1)
+        if missing is not None:
+            usable &= usable_rows(missing.reshape(shape).sum(axis=3), kept, summation.missing)
+        series.append(
+            (scaled if summation.all_columns else preparation.reduce(scaled)).reshape(shape)
+        )
+    channels = summation.channels(series)
+    if origin is not None and origin.any():
+        channels = channels - origin
+    links = usable * (axis.follows().view(np.int8) + np.int8(1))[:, None]
+    return Samples(*(np.ascontiguousarray(np.moveaxis(part, 2, 0)) for part in (channels, links)))
+
+
+def _merged_findings(parts: Sequence[Summed]) -> list[Findings]:
+    return [merge_findings(each) for each in zip(*(part.findings for part in parts), strict=True)]
+
+
+def _join(parts: Sequence[Summed]) -> Summed:
+    return Summed(join([part.segment for part in parts]), _merged_findings(parts))
+
+
+def _stack(parts: Sequence[Summed]) -> Summed:
+    return Summed(stack([part.segment for part in parts]), _merged_findings(parts))

@@ -1,0 +1,175 @@
+"""A record as plain arrays, and the reading of any region of it without rechunking."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xkoopman.numerics.arrays import Array, double
+from xkoopman.numerics.extremes import Extremes
+from xkoopman.streaming.plan import Call, Chunk, Shared
+
+
+def is_lazy(array: Any) -> bool:
+    return not isinstance(array, np.ndarray)
+
+
+class Tile(NamedTuple):
+    """A box in the space of one variable."""
+
+    variable: int
+    box: tuple[slice, ...]
+
+
+class Region(NamedTuple):
+    """Some members, rows and points, with all features or those of one tile."""
+
+    members: slice
+    rows: slice
+    points: tuple[slice, ...] = ()
+    tile: Tile | None = None
+
+
+class Slab(NamedTuple):
+    """The values of a region. Columns run over points and then, faster, over features."""
+
+    values: Array  # (member, row, column)
+    extremes: dict[int, Extremes]  # by variable
+
+
+@dataclass(frozen=True)
+class Record:
+    """Variables as NumPy or dask arrays of (member, row, *points, *space).
+
+    Points are fitted independently of each other. Space holds the features.
+    """
+
+    arrays: tuple[Any, ...]
+    point_axes: int = 0
+    fill_values: tuple[tuple[float, ...], ...] = ()  # declared, for each variable
+    excluded: Array | None = None  # (feature,): read as NaN
+
+    @property
+    def members(self) -> int:
+        return int(self.arrays[0].shape[0])
+
+    @property
+    def length(self) -> int:
+        return int(self.arrays[0].shape[1])
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type that the record's sums have."""
+        return double(*(array.dtype for array in self.arrays))
+
+    @property
+    def spaces(self) -> list[tuple[int, ...]]:
+        return [array.shape[2 + self.point_axes :] for array in self.arrays]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(math.prod(space) for space in self.spaces)
+
+    @property
+    def features(self) -> int:
+        return sum(self.sizes)
+
+    def columns(self, tile: Tile | None) -> slice | Array:
+        """The features that `tile` holds."""
+        if tile is None:
+            return slice(None)
+        ranges = np.ix_(*(np.arange(side.start, side.stop) for side in tile.box))
+        within = np.ravel_multi_index(ranges, self.spaces[tile.variable]) if tile.box else 0
+        return np.ravel(within) + sum(self.sizes[: tile.variable])
+
+    @cached_property
+    def _masks(self) -> list[Shared | None]:
+        if self.excluded is None:
+            return [None] * len(self.arrays)
+        masks = np.split(self.excluded, np.cumsum(self.sizes[:-1]))
+        return [Shared(mask.reshape(space)) for mask, space in zip(masks, self.spaces, strict=True)]
+
+    def read(self, region: Region, inspect: bool = False) -> Call:
+        """The step that gives the region's `Slab`, with its extremes if `inspect`."""
+        tiles = (
+            [region.tile]
+            if region.tile
+            else [
+                Tile(variable, tuple(slice(0, size) for size in space))
+                for variable, space in enumerate(self.spaces)
+            ]
+        )
+        parts, checks = [], {}
+        for variable, space in tiles:
+            box = (region.members, region.rows, *region.points, *space)
+            part = _box(self.arrays[variable], box)
+            mask = self._masks[variable]
+            parts.append(part if mask is None else Call(_masked, part, mask, space))
+            declared = self.fill_values[variable] if self.fill_values else ()
+            checks[variable] = (tuple(side.start for side in box), declared)
+        return Call(_slab, parts, checks if inspect else {}, self.point_axes)
+
+
+def _box(array: Any, box: tuple[slice, ...]) -> Any:
+    """A view of a NumPy array, or the step that joins the chunks of a dask array in `box`."""
+    if not is_lazy(array):
+        return array[box]
+    sides = [_overlaps(edges, side) for edges, side in zip(_edges(array), box, strict=True)]
+    chunks = [Chunk(array, index) for index in product(*sides)]
+    return Call(_joined, chunks, tuple(tuple(side.values()) for side in sides))
+
+
+def _edges(array: Any) -> list[Sequence[int]]:
+    from dask.utils import cached_cumsum
+
+    return [cached_cumsum(sizes, initial_zero=True) for sizes in array.chunks]
+
+
+def _overlaps(edges: Sequence[int], side: slice) -> dict[int, slice]:
+    """For each chunk that meets `side`, the part of it that does."""
+    return {
+        chunk: slice(
+            max(side.start - edges[chunk], 0), min(side.stop, edges[chunk + 1]) - edges[chunk]
+        )
+        for chunk in range(bisect_right(edges, side.start) - 1, bisect_left(edges, side.stop))
+    }
+
+
+def _joined(chunks: list[Array], cuts: tuple[tuple[slice, ...], ...]) -> Array:
+    parts = [_plain(chunk)[cut] for chunk, cut in zip(chunks, product(*cuts), strict=True)]
+    if len(parts) == 1:
+        return parts[0]
+    places = []
+    for side in cuts:
+        edges = np.cumsum([0, *(cut.stop - cut.start for cut in side)])
+        places.append([slice(*edges[at : at + 2]) for at in range(len(side))])
+    whole = np.empty([side[-1].stop for side in places], np.result_type(*{p.dtype for p in parts}))
+    for part, place in zip(parts, product(*places), strict=True):
+        whole[place] = part
+    return whole
+
+
+def _plain(chunk: Any) -> Array:
+    if np.ma.isMaskedArray(chunk):
+        return np.where(np.ma.getmaskarray(chunk), np.nan, chunk.data)
+    return np.asarray(chunk)
+
+
+def _masked(values: Array, mask: Array, space: tuple[slice, ...]) -> Array:
+    return np.where(mask[space], np.nan, values)
+
+
+def _slab(parts: list[Array], checks: dict[int, Any], point_axes: int) -> Slab:
+    extremes = {
+        variable: Extremes.of(part, corner, declared)
+        for part, (variable, (corner, declared)) in zip(parts, checks.items(), strict=False)
+    }
+    leading = parts[0].shape[: 2 + point_axes]
+    flat = [part.reshape(*leading, -1) for part in parts]
+    values = flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-1)
+    return Slab(values.reshape(*leading[:2], -1), extremes)

@@ -1,0 +1,120 @@
+"""Cutting a record into the regions that single tasks read, along its own chunks."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+
+from xkoopman.streaming.record import Record, Region, Tile, is_lazy
+
+# Work on this many values at a time stays within the processor's cache.
+PIECE_VALUES = 2**19
+_MOST_CHUNKS_IN_A_TASK = 64
+_WIDE_TASK_VALUES = 2**23
+_WIDE_TASK_ROWS = 64
+
+
+def even_cuts(length: int, most: int, start: int = 0) -> list[slice]:
+    """Cut `length` indices into nearly equal slices of at most `most`."""
+    count = -(-length // max(most, 1))
+    edges = [start + length * at // max(count, 1) for at in range(count + 1)]
+    return [slice(*pair) for pair in pairwise(edges)]
+
+
+def _chunk_cuts(sizes: Sequence[int], most: int = 0) -> list[slice]:
+    """One slice for each chunk, joining neighbours while together they are at most `most`."""
+    cuts, start, stop, joined = [], 0, 0, 0
+    for size in filter(None, sizes):
+        if joined and (stop + size - start > most or joined == _MOST_CHUNKS_IN_A_TASK):
+            cuts.append(slice(start, stop))
+            start, joined = stop, 0
+        stop, joined = stop + size, joined + 1
+    return [*cuts, slice(start, stop)]
+
+
+def _guide(records: Sequence[Record]) -> Any:
+    """The largest dask array, whose chunks the tasks follow; None if there is none."""
+    lazy = [array for record in records for array in record.arrays if is_lazy(array)]
+    return max(lazy, key=lambda array: array.size, default=None)
+
+
+def slabs(
+    records: Sequence[Record],
+    values: int = PIECE_VALUES,
+    fewest_rows: int = 1,
+    points: tuple[slice, ...] = (),
+) -> list[list[Region]]:
+    """Regions with all features, of about `values` if the chunks allow: by members, then rows."""
+    members, length = records[0].members, records[0].length
+    width = sum(record.features for record in records) * point_count(points)
+    guide = _guide(records)
+    if guide is None:
+        groups = even_cuts(members, values // (length * width))
+    else:
+        groups = _chunk_cuts(guide.chunks[0], values // (max(guide.chunks[1]) * width))
+    regions = []
+    for group in groups:
+        rows = max(values // ((group.stop - group.start) * width), fewest_rows)
+        cuts = even_cuts(length, rows) if guide is None else _chunk_cuts(guide.chunks[1], rows)
+        regions.append([Region(group, cut, points) for cut in cuts])
+    return regions
+
+
+def wide_slabs(record: Record) -> list[list[Region]]:
+    """Slabs that are tall enough for their products to outweigh their results."""
+    return slabs([record], _WIDE_TASK_VALUES, _WIDE_TASK_ROWS)
+
+
+def bands(record: Record) -> list[Region]:
+    """Regions that span all features or else all rows, whichever needs less memory."""
+    by_rows = [region for group in wide_slabs(record) for region in group]
+    if _guide([record]) is None:
+        return by_rows
+    everything = slice(0, record.members), slice(0, record.length)
+    cells = _WIDE_TASK_VALUES // (record.members * record.length)
+    by_tiles = [
+        Region(*everything, tile=Tile(variable, box))
+        for variable, array in enumerate(record.arrays)
+        for box in _tile_boxes(array, cells)
+    ]
+    tiles_need, rows_need = (
+        max(_values(record, region) for region in regions) for regions in (by_tiles, by_rows)
+    )
+    return by_tiles if rows_need > _WIDE_TASK_VALUES and 2 * tiles_need <= rows_need else by_rows
+
+
+def _tile_boxes(array: Any, cells: int) -> list[tuple[slice, ...]]:
+    """The chunks of a variable's space, joined along its last axis up to about `cells`."""
+    chunks = array.chunks[2:] if is_lazy(array) else [(size,) for size in array.shape[2:]]
+    sides = [_chunk_cuts(sizes) for sizes in chunks]
+    if sides:
+        sides[-1] = _chunk_cuts(chunks[-1], cells // math.prod(map(max, chunks[:-1])))
+    return list(product(*sides))
+
+
+def _values(record: Record, region: Region) -> int:
+    width = record.features if region.tile is None else point_count(region.tile.box)
+    return point_count((region.members, region.rows)) * width
+
+
+def point_count(box: Sequence[slice]) -> int:
+    return math.prod(side.stop - side.start for side in box)
+
+
+def point_cuts(record: Record, most: int) -> list[list[slice]]:
+    """For each point axis, cuts along its chunks that leave at most `most` points in a box."""
+    guide = _guide([record])
+    shape = record.arrays[0].shape[2 : 2 + record.point_axes]
+    chunks = [(size,) for size in shape] if guide is None else guide.chunks[2 : 2 + len(shape)]
+    cuts = []
+    for axis, sizes in enumerate(chunks):
+        longest = most // int(np.prod([max(later) for later in chunks[axis + 1 :]]))
+        whole = _chunk_cuts(sizes)
+        cuts.append([c for w in whole for c in even_cuts(w.stop - w.start, longest, w.start)])
+    return cuts
+
+
+def sizes_of(cuts: Sequence[slice]) -> list[int]:
+    return [cut.stop - cut.start for cut in cuts]
