@@ -57,7 +57,8 @@ class Anomalies:
             )
 
     def __call__(self, positions: Array) -> Design:
-        seasons, season, terms = 1, None, []
+        seasons, season = 1, None
+        terms: list[Array] = []
         if self.deseasonalize:
             seasons, season, terms = self._seasons(positions)
         if self.detrend:

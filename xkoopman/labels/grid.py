@@ -101,8 +101,7 @@ class Grid:
             if coord.ndim and name in other.coords and not same_labels(coord, other.coords[name]):
                 raise DataError(
                     f"The data's coordinate {name!r} differs from the model's, in its values or "
-                    "their order. Bring the data to the model's grid, with reindex_like(model.modes) "
-                    "or by regridding."
+                    "their order. Reindex or regrid the data to the grid of model.modes."
                 )
 
 

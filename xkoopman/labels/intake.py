@@ -120,12 +120,12 @@ class Intake:
 
     def place(self, variable: int, index: Sequence[int]) -> str:
         """Where an index into one of the record's arrays lies, in the data's own labels."""
-        member = np.unravel_index(index[0], tuple(self.members.values())) if self.members else ()
+        member: Any = np.unravel_index(index[0], tuple(self.members.values()) or (1,))
         dims = (*self.members, *self.points, *self.grid.fields[variable].dims)
         time = str(index[1]) if self.stamps.kind == "index" else self.stamps.text(index[1])
         others = [
             f"{dim}={self.data[dim].values[at]}"
-            for dim, at in zip(dims, (*member, *index[2:]), strict=True)
+            for dim, at in zip(dims, (*member[: len(self.members)], *index[2:]), strict=True)
             if dim in self.data.dims
         ]
         return ", ".join([f"{self.dim}={time}", *others])
@@ -144,7 +144,10 @@ class Intake:
             return variable if self.order is None else variable.isel({self.dim: self.order})
         rows = np.full(self.data.sizes[self.dim], -1)
         rows[self.order] = np.arange(self.length)
-        return variable.isel({self.dim: rows}).where(xr.Variable((self.dim,), rows >= 0))
+        stamped: xr.Variable = variable.isel({self.dim: rows}).where(
+            xr.Variable((self.dim,), rows >= 0)
+        )
+        return stamped
 
     def coords(self, timed: bool) -> xr.Dataset:
         """The members' coordinates, and the time coordinates if `timed`."""
@@ -163,6 +166,11 @@ def _streamed(variable: xr.Variable, dim: Hashable) -> xr.Variable:
     """Chunk a variable that is still on disk and too large to load."""
     if variable.chunks is not None or variable._in_memory or variable.nbytes <= _LARGEST_LOAD:
         return variable
+    return in_chunks(variable, dim)
+
+
+def in_chunks(variable: xr.Variable, dim: Hashable) -> xr.Variable:
+    """Chunk a variable in slabs of time or, where those would be huge, as it is stored."""
     from dask.array.core import normalize_chunks
 
     stored = variable.encoding.get("preferred_chunks") or {dim: 1}

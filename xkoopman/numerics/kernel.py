@@ -72,7 +72,7 @@ def products_by_fft(series: Array, first: Array, span: int) -> Array:
         (np.fft.fft, np.fft.ifft) if np.iscomplexobj(series) else (np.fft.rfft, np.fft.irfft)
     )
     stride = hop * max(16, channels, _CACHED_VALUES // (size * channels * batch))
-    cross = np.zeros(())
+    cross: Array = np.zeros(())
     for start in range(0, windows, stride):
         early = forward(_blocks(first[:, start : start + stride], hop, hop, size), axis=2)
         stop = start + stride + span - 1

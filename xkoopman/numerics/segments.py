@@ -104,7 +104,8 @@ def whole_windows(links: Array, span: int) -> Array:
     windows = links.shape[-1] - span + 1
     breaks = np.cumsum(links != FOLLOWS, axis=-1, dtype=np.int32)
     whole: Array = breaks[..., span - 1 :] == breaks[..., :windows]
-    return whole & (links[..., :windows] != UNUSABLE)
+    whole &= links[..., :windows] != UNUSABLE
+    return whole
 
 
 def _block_sums(

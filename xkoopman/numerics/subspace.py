@@ -12,7 +12,7 @@ from xkoopman.numerics.arrays import NULL_VARIANCE, Array, adjoint, diagonal, in
 def leading(gram: Array, count: int) -> tuple[Array, Array]:
     """The largest eigenvalues of a Gram matrix, at most `count` and none null, with vectors."""
     variances, directions = np.linalg.eigh(gram)
-    count = min(count, np.count_nonzero(variances > NULL_VARIANCE * variances[-1]))
+    count = min(count, int(np.count_nonzero(variances > NULL_VARIANCE * variances[-1])))
     return variances[::-1][:count], directions[:, ::-1][:, :count]
 
 

@@ -59,6 +59,27 @@ class Application:
         ]
         return grid.label(variables, self._mode_coords)
 
+    def patterns_to_draw(self) -> Labelled:
+        """The modes or, for a single index, their course along the delays."""
+        grid, clock = self.state.data.grid, self.state.clock
+        if grid.cuts[-1].stop > 1 or not self.state.window.delays:
+            return self.modes()
+        values = self.state.data.preparation.patterns((self.solved.right * self._turn).T[..., None])
+        delay = ("delay", np.arange(values.shape[1]) * clock.time_step, {"units": clock.units})
+        field = grid.fields[0]
+        return xr.DataArray(
+            values[..., 0], {"delay": delay}, ("mode", "delay"), field.name, field.attrs
+        )
+
+    def distinct_modes(self, modes: Any = None) -> list[int]:
+        """The numbers of `modes`, with one for each conjugate pair of real data."""
+        repeated = self._is_real & (self.solved.eigenvalues.imag < 0)
+        return list(np.flatnonzero(self._chosen(modes) & ~repeated).tolist())
+
+    @property
+    def _is_real(self) -> bool:
+        return not np.iscomplexobj(self.state.origin)
+
     @property
     def _mode_coords(self) -> xr.Dataset:
         return xr.Dataset(coords={"mode": range(self.solved.rank)})
@@ -125,7 +146,7 @@ class Application:
         ):
             raise DataError(f"modes must be mode numbers from 0 to {rank - 1}; got {modes!r}.")
         chosen = np.isin(np.arange(rank), numbers)
-        if not np.iscomplexobj(self.state.data.preparation.baseline):
+        if self._is_real:
             for eigenvalue in eigenvalues[chosen & (eigenvalues.imag != 0)]:
                 chosen[np.abs(eigenvalues - eigenvalue.conjugate()).argmin()] = True
         return chosen

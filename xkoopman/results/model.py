@@ -93,7 +93,7 @@ class Model:
         """Figures: ``spectrum()``, ``eigenvalues()``, ``modes()`` and ``scan()``."""
         from xkoopman.results.plots import Plots
 
-        return Plots(self._state, self._solved, self._gram)
+        return Plots(self._gram, self._solved)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
         """Confidence intervals, from leaving out one block of the record at a time.
@@ -248,5 +248,5 @@ def open_model(path: Any) -> Model:
     """
     from xkoopman.results.storage import containers, layout
 
-    state, solved = layout.from_dataset(containers.read(path))
+    state, solved = containers.read(path, layout.from_dataset)
     return Model(Gram(state), solved)

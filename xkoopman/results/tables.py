@@ -1,8 +1,10 @@
 """Eigenvalues as labelled rates and times."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xkoopman.labels.clock import Clock
@@ -44,21 +46,16 @@ def spectrum_table(
     eigenvalues: Any, fractions: Any, dims: Sequence[Hashable], clock: Clock
 ) -> xr.Dataset:
     """The spectrum, from NumPy or dask arrays that have a `mode` among their `dims`."""
-    names = "growth_rate", "frequency", "period", "decay_time"
-    rates = xr.apply_ufunc(
-        _rates,
-        xr.Variable(tuple(dims), eigenvalues),
-        kwargs={"step": clock.time_step},
-        output_core_dims=[[]] * len(names),
-        dask="parallelized",
-        output_dtypes=[float] * len(names),
-    )
-    values = {name: rate.data for name, rate in zip(names, rates, strict=True)}
+    values = {}
+    for name in ("growth_rate", "frequency", "period", "decay_time"):
+        rate = partial(_rate, name, clock.time_step)
+        lazy = not isinstance(eigenvalues, np.ndarray)
+        values[name] = eigenvalues.map_blocks(rate, meta=np.empty(0)) if lazy else rate(eigenvalues)
     table = labelled(
         {"eigenvalue": eigenvalues, **values, "variance_fraction": fractions}, dims, clock
     )
     return table.assign_coords(mode=range(table.sizes["mode"]))
 
 
-def _rates(eigenvalues: Any, step: float) -> tuple[Any, ...]:
-    return tuple(rates_and_times(eigenvalues, step).values())
+def _rate(name: str, step: float, eigenvalues: Any) -> Any:
+    return rates_and_times(eigenvalues, step)[name]

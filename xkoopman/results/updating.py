@@ -36,7 +36,8 @@ def updated(state: State, data: Any, source: Any, runner: Runner) -> State:
         )
     if source is not None:
         intakes["The dual's source"] = source_intake(intake, source).on(state.parts[1].grid)
-    records, preparations, narrow = [], [], {}
+    records: list[Record] = []
+    preparations, narrow = [], {}
     for (title, each), part in zip(intakes.items(), state.parts, strict=True):
         preparation = part.preparation
         record = each.record(None if preparation.kept.all() else ~preparation.kept)

@@ -165,6 +165,7 @@ class Field:
         """A times `directions`, or A* times `series`; and if `both`, the other times that."""
         whole = Shared(series if self._regions[0].tile else directions)
         parts = []
+        given: tuple[Any, Any]
         for number, region in enumerate(self._regions):
             if region.tile:
                 columns = self._record.columns(region.tile)

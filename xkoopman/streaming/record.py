@@ -85,7 +85,7 @@ class Record:
             return slice(None)
         ranges = np.ix_(*(np.arange(side.start, side.stop) for side in tile.box))
         within = np.ravel_multi_index(ranges, self.spaces[tile.variable]) if tile.box else 0
-        return np.ravel(within) + sum(self.sizes[: tile.variable])
+        return np.ravel(within + sum(self.sizes[: tile.variable]))
 
     @cached_property
     def _masks(self) -> list[Shared | None]:

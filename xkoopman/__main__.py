@@ -1,0 +1,8 @@
+"""``python -m xkoopman``."""
+
+import sys
+
+from xkoopman.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,51 @@
+"""``xkoopman demo``."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xkoopman import datasets
+from xkoopman.cli import figures
+from xkoopman.errors import DataError
+from xkoopman.numerics.spectrum import partners, rates_and_times
+from xkoopman.results.display import number, text_table
+
+_DEFAULT_FIGURE = "xkoopman-demo.png"
+
+
+def run(plot: str | None) -> None:
+    path, no_figure = None, ""
+    try:
+        path = figures.figure_path(plot or _DEFAULT_FIGURE)
+    except (ImportError, DataError) as error:
+        if plot:
+            raise
+        no_figure = f"No figure was saved. {error}"
+    ocean, truth = datasets.ocean(steps=4800, noise=5.0)
+    print("A simulated ocean holds two damped waves under heavy measurement noise.")
+    print(f"Fitting {len(ocean)} months on {int(ocean[0].count())} cells, from Zarr.\n")
+    with tempfile.TemporaryDirectory() as folder:
+        store = Path(folder) / "ocean.zarr"
+        ocean.chunk(time=500).to_dataset().to_zarr(store, consolidated=False)
+        with xr.open_zarr(store, consolidated=False) as stored:
+            gram = stored.sst.koopman.gram(delays=1, eofs=4, weights="coslat")
+    robust, edmd = (gram.solve(4, method=method) for method in ("robust", "edmd"))
+    waves = truth.values[truth.values.imag > 0]
+    found = [waves, *(partners(waves, model.eigenvalues.values) for model in (robust, edmd))]
+    times = rates_and_times(np.array(found), robust.time_step)
+    rows = [["months", "true", "robust", "EDMD"]]
+    for wave in range(len(waves)):
+        for name in ("period", "decay_time"):
+            rows.append(
+                [
+                    f"wave {wave + 1} {name.replace('_', ' '):<10}",
+                    *map(number, times[name][:, wave]),
+                ]
+            )
+    print(text_table(rows))
+    print("\nNoise shortens EDMD's decay times. The robust method's are unbiased.")
+    if path:
+        figures.save_summary(path, robust, edmd)
+    print(no_figure or f"Wrote {plot or _DEFAULT_FIGURE}")

@@ -1,0 +1,110 @@
+"""The command line's arguments, and its handling of mistakes."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from xkoopman.errors import DataError
+from xkoopman.version import __version__
+
+_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _setting(text: str) -> Any:
+    """A whole number, None, False or a word. `fit` says which it accepts."""
+    try:
+        return int(text)
+    except ValueError:
+        return {"none": None, "false": False}.get(text.lower(), text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="xkoopman", description="Find oscillations and decay times in noisy records."
+    )
+    parser.add_argument("--version", action="version", version=f"xkoopman {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser("demo", help="fit a simulated ocean whose true modes are known")
+    demo.add_argument(
+        "--plot", metavar="FILE", help="where to save the figure (default: xkoopman-demo.png)"
+    )
+    fit = commands.add_parser(
+        "fit", help="fit netCDF files or a Zarr store, and print the spectrum"
+    )
+    fit.add_argument(
+        "paths", nargs="+", metavar="PATH", help="netCDF files, a quoted glob or a Zarr store"
+    )
+    fit.add_argument(
+        "--var",
+        action="append",
+        metavar="NAME",
+        help="a variable to fit; repeat for more (default: all)",
+    )
+    fit.add_argument(
+        "-o", "--output", metavar="FILE", help="save the model as FILE.nc or FILE.zarr"
+    )
+    fit.add_argument("--plot", metavar="FILE", help="save a figure of the spectrum and the modes")
+    fit.add_argument(
+        "--scheduler", metavar="ADDRESS", help="a dask scheduler, such as tcp://127.0.0.1:8786"
+    )
+    group = fit.add_argument_group("options of fit", argument_default=argparse.SUPPRESS)
+    for name, values, text in (
+        ("delays", "N|auto", "later samples in the observable"),
+        ("rank", "N|auto|none", "the number of modes"),
+        ("eofs", "N|auto|none", "the number of EOFs"),
+        ("method", "robust|edmd", "the algorithm"),
+        ("standardize", "auto|variable|feature|false", "what gets the same variance"),
+        ("missing", "auto|skip|fill|raise", "what to do with NaN"),
+        ("gap", "N", "steps between the dual and the observable (default: 1)"),
+        ("dual-delays", "N", "the dual's own delays (default: as --delays)"),
+        ("powers", "N", "the highest power in the dual (default: 1)"),
+    ):
+        group.add_argument(f"--{name}", type=_setting, metavar=values, help=text)
+    group.add_argument("--dim", metavar="NAME", help="the time dimension")
+    group.add_argument(
+        "--weights", metavar="coslat|NAME", help="area weights, or a variable of areas"
+    )
+    group.add_argument(
+        "--realizations", action="append", metavar="NAME", help="a dimension of ensemble members"
+    )
+    for name, text in (
+        ("whiten", "make the dual orthonormal (default: yes)"),
+        ("center", "remove the mean (default: yes)"),
+        ("deseasonalize", "remove the seasonal cycle (default: no)"),
+        ("detrend", "remove the linear trend (default: no)"),
+        ("progress", "show progress (default: on a terminal, after 2 s)"),
+    ):
+        group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=text)
+    return parser
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"xkoopman: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options = vars(_parser().parse_args(argv))
+    from xkoopman.cli import demo, fit
+
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+        try:
+            if options.pop("command") == "demo":
+                demo.run(**options)
+            else:
+                fit.run(**options)
+        except (DataError, OSError, ImportError) as error:
+            _report("error", error)
+            return 1
+        except KeyboardInterrupt:
+            _report("error", "interrupted")
+            return _INTERRUPTED
+    return 0

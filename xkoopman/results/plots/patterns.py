@@ -1,0 +1,163 @@
+"""Figures of the modes' amplitude and phase."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from xkoopman.labels.dimensions import Labelled
+from xkoopman.numerics.arrays import Array
+from xkoopman.results.display import number
+from xkoopman.results.plots.style import COLOURS, literal, with_units
+
+_PHASE_TICKS = (-180, -90, 0, 90, 180)
+_PHASE_LABEL = "phase (degrees)"
+_MOST_BARS = 40
+_PANEL_SIZE = 4.6, 2.3
+
+
+def draw_modes(modes: Labelled, spectrum: xr.Dataset, shown: Sequence[int]) -> Figure:
+    panels = _panels(modes)
+    width, height = _PANEL_SIZE
+    size = 2 * width, (height * len(panels) + 0.3) * len(shown)
+    figure = plt.figure(figsize=size, layout="constrained")
+    rows = figure.subplots(len(shown) * len(panels), 2, squeeze=False).reshape(len(shown), -1, 2)
+    for mode, row in zip(shown, rows, strict=True):
+        for panel, axes in zip(panels, row, strict=True):
+            _draw_panel(panel.isel(mode=mode, drop=True), axes)
+        row[0, 0].set_title(_title(spectrum.isel(mode=mode)), loc="left", fontsize="medium")
+    return figure
+
+
+def _title(mode: xr.Dataset) -> str:
+    period, decay, units = float(mode.period), float(mode.decay_time), mode.period.attrs["units"]
+    parts = [
+        f"period {number(period)} {units}" if np.isfinite(period) else "no period",
+        f"{'decay' if decay >= 0 else 'growth'} time {number(abs(decay))} {units}",
+    ]
+    return literal(f"Mode {int(mode['mode'])}: {', '.join(parts)}")
+
+
+def _panels(modes: Labelled) -> list[xr.DataArray]:
+    """Arrays of a `mode` and one or two more dimensions. Indices share one set of bars."""
+    arrays = [modes] if isinstance(modes, xr.DataArray) else list(modes.values())
+    arrays = [array.squeeze([d for d in array.dims[1:] if array.sizes[d] == 1]) for array in arrays]
+    panels = [_drawable(array) for array in arrays if array.ndim > 1]
+    if indices := [array for array in arrays if array.ndim == 1]:
+        units = {str(array.attrs.get("units", "")) for array in indices}
+        shared = len(units) == 1
+        names = [
+            f"{array.name} ({array.attrs['units']})"
+            if "units" in array.attrs and not shared
+            else str(array.name)
+            for array in indices
+        ]
+        values = np.stack([array.values for array in indices], axis=1)
+        attrs = {"units": units.pop() if shared else "own units"}
+        panels.append(xr.DataArray(values, {"": names}, ("mode", ""), attrs=attrs))
+    return panels
+
+
+def _drawable(array: xr.DataArray) -> xr.DataArray:
+    """Unstack a stacked grid, and of three or more dimensions keep the strongest slice."""
+    stacked = [dim for dim in array.dims if getattr(array.indexes.get(dim), "nlevels", 1) > 1]
+    array = array.unstack(stacked) if stacked else array
+    while array.ndim > 3:
+        dim = min(
+            array.dims[1:], key=lambda each: (_direction(each, array) != "", array.sizes[each])
+        )
+        strongest = int((abs(array) ** 2).sum([d for d in array.dims if d != dim]).values.argmax())
+        name = f"{array.name or ''} at {dim}={array[dim].values[strongest]}".strip()
+        array = array.isel({dim: strongest}, drop=True).rename(name)
+    return array
+
+
+def _direction(name: Any, array: xr.DataArray) -> str:
+    """ "x" for a longitude, "y" for a latitude, and otherwise nothing."""
+    attrs = array.coords[name].attrs if name in array.coords else {}
+    text = f"{name} {attrs.get('standard_name', '')} {attrs.get('units', '')}".lower()
+    if "lon" in text or "east" in text or name == "x":
+        return "x"
+    return "y" if "lat" in text or "north" in text or name == "y" else ""
+
+
+def _draw_panel(mode: xr.DataArray, axes: Sequence[Axes]) -> None:
+    amplitude, phase = np.abs(mode.values), np.rad2deg(np.angle(mode.values))
+    phase[phase < -179.999] = 180
+    label = with_units("amplitude", mode.attrs)
+    label = label if mode.name is None else f"{literal(mode.name)}\n{label}"
+    if mode.ndim == 1:
+        _draw_profile(mode, axes[0], amplitude, label, phase=False)
+        _draw_profile(mode, axes[1], phase, _PHASE_LABEL, phase=True)
+        return
+    x, y, labels = _map_coordinates(mode)
+    options: dict[str, Any]
+    for ax, values, options, title, ticks in (
+        (axes[0], amplitude, {"cmap": "viridis", "vmin": 0}, label, None),
+        (
+            axes[1],
+            phase,
+            {"cmap": "twilight_shifted", "vmin": -180, "vmax": 180},
+            _PHASE_LABEL,
+            _PHASE_TICKS,
+        ),
+    ):
+        mesh = ax.pcolormesh(
+            _edges(x), _edges(y), np.ma.masked_invalid(values), rasterized=True, **options
+        )
+        ax.set(xlabel=labels[0], ylabel=labels[1])
+        ax.figure.colorbar(mesh, ax=ax, label=title, ticks=ticks, aspect=12)
+
+
+def _draw_profile(mode: xr.DataArray, ax: Axes, values: Array, label: str, phase: bool) -> None:
+    dim = mode.dims[0]
+    coord, colour = mode[dim], COLOURS[phase]
+    numeric = dim in mode.coords and coord.dtype.kind in "fiu"
+    if numeric or len(values) > _MOST_BARS:
+        x = coord.values if numeric else np.arange(len(values))
+        order = np.argsort(x)
+        # Phase wraps around, and a line would cross the whole panel where it does.
+        ax.plot(x[order], values[order], "." if phase else "-", color=colour)
+    else:
+        ax.bar(range(len(values)), values, 0.7, color=colour)
+        names = [literal(name) for name in coord.values]
+        slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 36 else {}
+        ax.set_xticks(range(len(values)), names, fontsize="small", **slant)
+    ax.set(xlabel=with_units(dim, coord.attrs), ylabel=label)
+    if phase:
+        ax.set(ylim=(-195, 195), yticks=_PHASE_TICKS)
+        ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    else:
+        ax.set_ylim(bottom=0)
+
+
+def _map_coordinates(mode: xr.DataArray) -> tuple[Array, Array, list[str]]:
+    """Each cell's x and y: longitude and latitude where the grid has them for every cell."""
+    first, second = mode.dims
+    swapped = _direction(first, mode) == "x" or _direction(second, mode) == "y"
+    chosen = {"x": first, "y": second} if swapped else {"x": second, "y": first}
+    curved = {
+        _direction(name, mode): name
+        for name, coord in mode.coords.items()
+        if coord.ndim == 2 and coord.dtype.kind in "fiu" and np.isfinite(coord.values).all()
+    }
+    chosen = curved if {"x", "y"} <= set(curved) else chosen
+    places, labels = [], []
+    for side in "xy":
+        coord = mode[chosen[side]]
+        numeric = coord.dtype.kind in "fiu"
+        values = coord.variable if numeric else xr.Variable(coord.dims, np.arange(coord.size))
+        places.append(values.set_dims(dict(mode.sizes)).transpose(*mode.dims).values.astype(float))
+        labels.append(with_units(chosen[side], coord.attrs))
+    if "lon" in str(chosen["x"]).lower():  # no cell may stretch across the date line
+        places[0] = np.unwrap(np.unwrap(places[0], period=360, axis=1), period=360, axis=0)
+    return places[0], places[1], labels
+
+
+def _edges(centres: Array) -> Array:
+    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return np.asarray((padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4)
