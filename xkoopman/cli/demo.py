@@ -23,13 +23,14 @@ def run(plot: str | None) -> None:
         if plot:
             raise
         no_figure = f"No figure was saved. {error}"
-    ocean, truth = datasets.ocean(steps=4800, noise=5.0)
+    ocean, truth = datasets.ocean(steps=12_000, noise=4.0)
     print("A simulated ocean holds two damped waves under heavy measurement noise.")
     print(f"Fitting {len(ocean)} months on {int(ocean[0].count())} cells, from Zarr.\n")
     with tempfile.TemporaryDirectory() as folder:
         store = Path(folder) / "ocean.zarr"
         ocean.chunk(time=500).to_dataset().to_zarr(store, consolidated=False)
-        with xr.open_zarr(store, consolidated=False) as stored:
+        dates = xr.coders.CFDatetimeCoder(time_unit="s")
+        with xr.open_zarr(store, consolidated=False, decode_times=dates) as stored:
             gram = stored.sst.koopman.gram(delays=1, eofs=4, weights="coslat")
     robust, edmd = (gram.solve(4, method=method) for method in ("robust", "edmd"))
     waves = truth.values[truth.values.imag > 0]

@@ -20,22 +20,23 @@ def dimensions(whitening: Array) -> Array:
     return np.asarray(np.count_nonzero(whitening.any(axis=1), axis=1))
 
 
-def noise_edge(rows: Array | int, other_rows: Array | int, count: Array) -> Array:
+def noise_edge(moments: Moments, rows: Array | int, other_rows: Array | int) -> Array:
     """The canonical correlation that noise alone exceeds about once in a hundred records.
 
     For few rows this is near (sqrt(rows) + sqrt(other_rows)) / sqrt(count). Wachter's form,
-    used here, stays below 1. The margin covers the scatter of the largest value, which the
-    repeated entries of a Hankel matrix widen.
+    used here, stays below 1. The margin was fitted to white noise: the fewer the features, the
+    more a Hankel matrix repeats its entries, and the more its largest value scatters.
     """
-    samples = np.maximum(count, 1)
+    samples = np.maximum(moments.count, 1)
     angle = sum(np.arcsin(np.sqrt(np.minimum(size / samples, 1))) for size in (rows, other_rows))
-    angle = 1.12 * angle + 0.5 / np.sqrt(samples)
+    features = np.maximum(np.minimum(rows, other_rows) / (moments.window.delays + 1), 1)
+    angle = angle * (1.02 + 0.3 * features ** (-2 / 3))
     # Noise-free dynamics correlate perfectly, and must pass however short the record is.
     return np.asarray(np.minimum(np.sin(np.minimum(angle, np.pi / 2)), 1 - 1e-7))
 
 
-def count_above_noise(gram: Array, left: Array, right: Array, count: Array) -> Array:
+def count_above_noise(moments: Moments, gram: Array, left: Array, right: Array) -> Array:
     """Count the canonical correlations of `gram`, given each side's whitener, above the edge."""
     correlations = np.linalg.svd(adjoint(left) @ gram @ right, compute_uv=False)
-    edge = noise_edge(dimensions(left), dimensions(right), count)
+    edge = noise_edge(moments, dimensions(left), dimensions(right))
     return np.asarray(np.count_nonzero(correlations > edge[:, None], axis=1))

@@ -111,16 +111,13 @@ class Solver:
         moments, window = self._moments, self._moments.window
         now = whitener(moments, window.now)
         if self._robust:
-            found = count_above_noise(self._g0, now, self._dual_whitener, moments.count)
+            found = count_above_noise(moments, self._g0, now, self._dual_whitener)
             return np.asarray(np.minimum(found, self.supported_rank))
         # EDMD has no dual, so the older half of its window stands in for one.
         middle = (window.past + window.span) // 2
         older, newer = window.samples(window.past, middle), window.samples(middle, window.span)
         found = count_above_noise(
-            moments.gram(newer, older),
-            whitener(moments, newer),
-            whitener(moments, older),
-            moments.count,
+            moments, moments.gram(newer, older), whitener(moments, newer), whitener(moments, older)
         )
         extended = whitener(moments, window.samples(window.past, window.span))
         noise_free = dimensions(extended) <= dimensions(now)
@@ -138,7 +135,7 @@ class Solver:
         )
         shared = adjoint(w) @ moments.gram(window.now, other) @ v
         correlation = (np.abs(shared) * inverse_root(spreads.real, 0))[:, 0, 0]
-        clear = correlation > noise_edge(window.now.size, self._dual.size, moments.count)
+        clear = correlation > noise_edge(moments, window.now.size, self._dual.size)
         if (clear | (self.supported_rank == 0)).all():
             return np.asarray(clear)
         return np.asarray(clear | (self.signal_rank > 0))

@@ -63,7 +63,7 @@ def solve(state: State, options: SolveOptions) -> Solved:
     rank = options.rank
     solver = solver_for(state, options, *([rank] if isinstance(rank, int) else []))
     if rank == "auto":
-        rank = _automatic_rank(solver)
+        rank = max(int(solver.signal_rank[0]), 1)
     elif rank is None:
         rank = int(solver.supported_rank[0])
     solution = solution_at(solver, rank, state)
@@ -83,10 +83,6 @@ def solve(state: State, options: SolveOptions) -> Solved:
 
 def _grows(eigenvalues: Array) -> bool:
     return bool(np.abs(eigenvalues).max() > _GROWING)
-
-
-def _automatic_rank(solver: Solver) -> int:
-    return max(int(solver.signal_rank[0]), 1)
 
 
 def _doubt(state: State, solver: Solver, solved: Solved) -> str | None:

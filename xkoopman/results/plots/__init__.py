@@ -101,20 +101,18 @@ class Plots:
         -------
         matplotlib.figure.Figure
         """
+        return self._modes_below(0, modes)
+
+    def _modes_below(self, header: float, modes: Any = None) -> "Figure":
         require_matplotlib()
         from xkoopman.results.plots.patterns import draw_modes
 
         shown = self._application.distinct_modes(modes)
         if modes is None:
-            ranked = sorted(
-                shown,
-                key=lambda mode: (
-                    -self._solved.variance_fraction[mode]
-                    * (1 + (self._solved.eigenvalues[mode].imag != 0))
-                ),
-            )
-            shown = sorted(ranked[:_DEFAULT_MODE_ROWS])
-        return draw_modes(self._application.patterns_to_draw(), self._spectrum, shown)
+            paired = self._solved.eigenvalues.imag != 0
+            shares = self._solved.variance_fraction * (1 + paired)
+            shown = sorted(sorted(shown, key=lambda mode: -shares[mode])[:_DEFAULT_MODE_ROWS])
+        return draw_modes(self._application.patterns_to_draw(), self._spectrum, shown, header)
 
     def scan(self, ranks: Iterable[int] | None = None, ax: "Axes | None" = None) -> "Axes":
         """The stabilization diagram: the periods at each rank. Real modes form columns.

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from xkoopman.labels.dimensions import Labelled
@@ -16,16 +17,26 @@ from xkoopman.results.plots.style import COLOURS, literal, with_units
 
 _PHASE_TICKS = (-180, -90, 0, 90, 180)
 _PHASE_LABEL = "phase (degrees)"
+# Cyclic, safe for the colour-blind, and nowhere as pale as the blank land.
+_PHASE_COLOURS = LinearSegmentedColormap.from_list(
+    "phase", ["#2A1A3E", COLOURS[0], "#D9D49A", COLOURS[1], "#2A1A3E"]
+)
 _MOST_BARS = 40
-_PANEL_SIZE = 4.6, 2.3
+_PANEL_SIZE = 5.0, 2.3
 
 
-def draw_modes(modes: Labelled, spectrum: xr.Dataset, shown: Sequence[int]) -> Figure:
+def draw_modes(
+    modes: Labelled, spectrum: xr.Dataset, shown: Sequence[int], header: float
+) -> Figure:
+    """Draw the modes `shown`, below an empty subfigure that is `header` inches high, if any."""
     panels = _panels(modes)
     width, height = _PANEL_SIZE
-    size = 2 * width, (height * len(panels) + 0.3) * len(shown)
-    figure = plt.figure(figsize=size, layout="constrained")
-    rows = figure.subplots(len(shown) * len(panels), 2, squeeze=False).reshape(len(shown), -1, 2)
+    height = (height * len(panels) + 0.3) * len(shown)
+    figure = plt.figure(figsize=(2 * width, header + height), layout="constrained")
+    if header:
+        figure.subfigures(2, 1, height_ratios=[header, height])
+    body = figure.subfigs[1] if header else figure
+    rows = body.subplots(len(shown) * len(panels), 2, squeeze=False).reshape(len(shown), -1, 2)
     for mode, row in zip(shown, rows, strict=True):
         for panel, axes in zip(panels, row, strict=True):
             _draw_panel(panel.isel(mode=mode, drop=True), axes)
@@ -95,22 +106,16 @@ def _draw_panel(mode: xr.DataArray, axes: Sequence[Axes]) -> None:
         _draw_profile(mode, axes[1], phase, _PHASE_LABEL, phase=True)
         return
     x, y, labels = _map_coordinates(mode)
-    options: dict[str, Any]
-    for ax, values, options, title, ticks in (
-        (axes[0], amplitude, {"cmap": "viridis", "vmin": 0}, label, None),
-        (
-            axes[1],
-            phase,
-            {"cmap": "twilight_shifted", "vmin": -180, "vmax": 180},
-            _PHASE_LABEL,
-            _PHASE_TICKS,
-        ),
+    meshes = (
+        axes[0].pcolormesh(x, y, amplitude, cmap="viridis", vmin=0, rasterized=True),
+        axes[1].pcolormesh(x, y, phase, cmap=_PHASE_COLOURS, vmin=-180, vmax=180, rasterized=True),
+    )
+    for ax, mesh, title, ticks in zip(
+        axes, meshes, (label, _PHASE_LABEL), (None, _PHASE_TICKS), strict=True
     ):
-        mesh = ax.pcolormesh(
-            _edges(x), _edges(y), np.ma.masked_invalid(values), rasterized=True, **options
-        )
-        ax.set(xlabel=labels[0], ylabel=labels[1])
         ax.figure.colorbar(mesh, ax=ax, label=title, ticks=ticks, aspect=12)
+        ax.set_xlabel(labels[0])
+    axes[0].set_ylabel(labels[1])
 
 
 def _draw_profile(mode: xr.DataArray, ax: Axes, values: Array, label: str, phase: bool) -> None:
@@ -136,7 +141,7 @@ def _draw_profile(mode: xr.DataArray, ax: Axes, values: Array, label: str, phase
 
 
 def _map_coordinates(mode: xr.DataArray) -> tuple[Array, Array, list[str]]:
-    """Each cell's x and y: longitude and latitude where the grid has them for every cell."""
+    """The cells' corners: in longitude and latitude where the grid has them for every cell."""
     first, second = mode.dims
     swapped = _direction(first, mode) == "x" or _direction(second, mode) == "y"
     chosen = {"x": first, "y": second} if swapped else {"x": second, "y": first}
@@ -155,7 +160,7 @@ def _map_coordinates(mode: xr.DataArray) -> tuple[Array, Array, list[str]]:
         labels.append(with_units(chosen[side], coord.attrs))
     if "lon" in str(chosen["x"]).lower():  # no cell may stretch across the date line
         places[0] = np.unwrap(np.unwrap(places[0], period=360, axis=1), period=360, axis=0)
-    return places[0], places[1], labels
+    return _edges(places[0]), _edges(places[1]), labels
 
 
 def _edges(centres: Array) -> Array:

@@ -1,0 +1,55 @@
+"""Time and peak memory of one piece of work, in a process of its own."""
+
+import multiprocessing
+import threading
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import psutil
+
+_ENOUGH_SECONDS = 8
+_MOST_REPEATS = 5
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak: float  # GB resident in the whole process
+    added: float  # GB above what the set-up held
+
+    def __str__(self):
+        return f"{self.seconds:.3g} s, {self.peak:.2f} GB"
+
+
+def measure(setup, *arguments):
+    """The cost of the function that `setup(*arguments)` returns: its best time of up to five."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, setup, arguments).result()
+
+
+def _measure(setup, arguments):
+    warnings.simplefilter("ignore")
+    work, process, done = setup(*arguments), psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch():
+        while not done.wait(0.005):
+            sizes.append(process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    times = []
+    while len(times) < _MOST_REPEATS and sum(times) < _ENOUGH_SECONDS:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    done.set()
+    return Cost(min(times), max(sizes) / 1e9, (max(sizes) - sizes[0]) / 1e9)
+
+
+def table(header, rows):
+    """Print a Markdown table, a row at a time."""
+    print("| " + " | ".join(header) + " |\n|" + " --- |" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

@@ -1,0 +1,24 @@
+"""Run the benchmarks, and print the tables of docs/performance.md."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from accuracy import accuracy
+from in_memory import gaps, maps, peers
+from out_of_core import cluster, pop, scaling, zarr
+
+SUITES = {
+    suite.__name__: suite for suite in (peers, gaps, maps, zarr, pop, scaling, cluster, accuracy)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
+    parser.add_argument("--folder", type=Path, help="keep the 12 GB of Zarr stores here, for reuse")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"there is no suite {unknown.pop()}")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in arguments.suites or SUITES:
+            SUITES[name](arguments.folder or Path(scratch))
