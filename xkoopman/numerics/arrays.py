@@ -9,6 +9,7 @@ Array = NDArray[Any]
 
 # Variances below this share of the largest cannot be told from rounding in a Gram matrix.
 NULL_VARIANCE = 1e-13
+_LONG_ROW = 512
 
 
 def adjoint(matrix: Array) -> Array:
@@ -43,3 +44,36 @@ def inverse_root(variances: Array, floor: Array | float) -> Array:
 def double(*dtypes: Any) -> np.dtype[Any]:
     """The double-precision type, real or complex, that holds all of `dtypes`."""
     return np.dtype(complex if any(np.dtype(each).kind == "c" for each in dtypes) else float)
+
+
+def _in_long_rows(matrix: Array) -> tuple[Array, Array, int]:
+    """Most rows of a narrow matrix, laid some to a row; the other rows; and how many to a row.
+
+    NumPy's loops are several times faster along long rows.
+    """
+    rows, columns = matrix.shape
+    together = max(_LONG_ROW // columns, 1)
+    most = rows - rows % together
+    return matrix[:most].reshape(-1, together * columns), matrix[most:], together
+
+
+def departures(values: Array, level: Array, dtype: Any) -> Array:
+    """`values` less `level`, as a new C-ordered array of `dtype`."""
+    level = level.astype(dtype, copy=False)
+    if values.dtype == dtype and values.shape[-1] >= _LONG_ROW // 16:
+        return np.asarray(np.subtract(values, level, order="C"))
+    result = values.astype(dtype, order="C")
+    if level.size > values.shape[-1]:
+        result -= level
+    else:
+        long_rows, rest, together = _in_long_rows(result.reshape(-1, level.size))
+        long_rows -= np.tile(level.ravel(), together)
+        rest -= level.ravel()
+    return result
+
+
+def column_squares(matrix: Array) -> Array:
+    """The sum of each column's squared magnitudes."""
+    long_rows, rest, together = _in_long_rows(matrix)
+    most, others = (np.einsum("ij,ij->j", part, part.conj()).real for part in (long_rows, rest))
+    return np.asarray(most.reshape(together, -1).sum(axis=0) + others)

@@ -1,12 +1,17 @@
 """The one kernel: lagged sums of a stretch of samples, by matrix products or block FFTs."""
 
+from collections.abc import Callable, Iterable
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xkoopman.numerics.arrays import Array
 from xkoopman.numerics.sums import Sums, compress
 
-_CACHED_VALUES = 2**16
+_CACHED_VALUES = 2**17
+_SMALL_PRODUCT = 2**19
+_SPANS_IN_A_CIRCLE = 12
 
 
 def lagged_sums(series: Array, span: int, starts: Array | None = None) -> Sums:
@@ -29,7 +34,7 @@ def lagged_sums(series: Array, span: int, starts: Array | None = None) -> Sums:
         heads = _samples_from(series, turns > 0, span - 1)
         tails = _samples_from(series, turns < 0, span - 1)
     changes = [(np.ones(windows) @ first)[:, None], tails.sum(axis=1) - heads.sum(axis=1)]
-    correlate = products_by_fft if _fft_is_cheaper(windows, span, channels) else products_by_lag
+    correlate = _cheapest(windows, span, channels, masked=starts is not None)
     flat = (batch, heads.shape[1], (span - 1) * channels)
     return Sums(
         count,
@@ -51,35 +56,97 @@ def _samples_from(series: Array, marks: Array, length: int) -> Array:
     return samples
 
 
-def _fft_is_cheaper(windows: int, span: int, channels: int) -> bool:
+def _cheapest(
+    windows: int, span: int, channels: int, masked: bool
+) -> Callable[[Array, Array, int], Array]:
     """Compare measured costs, in nanoseconds for each value."""
-    one_lag = 0.2 if channels == 1 else max(1.2, 0.06 * channels)
-    return windows >= 2 * span and span * one_lag > 9 + 0.45 * channels
+    # Inverting the cross-spectra costs as much as transforming one block for each channel.
+    circles = not masked and windows >= 4 * channels * _SPANS_IN_A_CIRCLE * span
+    one_lag = 0.2 if channels == 1 else max(0.4, 0.045 * channels)
+    if windows < 2 * span or span * one_lag < (4 if circles else 7) + 0.3 * channels:
+        return products_by_lag
+    return products_by_one_fft if circles else products_by_fft
 
 
 def products_by_lag(series: Array, first: Array, span: int) -> Array:
     """The sums of series(s+k) first(s)*, with one matrix product for each lag k."""
-    lagged = sliding_window_view(series, first.shape[1], axis=1)[:, :span]
-    return np.asarray(lagged @ first.conj()[:, None])
+    batch, windows, channels = first.shape
+    # BLAS has kernels for small products that skip its copying, and are up to three times faster.
+    rows = min(_SMALL_PRODUCT // channels**2, 2048)
+    rows = rows if rows >= 2 * channels and channels > 1 and rows < windows else windows
+    whole = windows // rows * rows
+    lagged = sliding_window_view(series, rows, axis=1)
+    lagged = np.moveaxis(sliding_window_view(lagged, span, axis=1)[:, :whole:rows], 4, 2)
+    products = (lagged @ first[:, :whole].conj().reshape(batch, -1, 1, rows, channels)).sum(axis=1)
+    if whole < windows:
+        products += products_by_lag(series[:, whole:], first[:, whole:], span)
+    return np.asarray(products)
 
 
 def products_by_fft(series: Array, first: Array, span: int) -> Array:
     """The same sums, from cross-spectra that are added over blocks and inverted once."""
     batch, windows, channels = first.shape
-    size = 1 << (min(4 * span, windows + span) - 1).bit_length()
+    size = _power_of_two(min(4 * span, windows + span))
     hop = size - span + 1
-    forward, inverse = (
-        (np.fft.fft, np.fft.ifft) if np.iscomplexobj(series) else (np.fft.rfft, np.fft.irfft)
+    stride = hop * _blocks_at_a_time(size, batch, channels)
+    pairs = (
+        (
+            _blocks(series[:, start : start + stride + span - 1], hop, size, size),
+            _blocks(first[:, start : start + stride], hop, hop, size),
+        )
+        for start in range(0, windows, stride)
     )
-    stride = hop * max(16, channels, _CACHED_VALUES // (size * channels * batch))
-    cross: Array = np.zeros(())
-    for start in range(0, windows, stride):
-        early = forward(_blocks(first[:, start : start + stride], hop, hop, size), axis=2)
-        stop = start + stride + span - 1
-        late = forward(_blocks(series[:, start:stop], hop, size, size), axis=2)
-        np.conjugate(early, out=early)
-        cross = cross + late.transpose(0, 2, 3, 1) @ early.transpose(0, 2, 1, 3)
-    return inverse(cross, size, axis=1)[:, :span].copy()
+    return _circular_products(pairs, span)
+
+
+def products_by_one_fft(series: Array, first: Array, span: int) -> Array:
+    """The same sums where every window counts, at half the cost.
+
+    Each long block is correlated with itself in a circle. That pairs its end with its own start
+    instead of the next block's, which short transforms then put right.
+    """
+    batch, windows, channels = first.shape
+    size, halo = _power_of_two(_SPANS_IN_A_CIRCLE * span), span - 1
+    whole = windows // size * size
+    blocks = series[:, :whole].reshape(batch, -1, size, channels)
+    starts = sliding_window_view(series, halo, axis=1)[:, : whole + 1 : size].swapaxes(2, 3)
+    late, early = np.zeros((2, *blocks.shape[:2], _power_of_two(2 * halo), channels), series.dtype)
+    early[:, :, :halo] = blocks[:, :, -halo:]
+    late[:, :, halo : 2 * halo] = np.diff(starts, axis=1)
+    stride = _blocks_at_a_time(size, batch, channels)
+    groups = (blocks[:, at : at + stride] for at in range(0, blocks.shape[1], stride))
+    products = _circular_products(((group, group) for group in groups), span)
+    products += _circular_products([(late, early)], span)
+    if whole < windows:
+        products += products_by_fft(series[:, whole:], first[:, whole:], span)
+    return np.asarray(products)
+
+
+def _circular_products(pairs: Iterable[tuple[Array, Array]], span: int) -> Array:
+    """The sums of late(s+k) early(s)* around each of the (series, block, time, channel) blocks."""
+    parts: Any = 0
+    for late, early in pairs:
+        forward = np.fft.fft if np.iscomplexobj(late) else np.fft.rfft
+        spectra = np.ascontiguousarray(forward(late, axis=2)).view(float)
+        # BLAS is quickest on real matrices that are distinct, where they are this small.
+        others = (
+            spectra.copy()
+            if early is late
+            else np.ascontiguousarray(forward(early, axis=2)).view(float)
+        )
+        parts += spectra.transpose(0, 2, 3, 1) @ others.transpose(0, 2, 1, 3)
+    products = parts.view(complex).conj()
+    cross = products[..., ::2, :] + 1j * products[..., 1::2, :]
+    inverse = np.fft.ifft if np.iscomplexobj(late) else np.fft.irfft
+    return inverse(cross, late.shape[2], axis=1)[:, :span].copy()
+
+
+def _blocks_at_a_time(size: int, batch: int, channels: int) -> int:
+    return max(16, 2 * channels, _CACHED_VALUES // (size * channels * batch))
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
 
 
 def _blocks(series: Array, hop: int, length: int, size: int) -> Array:

@@ -1,10 +1,18 @@
 """The map from raw columns to the series that is embedded, and its inverse."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from xkoopman.numerics.arrays import NULL_VARIANCE, Array, double, inverse_root, reciprocal
+from xkoopman.numerics.arrays import (
+    NULL_VARIANCE,
+    Array,
+    departures,
+    double,
+    inverse_root,
+    reciprocal,
+)
 from xkoopman.numerics.survey import Design, Survey
 
 
@@ -85,17 +93,26 @@ class Preparation:
         level = self.baseline[design.season] if seasonal else self.baseline
         return level + design.terms @ self.slopes if len(self.slopes) else level
 
+    def anomalies(
+        self, values: Array, design: Design, dtype: Any = None
+    ) -> tuple[Array, Array | None]:
+        """(..., row, column) `values` less the baseline, filled. Also say which were missing."""
+        found = departures(
+            values, self.expected(design), dtype or double(values.dtype, self.baseline.dtype)
+        )
+        missing = np.isnan(found)
+        if not missing.any():
+            return found, None
+        np.copyto(found, self.fill.astype(found.dtype), where=missing)
+        missing &= self.kept
+        return found, missing
+
     def scaled(self, values: Array, design: Design) -> tuple[Array, Array | None]:
-        """Prepare (..., row, column) `values`, short of `reduce`. Also say which were missing."""
-        dtype = double(values.dtype, self.baseline.dtype)
-        prepared = np.subtract(values, self.expected(design), dtype=dtype, order="C")
-        missing = np.isnan(prepared)
-        if gappy := missing.any():
-            np.copyto(prepared, self.fill, where=missing)
-            missing &= self.kept
+        """The `anomalies`, scaled: all of the preparation but `reduce`."""
+        found, missing = self.anomalies(values, design)
         if (self.scale[self.kept] != 1).any():
-            prepared *= self.scale
-        return prepared, missing if gappy else None
+            found *= self.scale
+        return found, missing
 
     def reduce(self, scaled: Array) -> Array:
         """From all columns to the prepared series."""

@@ -6,7 +6,16 @@ with tiny weights, which are divided by those weights on the way back to the gri
 
 import numpy as np
 
-from xkoopman.numerics.arrays import NULL_VARIANCE, Array, adjoint, diagonal, inverse_root
+from xkoopman.numerics.arrays import (
+    NULL_VARIANCE,
+    Array,
+    adjoint,
+    column_squares,
+    diagonal,
+    inverse_root,
+)
+
+_NEGLIGIBLE = 0.003
 
 
 def leading(gram: Array, count: int) -> tuple[Array, Array]:
@@ -36,7 +45,7 @@ def fresh_directions(block: Array, known: list[Array]) -> tuple[Array, list[Arra
 
     Also the weights that combine ``[*known, block]`` into that basis.
     """
-    size = inverse_root(np.einsum("ij,ij->j", block, block.conj()).real, 0)
+    size = inverse_root(column_squares(block), 0)
     fresh = block * size
     weights = [np.zeros((part.shape[1], len(size)), block.dtype) for part in known]
     weights.append(np.diag(size).astype(block.dtype))
@@ -60,15 +69,30 @@ def combine(blocks: list[Array], weights: list[Array]) -> Array:
     return np.asarray(total)
 
 
-def best_within(images: list[Array], count: int) -> tuple[float, list[Array]]:
-    """The variance of the best EOFs within a basis Q, and their weights on each block of it.
+def best_within(images: list[Array], count: int) -> tuple[Array, list[Array]]:
+    """The variances within a basis Q, and the best `count` EOFs' weights on each block of it.
 
     `images` holds A times each block.
     """
     gram = np.block([[adjoint(left) @ right for right in images] for left in images])
-    variances, weights = leading(gram, count)
+    variances, weights = leading(gram, len(gram))
     cuts = np.cumsum([image.shape[1] for image in images[:-1]], dtype=int)
-    return float(variances.sum()), np.split(weights, cuts)
+    return variances, np.split(weights[:, :count], cuts)
+
+
+def has_converged(before: Array, after: Array, count: int) -> bool:
+    """Whether a further block would add next to nothing, given the variances at two blocks.
+
+    An EOF's error shrinks at each block by about the squared ratio of the first variance
+    beyond the block to its own.
+    """
+    if len(before) < count:
+        return len(before) == len(after)
+    beyond = after[min(len(before), len(after) - 1)]
+    shrinkage = np.minimum((2 * beyond / after[:count]) ** 2, 1)
+    return bool(
+        ((after[:count] - before[:count]) * shrinkage).sum() <= _NEGLIGIBLE * after[:count].sum()
+    )
 
 
 def upright(eofs: Array) -> Array:

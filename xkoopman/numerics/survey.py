@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xkoopman.numerics.arrays import Array, double
+from xkoopman.numerics.arrays import Array, column_squares, departures, double
 
 
 @dataclass(frozen=True)
@@ -70,21 +70,25 @@ class Survey:
             live_rows = ~missing.all(axis=1, keepdims=True)
             uniform = missing.size - np.count_nonzero(missing) == live_rows.sum() * alive.sum()
             present = (live_rows if uniform else ~missing).astype(float)
-        departures = np.subtract(values, shift, dtype=shift.dtype)
+        shifted = departures(values, shift, shift.dtype)
         if gappy:
-            np.copyto(departures, 0, where=missing)
+            np.copyto(shifted, 0, where=missing)
         terms = design.terms
         factors = terms if probes is None else np.concatenate([terms, probes], axis=1)
         exposure = [design.season_sums(present), factors.T @ present]
         exposure += [design.season_sums(term[:, None] * present) for term in terms.T]
         exposure += [(terms * term[:, None]).T @ present for term in terms.T]
+        response = [design.season_sums(shifted), terms.T @ shifted]
+        if probes is not None:
+            single = probes.dtype == np.float32
+            response.append(probes.T @ (shifted.astype(np.float32) if single else shifted))
         return cls(
             design.seasons,
             terms.shape[1],
             alive,
             shift,
-            np.einsum("ij,ij->j", departures, departures.conj()).real,
-            np.concatenate([design.season_sums(departures), factors.T @ departures]),
+            column_squares(shifted),
+            np.concatenate(response),
             np.concatenate(exposure),
         )
 

@@ -13,6 +13,10 @@ from xkoopman.streaming.threads import single_threaded_blas
 
 _MOST_THREADS = 8
 
+# Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it maps
+# each piece's temporaries afresh, and the page faults cost more than the arithmetic.
+np.empty(30 * 2**20, np.uint8)
+
 
 def evaluate(step: Any, advance: Callable[[int], Any] = lambda done: None) -> Any:
     """The value of `step`. `advance` hears of each leaf that is done."""

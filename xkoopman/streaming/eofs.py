@@ -1,34 +1,31 @@
 """The leading EOFs and principal components of a wide record, in a few reads."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from xkoopman.numerics import subspace
-from xkoopman.numerics.arrays import Array, adjoint
+from xkoopman.numerics.arrays import Array, adjoint, double
 from xkoopman.numerics.preparation import Preparation
 from xkoopman.streaming.axis import Axis
+from xkoopman.streaming.band import Band
 from xkoopman.streaming.execution import Runner
 from xkoopman.streaming.findings import (
     WIDE_FOLD,
-    column_pieces,
     corner,
     from_patches,
     merge_by_key,
     total,
 )
 from xkoopman.streaming.plan import Call, Fold, Shared
-from xkoopman.streaming.record import Record, Region, Slab
-from xkoopman.streaming.regions import PIECE_VALUES, bands, even_cuts
+from xkoopman.streaming.record import Record, Region
+from xkoopman.streaming.regions import bands
 
 _SMALL_SIDE = 1024
 _SMALL_MATRIX = 2**24
 _KRYLOV_BLOCKS = 3
-# The last read is spared if the one before added less than this share of variance.
-_CONVERGED = 0.002
+_LARGE_RECORD = 2**26
 _SEED = 0
 
 Patches = tuple[dict[Any, Array], dict[Any, Array]]
@@ -47,6 +44,15 @@ def _method(record: Record) -> str:
     return "krylov"
 
 
+def _is_large(record: Record) -> bool:
+    return record.members * record.length * record.features >= _LARGE_RECORD
+
+
+def _in_single_precision(record: Record) -> bool:
+    """Whether to multiply pieces in float32: twice as fast, and no coarser than the data."""
+    return _is_large(record) and all(array.dtype == np.float32 for array in record.arrays)
+
+
 def random_probes(record: Record, count: int) -> Array | None:
     """The (member, row, probe) numbers that start the iteration, if one is needed.
 
@@ -54,54 +60,14 @@ def random_probes(record: Record, count: int) -> Array | None:
     """
     if _method(record) != "krylov":
         return None
-    shape = record.members, record.length, count + max(count, 20)
-    return np.random.default_rng(_SEED).standard_normal(shape)
-
-
-@dataclass(frozen=True)
-class _Band:
-    """The prepared values of one region, as a (row, column) matrix that is made in pieces."""
-
-    slab: Slab
-    axis: Axis
-    preparation: Preparation
-    columns: slice | Array
-    usable: Array | None
-
-    def piece(self, columns: slice, rows: slice = slice(None)) -> Array:
-        values = self.slab.values[:, rows, columns]
-        design = self._design if rows == slice(None) else self.axis.rows(rows).design()
-        scaled, _ = self._own.columns(columns).scaled(values, design)
-        if self.usable is not None:
-            scaled[~self.usable[:, rows]] = 0
-        return scaled.reshape(-1, scaled.shape[2])
-
-    @cached_property
-    def _design(self) -> Any:
-        return self.axis.design()
-
-    @cached_property
-    def _own(self) -> Preparation:
-        return self.preparation.columns(self.columns)
-
-    def _pieces(self) -> Iterator[tuple[slice, Array]]:
-        members, length, columns = self.slab.values.shape
-        for cut in column_pieces(members * length, columns):
-            yield cut, self.piece(cut)
-
-    def times(self, directions: Array) -> Array:
-        """(column, k) to (member, row, k)."""
-        image = sum(piece @ directions[cut] for cut, piece in self._pieces())
-        return np.reshape(image, (*self.slab.values.shape[:2], -1))
-
-    def adjoint_times(self, series: Array) -> Array:
-        """(member, row, k) to (column, k)."""
-        flat = series.reshape(-1, series.shape[2])
-        return np.concatenate([adjoint(piece) @ flat for _, piece in self._pieces()])
+    spare = max(count, 20) if _is_large(record) else max(2 * count, 60)
+    shape = record.members, record.length, count + spare
+    probes = np.random.default_rng(_SEED).standard_normal(shape)
+    return probes.astype(np.float32) if _in_single_precision(record) else probes
 
 
 def _products(
-    band: _Band, directions: Array | None, series: Array | None, both: bool, keys: tuple[Any, Any]
+    band: Band, directions: Array | None, series: Array | None, both: bool, keys: tuple[Any, Any]
 ) -> Patches:
     """Multiply by whichever is given, and if `both` multiply the result back."""
     image = None if directions is None else band.times(directions)
@@ -118,17 +84,8 @@ def _add_patches(parts: list[Patches]) -> Patches:
     return merge_by_key(images, total), merge_by_key(backs, total)
 
 
-def _covariance(band: _Band) -> Array:
-    members, length, columns = band.slab.values.shape
-    covariance = np.zeros(())
-    for rows in even_cuts(length, max(PIECE_VALUES // (members * columns), columns // members)):
-        piece = band.piece(slice(None), rows)
-        covariance = covariance + adjoint(piece) @ piece
-    return covariance
-
-
-def _decompose(band: _Band, count: int) -> tuple[Array, Array]:
-    eofs, components = subspace.from_rows(band.piece(slice(None)), count)
+def _decompose(band: Band, count: int) -> tuple[Array, Array]:
+    eofs, components = subspace.from_rows(band.matrix(), count)
     return eofs, components.reshape(*band.slab.values.shape[:2], -1)
 
 
@@ -142,17 +99,23 @@ class Field:
         self._shared = Shared(replace(preparation, eofs=None))
         self._usable = usable
         self._regions = bands(record)
+        self._dtype = (
+            np.float32
+            if _in_single_precision(record) and np.isrealobj(preparation.baseline)
+            else double(record.dtype, preparation.baseline.dtype)
+        )
         self._reads = 0
 
     def _band(self, region: Region) -> Call:
         usable = self._usable[region.members, region.rows]
         return Call(
-            _Band,
+            Band,
             self._record.read(region),
             self._axis.rows(region.rows),
             self._shared,
             self._record.columns(region.tile),
             None if usable.all() else usable,
+            self._dtype,
         )
 
     def _run(self, step: Any) -> Any:
@@ -201,11 +164,12 @@ class Field:
             step = Fold(_only, [Call(_decompose, self._band(whole), count)])
             eofs, components = self._run(step)
         elif method == "columns":
-            parts = [Call(_covariance, self._band(region)) for region in self._regions]
+            parts = [Call(Band.covariance, self._band(region)) for region in self._regions]
             eofs = subspace.from_covariance(self._run(Fold(total, parts, WIDE_FOLD)), count)
         else:
             if sketch is None:
-                sketch = self._multiply(series=random_probes(self._record, count))[1]
+                probes = np.asarray(random_probes(self._record, count), float)
+                sketch = self._multiply(series=probes)[1]
             eofs, components = self._iterate(sketch, count)
         turn = subspace.upright(eofs)
         eofs = np.ascontiguousarray(adjoint(eofs * turn))
@@ -217,7 +181,7 @@ class Field:
         """Block Krylov iteration. Slabs and tiles build the same subspace, a block each read."""
         basis: list[Array] = []
         images: list[Array] = []
-        tiled, captured = self._regions[0].tile is not None, 0.0
+        tiled, variances = self._regions[0].tile is not None, np.empty(0)
         shape = self._record.members, self._record.length, -1
         for blocks in range(1, _KRYLOV_BLOCKS + 1):
             if tiled and basis:
@@ -232,8 +196,8 @@ class Field:
                 break
             basis.append(fresh)
             images.append(image.reshape(-1, fresh.shape[1]))
-            before, (captured, best) = captured, subspace.best_within(images, count)
-            if captured - before <= _CONVERGED * captured:
+            before, (variances, best) = variances, subspace.best_within(images, count)
+            if subspace.has_converged(before, variances, count):
                 break
         return subspace.combine(basis, best), subspace.combine(images, best).reshape(shape)
 

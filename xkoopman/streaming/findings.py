@@ -13,7 +13,7 @@ from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.execution import Runner
 from xkoopman.streaming.plan import Call, Fold
 from xkoopman.streaming.record import Record, Region, Slab
-from xkoopman.streaming.regions import PIECE_VALUES, bands, even_cuts
+from xkoopman.streaming.regions import PIECE_VALUES, bands, column_pieces, even_cuts
 
 Value = TypeVar("Value")
 
@@ -138,11 +138,6 @@ def survey_wide(record: Record, axis: Axis, probes: Array | None, runner: Runner
         order = np.concatenate([record.columns(region.tile) for region in regions]).argsort()
         survey = merge_columns([found.surveys[tile] for tile in range(len(regions))], order)
     return Findings({0: survey}, found.extremes, int(np.count_nonzero(present)), {(0, 0): present})
-
-
-def column_pieces(rows: int, columns: int) -> list[slice]:
-    """Cuts of the columns that keep each piece within the cache."""
-    return even_cuts(columns, max(PIECE_VALUES // (2 * rows), 64))
 
 
 def _survey_band(

@@ -23,6 +23,11 @@ def even_cuts(length: int, most: int, start: int = 0) -> list[slice]:
     return [slice(*pair) for pair in pairwise(edges)]
 
 
+def column_pieces(rows: int, columns: int) -> list[slice]:
+    """Cuts of the columns that keep each piece within the cache."""
+    return even_cuts(columns, max(PIECE_VALUES // (2 * rows), 64))
+
+
 def _chunk_cuts(sizes: Sequence[int], most: int = 0) -> list[slice]:
     """One slice for each chunk, joining neighbours while together they are at most `most`."""
     cuts, start, stop, joined = [], 0, 0, 0

@@ -14,11 +14,11 @@ from xkoopman.numerics.preparation import Preparation, usable_rows
 from xkoopman.numerics.segments import whole_windows
 from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.execution import assemble
-from xkoopman.streaming.findings import column_pieces, total
+from xkoopman.streaming.findings import total
 from xkoopman.streaming.plan import Call, Fold, Shared
 from xkoopman.streaming.record import Record, Region, Slab
 from xkoopman.streaming.refusals import refuse_culprits, refuse_missing
-from xkoopman.streaming.regions import bands, even_cuts, sizes_of, slabs, wide_slabs
+from xkoopman.streaming.regions import bands, column_pieces, even_cuts, sizes_of, slabs, wide_slabs
 
 _CHUNK_VALUES = 2**23
 
