@@ -141,7 +141,7 @@ def stuart_landau(
 
 
 def ocean(
-    steps: int = 2400, *, shape: tuple[int, int] = (18, 36), noise: float = 3.0, seed: int = 0
+    steps: int = 2400, *, shape: tuple[int, int] = (18, 36), noise: float = 1.0, seed: int = 0
 ) -> Simulation:
     """Monthly temperature anomalies on a grid with land: two damped waves, driven by noise.
 
