@@ -1,0 +1,52 @@
+import os
+from pathlib import Path
+
+import iris_sample_data
+import matplotlib
+import pytest
+import xarray as xr
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("XKOOPMAN_EXAMPLES", 60)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("XKOOPMAN_TEST_DATA")
+    if not folder:
+        pytest.skip("XKOOPMAN_TEST_DATA is not set")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def kaplan(real_data):
+    return xr.load_dataset(real_data / "kaplan_sst_pacific.nc").sst
+
+
+@pytest.fixture(scope="session")
+def iris():
+    return Path(iris_sample_data.path)
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes. Tests make it the active client for as long as they need it."""
+    from distributed import Client, LocalCluster
+
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client

@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from signals import CountedReads, field, labelled, mixed, months, noisy
+
+import xkoopman as xk
+
+OPTIONS = [
+    {},
+    {"method": "edmd"},
+    {"center": False, "whiten": False},
+    {"dual": xk.Dual(gap=2, delays=4, powers=2), "standardize": "feature"},
+    {"deseasonalize": True, "detrend": True},
+    {"missing": "skip"},
+    {"missing": "fill"},
+]
+
+
+@pytest.mark.filterwarnings("ignore::xkoopman.KoopmanWarning")
+@given(
+    options=st.sampled_from(OPTIONS),
+    chunks=st.none()
+    | st.fixed_dictionaries(
+        {"time": st.integers(5, 300), "a": st.integers(1, 2), "c": st.integers(1, 2)}
+    ),
+    kind=st.sampled_from(["one feature", "features", "dataset", "members", "source"]),
+)
+def test_each_point_equals_its_own_fit(options, chunks, kind):
+    data = labelled(mixed(300, 2, 3, 2) + 4, months(300)).drop_isel(time=150)
+    data = data.where(np.random.default_rng(0).random(data.shape) > 0.02)
+    data[40:60, 0, 1] = np.nan
+    data = data.chunk(chunks) if chunks else data
+    source = (data**2).rename(c="d")
+    if kind == "dataset":
+        data = xr.Dataset({"u": data, "v": data.isel(c=0, b=0) ** 2 * 1e4})
+    elif kind == "members":
+        options = options | {"realizations": "c"}
+    elif kind == "one feature":
+        data = data.isel(c=0)
+
+    def with_source(source):
+        return options | {"dual": xk.Dual(source=source)} if kind == "source" else options
+
+    spectra = data.koopman.local_spectra(
+        ["b", "a"], delays=3, rank=2, **with_source(source)
+    ).compute()
+    assert spectra.eigenvalue.dims == ("mode", "b", "a")
+    for point in ({"a": 0, "b": 1}, {"a": 1, "b": 2}):
+        model = (
+            data.isel(point)
+            .compute()
+            .koopman.fit(delays=3, rank=2, **with_source(source.isel(point)))
+        )
+        assert spectra.n_samples.isel(point) == model.gram.n_samples
+        xr.testing.assert_allclose(
+            spectra[list(model.spectrum)].isel(point), model.spectrum, rtol=1e-8
+        )
+
+
+def test_memory_is_unbiased_under_noise_as_large_as_the_signal():
+    memory = np.linspace(0.7, 0.95, 6)[:, None]
+    signal = np.random.default_rng(0).standard_normal((3000, 6, 100))
+    for step in range(1, 3000):
+        signal[step] = memory * signal[step - 1] + np.sqrt(1 - memory**2) * signal[step]
+    spectra = labelled(noisy(signal)).koopman.local_spectra(["a", "b"], delays=4, rank=1)
+    np.testing.assert_allclose(
+        spectra.eigenvalue.real.median(["mode", "b"]), memory[:, 0], atol=0.02
+    )
+    assert spectra.significant.all()
+
+
+def test_noise_is_seldom_significant():
+    spectra = labelled(noisy(np.zeros((1000, 2000)))).koopman.local_spectra("a", delays=4, rank=1)
+    assert spectra.significant.mean() < 0.03
+
+
+def test_bad_points_are_nan_and_the_map_is_lazy_and_can_be_saved(tmp_path):
+    data = field(300)
+    data[:, 1, 0] = 2.7
+    data[12:, 1, 1] = np.nan
+    counted = CountedReads(data, (40, 3, 8))
+    spectra = counted.data.koopman.local_spectra(["lat", "lon"], delays=4, rank=2)
+    assert not counted.reads
+    spectra = spectra.compute()
+    assert counted.most == 2
+    bad = np.zeros((5, 8), bool)
+    bad[:2, :2] = True
+    np.testing.assert_array_equal(spectra.decay_time.isnull().all("mode"), bad)
+    np.testing.assert_array_equal(spectra.significant, ~bad)
+    assert spectra.n_samples[:2, :2].values.tolist() == [[0, 0], [290, 2]]
+    real = spectra.drop_vars("eigenvalue")
+    real.to_netcdf(tmp_path / "map.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "map.nc"), real)
+
+
+def test_a_wholly_masked_chunk():
+    data = field(100).where(lambda x: x.lat > -30).chunk(lat=2)
+    assert data.koopman.local_spectra(["lat", "lon"], delays=1, rank=1).period[0, :2].isnull().all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"over": "depth"}, "over must"),
+        ({"over": "time"}, "over must"),
+        ({"over": []}, "at least one"),
+        ({"rank": 6}, "largest is 5"),
+        ({"rank": "auto"}, "rank must be"),
+        ({"delays": 300}, "too short"),
+        ({"missing": "raise"}, "missing values"),
+    ],
+)
+def test_refusals(options, message):
+    data = field()
+    data[3, 3, 3] = np.nan
+    with pytest.raises(xk.DataError, match=message):
+        data.koopman.local_spectra(**{"over": ["lat", "lon"], "delays": 4, "rank": 1} | options)
