@@ -38,15 +38,17 @@ def iris():
 
 
 @pytest.fixture(scope="session")
-def client():
-    """Two worker processes. Tests make it the active client for as long as they need it."""
-    from distributed import Client, LocalCluster
+def cluster():
+    from distributed import LocalCluster
 
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    from distributed import Client
+
+    with Client(cluster) as client:
         yield client

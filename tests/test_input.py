@@ -159,7 +159,7 @@ def test_the_poles_have_modes_but_no_weight(shape, eofs):
 
 
 def test_nan_weights_mask_cells_and_areas_are_aligned():
-    data = field()
+    data = field(600)
     areas = (1 + abs(data.lat) + data.lon).where(data.lon < 30)
     model = data.where(data.lon < 30, 1e20).koopman.fit(**OPTIONS, weights=areas[::-1].T)
     same(model, (data * np.sqrt(areas)).koopman.fit(**OPTIONS))

@@ -92,7 +92,12 @@ def test_intervals_hold_the_estimate_and_widen_with_the_level():
 
 
 def test_an_interval_that_reaches_zero_gives_an_infinite_time():
-    bounds = observed(0, 600).koopman.fit(delays=8, rank=2).intervals(1 - 1e-13).sel(mode=0)
+    bounds = (
+        labelled(noisy(ar2(1000), 1.5))
+        .koopman.fit(delays=8, rank=2)
+        .intervals(1 - 1e-15)
+        .sel(mode=0)
+    )
     assert bounds.growth_rate[1] > 0 > bounds.frequency[0]
     assert bounds.decay_time[1] == bounds.period[1] == np.inf
     assert 0 < bounds.decay_time[0] < 20

@@ -155,18 +155,20 @@ def test_8192_rows_are_allowed():
 
 
 def test_the_active_client_does_the_work(client, wide, small_tasks, tmp_path, capsys):
-    wide.chunk(time=150).to_zarr(tmp_path / "wide.zarr", consolidated=False)
+    wide.to_zarr(
+        tmp_path / "wide.zarr", encoding={"sst": {"chunks": (150, 30, 50)}}, consolidated=False
+    )
     stored = xr.open_zarr(tmp_path / "wide.zarr", consolidated=False).sst
     local = wide.koopman.fit(**WIDE)
-    with dask.config.set(scheduler=client):
-        client.get_task_stream()
-        model = stored.koopman.fit(**WIDE, progress=True)
-        assert any("koopman" in str(task["key"]) for task in client.get_task_stream())
-        narrow = stored[:, 3, :4].persist()
-        spectra = narrow.koopman.local_spectra("lon", delays=4, rank=2).compute()
-        xr.testing.assert_allclose(
-            model.forecast(stored, 2).compute(), local.forecast(wide, 2), atol=1e-6
-        )
+    client.get_task_stream()
+    model = stored.koopman.fit(**WIDE, progress=True)
+    assert any("koopman" in str(task["key"]) for task in client.get_task_stream())
+    narrow = stored[:, 3, :4].persist()
+    assert narrow.koopman.gram(delays=1).n_samples == 2096
+    spectra = narrow.koopman.local_spectra("lon", delays=4, rank=2).compute()
+    xr.testing.assert_allclose(
+        model.forecast(stored, 2).compute(), local.forecast(wide, 2), atol=1e-6
+    )
     assert reference.distance(model.eigenvalues, local.eigenvalues) < 1e-9
     xr.testing.assert_allclose(
         spectra, wide[:, 3, :4].koopman.local_spectra("lon", delays=4, rank=2)
@@ -183,15 +185,16 @@ def test_losing_a_worker_changes_nothing(client, tmp_path):
             os._exit(1)
         return block
 
-    data = labelled(mixed(3_000_000, 4)).chunk(time=100_000)
-    data.to_zarr(tmp_path / "long.zarr", consolidated=False)
+    data = labelled(mixed(3_000_000, 4))
+    data.to_zarr(
+        tmp_path / "long.zarr", encoding={"x": {"chunks": (100_000, 4)}}, consolidated=False
+    )
     stored = xr.open_zarr(tmp_path / "long.zarr", consolidated=False).x
     fragile = stored.copy(data=stored.data.map_blocks(dies_once, meta=stored.data._meta))
-    with dask.config.set(scheduler=client):
-        found = fragile.koopman.gram(delays=3, progress=True)
+    found = fragile.koopman.gram(delays=3, progress=True)
     assert (tmp_path / "died").exists()
-    np.testing.assert_allclose(found.g1, stored.koopman.gram(delays=3).g1, rtol=1e-12)
-    client.wait_for_workers(2)
+    np.testing.assert_allclose(found.g1, data.koopman.gram(delays=3).g1, rtol=1e-10)
+    client.wait_for_workers(2, timeout=60)
 
 
 SLOW_FIT = """

@@ -153,7 +153,7 @@ def test_jitter_of_one_percent(freq, days, step, unit):
 
 def test_decimal_years_of_real_months():
     time = dates("MS")
-    years = time.year + (time.dayofyear - 1) / (365 + time.is_leap_year)
+    years = time.year + (time.day_of_year - 1) / (365 + time.is_leap_year)
     model = labelled(VALUES, numbers(years.values, "years"))[:N].koopman.fit(**OPTIONS)
     assert (model.time_step, model.gram.n_samples) == (1 / 12, N - 6)
 

@@ -55,10 +55,12 @@ def month_of(seconds: Array, calendar: str) -> Array:
     return np.asarray(months[np.searchsorted(month_start(months, calendar), seconds, "right") - 1])
 
 
-def month_anchors(months: Array, calendar: str) -> Array:
-    """(3, month): the start, the end and the middle of each month."""
-    start, end = month_start(months, calendar), month_start(months + 1, calendar)
-    return np.stack([start, end, (start + end) / 2])
+def month_anchors(months: Array, calendar: str, step: int = 1) -> Array:
+    """(3, month): each month's start and end, and the middle of the `step` months around it."""
+    start, end, first, last = (
+        month_start(months + shift, calendar) for shift in (0, 1, -(step // 2), step - step // 2)
+    )
+    return np.stack([start, end, (first + last) / 2])
 
 
 def nearest_months(seconds: Array, calendar: str) -> tuple[Array, float]:
@@ -77,8 +79,9 @@ def nearest_months(seconds: Array, calendar: str) -> tuple[Array, float]:
 
 def later_in_the_same_place(seconds: Array, months: Array, later: Array, calendar: str) -> Array:
     """Stamps for the `later` months, placed within them as `seconds` are within `months`."""
-    offsets = seconds - month_anchors(months, calendar)
+    step = int(later[0] - months[-1])
+    offsets = seconds - month_anchors(months, calendar, step)
     anchor = np.ptp(offsets, axis=1).argmin()
     by_month = np.full(12, offsets[anchor, -1])
     by_month[months % 12] = offsets[anchor]
-    return np.asarray(month_anchors(later, calendar)[anchor] + by_month[later % 12])
+    return np.asarray(month_anchors(later, calendar, step)[anchor] + by_month[later % 12])

@@ -171,15 +171,14 @@ def _streamed(variable: xr.Variable, dim: Hashable) -> xr.Variable:
 
 def in_chunks(variable: xr.Variable, dim: Hashable) -> xr.Variable:
     """Chunk a variable in slabs of time or, where those would be huge, as it is stored."""
-    from dask.array.core import normalize_chunks
-
     stored = variable.encoding.get("preferred_chunks") or {dim: 1}
-    on_disk = tuple(min(stored.get(each, size), size) for each, size in variable.sizes.items())
-    step_bytes = variable.nbytes // variable.sizes[dim]
-    in_slabs = on_disk[variable.get_axis_num(dim)] * step_bytes <= 2 * _LARGEST_LOAD
-    wanted = tuple("auto" if each == dim or not in_slabs else -1 for each in variable.dims)
-    chunks = normalize_chunks(wanted, variable.shape, _CHUNK_BYTES, variable.dtype, on_disk)
-    return variable.chunk(dict(zip(variable.dims, chunks, strict=True)))
+    chunks = {each: min(stored.get(each, size), size) for each, size in variable.sizes.items()}
+    if chunks[dim] * variable.nbytes // max(variable.sizes[dim], 1) <= 2 * _LARGEST_LOAD:
+        chunks = {**variable.sizes, dim: chunks[dim]}
+    for each in (dim, *reversed(variable.dims)):  # whole stored chunks, up to a useful size
+        size = max(math.prod(chunks.values()) * variable.dtype.itemsize, 1)
+        chunks[each] = min(chunks[each] * max(_CHUNK_BYTES // size, 1), variable.sizes[each])
+    return variable.chunk(chunks)
 
 
 def _numbers(variable: xr.Variable) -> Any:

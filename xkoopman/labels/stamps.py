@@ -113,7 +113,9 @@ def read_stamps(name: Hashable, variable: xr.Variable | None, length: int) -> St
 def _from_pandas(index: Any) -> Stamps:
     zone = getattr(index, "tz", None)
     by_wall_clock = zone is not None and _follows_wall_clock(index)
-    values = (index.tz_localize(None) if by_wall_clock else index).values
+    if zone is not None:
+        index = index.tz_localize(None) if by_wall_clock else index.tz_convert(None)
+    values = index.to_numpy()
     dtype = values.dtype
 
     def restore(ticks: Array) -> Any:
@@ -132,13 +134,11 @@ def _from_pandas(index: Any) -> Stamps:
 
 def _follows_wall_clock(index: Any) -> bool:
     """Local days and months are uneven in UTC where the clocks change."""
-    known = index.dropna()
-    utc, wall = (
-        each.values.astype("datetime64[s]").view(np.int64)
-        for each in (known, known.tz_localize(None))
+    utc_off_day, wall_off_day = (
+        np.count_nonzero(np.diff(each.dropna().to_numpy("datetime64[s]").view(np.int64)) % 86400)
+        for each in (index.tz_convert(None), index.tz_localize(None))
     )
-    utc_off_day, wall_off_day = (np.count_nonzero(np.diff(each) % 86400) for each in (utc, wall))
-    return bool(wall_off_day == 0 or (wall_off_day < utc_off_day))
+    return bool(wall_off_day == 0 or 2 * wall_off_day < min(len(index), 2 * utc_off_day))
 
 
 def _from_cftime(dates: Array) -> Stamps:

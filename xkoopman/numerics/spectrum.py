@@ -37,7 +37,7 @@ def partners(eigenvalues: Array, others: Array) -> Array:
     """The member of `others` that the best one-to-one pairing gives each eigenvalue, or NaN."""
     from scipy.optimize import linear_sum_assignment
 
-    own, other = linear_sum_assignment(np.abs(eigenvalues[:, None] - others) ** 2)
+    own, other = linear_sum_assignment(np.abs(eigenvalues[:, None] - others))
     found = np.full(len(eigenvalues), np.nan, complex)
     found[own] = others[other]
     return found
@@ -46,12 +46,8 @@ def partners(eigenvalues: Array, others: Array) -> Array:
 def persists(eigenvalues: Array, earlier: Array) -> Array:
     """Whether each eigenvalue is also among `earlier`.
 
-    Its frequency must agree to 5% of its whole rate |log eigenvalue|, and its growth rate to
-    20% of itself plus 1% of the whole rate: damping is always the less certain of the two.
+    Its period and decay time must stay within about 10%, and it may not move by over 0.015.
     """
-    growth, angle = logarithm(eigenvalues)
-    rate = np.hypot(growth, angle) + 1e-6
-    with np.errstate(all="ignore"):
-        change, turn = logarithm(partners(eigenvalues, earlier) / eigenvalues)
-    same_growth = np.abs(change) <= 0.2 * np.abs(growth) + 0.01 * rate
-    return np.asarray(same_growth & (np.abs(turn) <= 0.05 * rate))
+    found, modulus = partners(eigenvalues, earlier), np.abs(eigenvalues)
+    near = np.abs(found - eigenvalues) <= np.minimum(0.015, 0.1 * np.abs(1 - eigenvalues) + 1e-6)
+    return np.asarray(near & (np.abs(np.abs(found) - modulus) <= 0.1 * np.abs(1 - modulus) + 1e-3))

@@ -9,6 +9,7 @@ import dask.array
 import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
+from dask.core import flatten, toposort
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
@@ -25,8 +26,8 @@ def _run(function: Callable[..., Any], *arguments: Any) -> Any:
         return quietly(function, *arguments)
 
 
-def _ignore(result: Any) -> None:
-    """A task that only shows that another is done."""
+def _ignore(*results: Any) -> None:
+    """A task that only shows that others are done."""
 
 
 class _Builder:
@@ -143,3 +144,34 @@ def lazy_array(
     meta = np.empty((0,) * len(chunks), dtype)
     graph = builder.graph(name, list(steps.values()))
     return dask.array.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
+
+
+def _after(gate: None, value: Any) -> Any:
+    return value
+
+
+def read_again(array: Any, earlier: Any) -> Any:
+    """A copy of a dask array whose chunks are computed anew, once `earlier` is done.
+
+    This is what dask's own `bind` is for, but it leaves the tasks of some arrays shared.
+    """
+    token, keys = uuid.uuid4().hex, list(flatten(array.__dask_keys__()))
+    name, gate = f"koopman-again-{token}", f"koopman-gate-{token}"
+    graph = dict(dask.array.optimize(array.__dask_graph__(), keys))
+    tasks: dict[Any, Any] = {
+        gate: Task(gate, _ignore, *map(TaskRef, flatten(earlier.__dask_keys__())))
+    }
+    renamed: dict[Any, Any] = {}
+    for key in filter(graph.__contains__, toposort(graph)):
+        node = graph[key]
+        needs = {old: renamed[old] for old in getattr(node, "dependencies", ()) if old in renamed}
+        if needs or isinstance(node, Task):
+            new = renamed[key] = f"koopman-read-{token}", len(renamed)
+            node = node.substitute(needs, key=new)
+            tasks[new] = node if needs else Task(new, _after, TaskRef(gate), node)
+        else:  # data that is in memory already, here or on a worker
+            tasks[key] = node
+    for key in keys:
+        tasks[name, *key[1:]] = Alias((name, *key[1:]), renamed.get(key, key))
+    layers = HighLevelGraph.from_collections(name, tasks, dependencies=[earlier])
+    return dask.array.Array(layers, name, array.chunks, meta=array._meta)

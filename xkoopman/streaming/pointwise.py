@@ -77,11 +77,11 @@ def _read_again(
     records: Sequence[Record], prepared: dict[tuple[int, ...], Any], counts: list[int]
 ) -> tuple[list[Record], dict[tuple[int, ...], Any]]:
     """Make the second pass read its chunks anew, once the first is over, so that none are held."""
-    from dask.graph_manipulation import bind
+    from xkoopman.streaming.graph import read_again
 
     first_pass = assemble(prepared, [[1] * count for count in counts], object)
     arrays = dask_arrays(list(prepared.values()))
-    later = dict(zip(map(id, arrays), bind(arrays, first_pass), strict=True))
+    later = {id(array): read_again(array, first_pass) for array in arrays}
     return (
         [replace(r, arrays=tuple(later.get(id(a), a) for a in r.arrays)) for r in records],
         {index: Chunk(first_pass, index) for index in prepared},

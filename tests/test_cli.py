@@ -1,0 +1,134 @@
+import re
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from signals import field
+
+import xkoopman as xk
+from xkoopman.cli import fit as fit_command
+from xkoopman.cli.main import main
+
+SETTINGS = ["--delays", "2", "--rank", "4"]
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = field(900).to_dataset().assign(area=lambda x: 1 + abs(x.lat) + x.lon)
+    data.to_netcdf("whole.nc")
+    data.to_zarr("whole.zarr", consolidated=False)
+    for name, start in zip("cab", (0, 300, 600), strict=True):
+        data.isel(time=slice(start, start + 300)).to_netcdf(f"part-{name}.nc")
+    return data
+
+
+def run(*arguments):
+    return subprocess.run(
+        [sys.executable, "-m", "xkoopman", *arguments], capture_output=True, text=True
+    )
+
+
+def test_the_demo_shows_the_bias_and_its_cure(tmp_path):
+    done = run("demo")
+    assert (done.returncode, done.stderr) == (0, "")
+    rows = np.array(re.findall(r"decay time +(\S+) +(\S+) +(\S+)", done.stdout), float)
+    true, robust, edmd = rows.T
+    assert len(rows) == 2
+    np.testing.assert_allclose(robust, true, rtol=0.15)
+    assert (edmd < 0.7 * true).all()
+    assert (tmp_path / "xkoopman-demo.png").stat().st_size
+
+
+def test_help_and_version():
+    assert "--deseasonalize" in run("fit", "--help").stdout
+    assert run("--version").stdout.strip() == f"xkoopman {xk.__version__}"
+
+
+@pytest.mark.filterwarnings("default:The intervals of modes")
+def test_el_nino(real_data, tmp_path, capsys):
+    options = "--delays 11 --rank 6 --eofs 10 --weights coslat -o m.nc --plot m.png"
+    assert main(["fit", str(real_data / "kaplan_sst_pacific.nc"), *options.split()]) == 0
+    assert re.search(r"39\.9 \[\d\d\.\d, \d\d\.\d\] +14\.2 \[", capsys.readouterr().out)
+    assert xk.open_model("m.nc").rank == 6
+    assert (tmp_path / "m.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "paths", [["whole.nc"], ["whole.zarr"], ["part-*.nc"], ["part-b.nc", "part-a.nc", "part-c.nc"]]
+)
+def test_inputs_and_options_reach_the_fit(files, paths):
+    options = (
+        "--var sst --eofs 5 --weights area --gap 2 --dual-delays 3 --detrend --no-whiten -o m.zarr"
+    )
+    assert main(["fit", *paths, *SETTINGS, *options.split()]) == 0
+    expected = files.sst.koopman.fit(
+        delays=2, rank=4, eofs=5, weights=files.area, dual=xk.Dual(2, 3), detrend=True, whiten=False
+    )
+    xr.testing.assert_allclose(xk.open_model("m.zarr").modes, expected.modes)
+
+
+def test_undecodable_months(files, capsys):
+    files.assign_coords(
+        time=("time", np.arange(900.0), {"units": "months since 1900-01-01"})
+    ).to_netcdf("iri.nc")
+    assert main(["fit", "iri.nc", *SETTINGS]) == 0
+    assert "time step 1 month" in capsys.readouterr().out
+
+
+def test_a_scheduler_does_the_work(client):
+    client.get_task_stream()
+    assert main(["fit", "whole.zarr", *SETTINGS, "--scheduler", client.scheduler.address]) == 0
+    assert client.get_task_stream()
+
+
+def test_a_scheduler_that_does_not_answer(capsys, monkeypatch):
+    monkeypatch.setattr(fit_command, "_CONNECT_SECONDS", 0.5)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        assert (
+            main(["fit", "whole.nc", "--scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}"])
+            == 1
+        )
+    assert "No dask scheduler answers" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.nc", "No file matches"),
+        ("notes.txt", "cannot be read"),
+        (".", "cannot be read"),
+        ("whole.nc --var tos", "no variable 'tos'.*'sst', 'area'"),
+        ("whole.nc --var area", "time dimension"),
+        ("whole.nc --var sst --var area", "'area' is not numeric data along"),
+        ("whole.nc part-a.nc", "duplicate"),
+        ("whole.nc shifted.nc", "do not form one record"),
+        ("whole.nc --weights areas", "--weights must"),
+        ("whole.nc --delays some", "delays must"),
+        ("whole.nc --gap -1", "gap must"),
+        ("whole.nc --rank 999", "largest is"),
+        # With a rank that cannot be met, these messages show that no fit was tried.
+        ("whole.nc --rank 999 -o whole.nc", "is an input"),
+        ("whole.zarr --rank 999 -o whole.zarr/m.nc", "is an input"),
+        ("whole.nc --rank 999 -o whole.zarr", "not replaced"),
+        ("whole.nc --rank 999 -o absent/m.nc", "does not exist"),
+        ("whole.nc --rank 999 -o m.csv", "must end in"),
+        ("whole.nc --rank 999 --plot m.doc", "image format"),
+    ],
+)
+def test_a_mistake_gives_one_message(files, tmp_path, capsys, arguments, message):
+    (tmp_path / "notes.txt").write_text("hello")
+    files.assign_coords(lon=files.lon + 1).to_netcdf("shifted.nc")
+    assert main(["fit", *arguments.split()]) == 1
+    output = capsys.readouterr()
+    assert re.fullmatch(f"xkoopman: error: .*{message}.*\n", output.err)
+    assert not output.out
+
+
+def test_an_unknown_flag_gives_one_message():
+    done = run("fit", "whole.nc", "--colour")
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)

@@ -1,0 +1,87 @@
+"""The examples and the manual run as written, and the package is as the manual says."""
+
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import xkoopman as xk
+from xkoopman.accessor import KoopmanAccessor
+from xkoopman.results.plots import Plots
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def output_of(folder, *arguments):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=folder, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("paper.py --seeds 1", "Stuart–Landau, 399 delays"),
+        ("sst_hindcast.py", "persistence"),
+        ("cluster.py", "4788 windows"),
+        ("memory_map.py", "local_spectra +mean 0.78"),
+    ],
+)
+def test_examples(tmp_path, command, expected):
+    script, *options = command.split()
+    text = output_of(tmp_path, ROOT / "examples" / script, *options)
+    assert re.search(expected, text)
+    assert all((tmp_path / name).exists() for name in re.findall(r"Wrote (\S+)", text))
+
+
+def test_the_darwin_example(tmp_path):
+    rows = output_of(tmp_path, ROOT / "examples" / "darwin.py").splitlines()[1:4]
+    _, robust, hankel = np.array([row.split() for row in rows], float).T
+    np.testing.assert_allclose(robust, 12, atol=0.6)
+    np.testing.assert_allclose(hankel, [29, 143, 404], atol=1)
+
+
+def test_the_sst_example_takes_a_file(tmp_path, real_data):
+    text = output_of(
+        tmp_path, ROOT / "examples" / "sst_hindcast.py", real_data / "kaplan_sst_pacific.nc"
+    )
+    assert re.search(r"\n +6 +0\.6\d +0\.4\d", text)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code, shown in re.findall(
+        r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL
+    ):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        assert not shown or printed == shown
+    plt.close("all")
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for owner in (xk, xk.datasets, KoopmanAccessor, xk.Gram, xk.Model, Plots):
+        for name in getattr(owner, "__all__", vars(owner)):
+            if not name.startswith("_"):
+                assert re.search(rf"`[\w.]*\b{name}\b", reference), name
+                assert inspect.getdoc(getattr(owner, name)), name
+
+
+def test_importing_loads_next_to_nothing(tmp_path):
+    code = "import sys, xarray; old = {*sys.modules}; import xkoopman; print(*{*sys.modules} - old)"
+    loaded = {name.split(".")[0] for name in output_of(tmp_path, "-c", code).split()}
+    assert loaded - set(sys.stdlib_module_names) == {"xkoopman"}
