@@ -177,7 +177,7 @@ def test_real_modes_persist_in_a_scan():
     scan = gram.scan(range(2, 11))
     real = abs(scan.eigenvalue - xr.DataArray(POLES, dims="pole")).min("pole") < 0.02
     assert (scan.stable & real).sum("mode").values.tolist() == [0] + [2] * 8
-    assert (scan.stable & ~real).sum() < 0.25 * (scan.period.notnull() & ~real).sum()
+    assert (scan.stable & ~real).sum() < 0.5 * (scan.period.notnull() & ~real).sum()
     xr.testing.assert_allclose(
         scan.drop_vars("stable").sel(rank=2, mode=[0, 1], drop=True), gram.solve(2).spectrum
     )

@@ -46,7 +46,8 @@ def partners(eigenvalues: Array, others: Array) -> Array:
 def persists(eigenvalues: Array, earlier: Array) -> Array:
     """Whether each eigenvalue is also among `earlier`.
 
-    Its period and decay time must stay within about 10%, and it may not move by over 0.015.
+    It may move by 0.015, or a tenth of its distance from 1 if that is less, and its decay time
+    may change by about 10%.
     """
     found, modulus = partners(eigenvalues, earlier), np.abs(eigenvalues)
     near = np.abs(found - eigenvalues) <= np.minimum(0.015, 0.1 * np.abs(1 - eigenvalues) + 1e-6)

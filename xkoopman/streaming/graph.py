@@ -3,13 +3,14 @@
 import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from graphlib import TopologicalSorter
 from typing import Any
 
 import dask.array
 import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
-from dask.core import flatten, toposort
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
@@ -162,9 +163,10 @@ def read_again(array: Any, earlier: Any) -> Any:
         gate: Task(gate, _ignore, *map(TaskRef, flatten(earlier.__dask_keys__())))
     }
     renamed: dict[Any, Any] = {}
-    for key in filter(graph.__contains__, toposort(graph)):
+    inputs = {key: set(getattr(node, "dependencies", ())) - {key} for key, node in graph.items()}
+    for key in filter(graph.__contains__, TopologicalSorter(inputs).static_order()):
         node = graph[key]
-        needs = {old: renamed[old] for old in getattr(node, "dependencies", ()) if old in renamed}
+        needs = {old: renamed[old] for old in inputs[key] if old in renamed}
         if needs or isinstance(node, Task):
             new = renamed[key] = f"koopman-read-{token}", len(renamed)
             node = node.substitute(needs, key=new)
