@@ -6,7 +6,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_are
-from signals import CountedReads, field, labelled, mixed, months, noisy
+from signals import CountedReads, ar2, field, labelled, mixed, months, noisy
 
 import xkoopman as xk
 
@@ -63,6 +63,15 @@ def test_modes_and_eigenfunctions_make_the_reconstruction():
     assert first.dtype == float
     with pytest.raises(xk.DataError, match="from 0 to 3"):
         model.reconstruct(data, [4])
+
+
+@pytest.mark.parametrize("delays", [10, 40])
+@pytest.mark.parametrize("noise", [0.3, 1])
+def test_a_reconstruction_is_nearer_the_signal_than_the_data_is(delays, noise):
+    signal = ar2(20_000)
+    data = labelled(noisy(signal, noise))
+    error = data.koopman.fit(delays=delays, rank=2).reconstruct(data) - signal
+    assert error.std() < 0.85 * noise
 
 
 def test_eigenfunctions_of_the_rotation_are_as_clean_as_the_noise_allows():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xkoopman.numerics.arrays import Array, adjoint
+from xkoopman.numerics.arrays import Array, adjoint, column_squares, inverse_root
 from xkoopman.numerics.correlations import whitener
 from xkoopman.numerics.moments import Moments
 
@@ -44,8 +44,8 @@ def eigenfunction_filter(moments: Moments, left: Array) -> Filter:
     return _filter(left, -left @ moments.mean(window.now)[0], window.features)
 
 
-def state_filter(moments: Moments, left: Array) -> Filter:
-    """From the latest samples, up to x(t), to the expected eigenfunctions of f(t+1).
+def state_filter(moments: Moments, right: Array) -> Filter:
+    """From the latest samples, up to x(t), to the modes' amplitudes in the expected f(t+1).
 
     The samples to come are regressed on the latest ones, which weighs each by its noise.
     Where the window holds too few of them, the regression runs again on its own output.
@@ -61,22 +61,29 @@ def state_filter(moments: Moments, left: Array) -> Filter:
         predicted = slope @ known[-latest.size :]
         predicted[:, -1] += intercept
         known = np.concatenate([known, predicted])
+    left = _amplitudes(right)
     state = left @ known[latest.size : latest.size + window.now.size]
     offset = state[:, -1] - left @ moments.mean(window.now)[0]
     return _filter(state[:, :-1], offset, window.features)
 
 
-def readout(moments: Moments, eigenvalues: Array, right: Array, left: Array, leads: int) -> Readout:
-    """From the eigenfunctions of f(t) to x(t), ..., x(t+leads-1)."""
+def readout(moments: Moments, eigenvalues: Array, right: Array, leads: int) -> Readout:
+    """From the modes' amplitudes in f(t) to x(t), ..., x(t+leads-1)."""
     window = moments.window
     mean = moments.mean(window.now)[0]
     patterns = right[: window.features].T
     with np.errstate(over="ignore", invalid="ignore"):  # a growing mode overflows in the end
         growth = eigenvalues ** np.arange(leads)[:, None]
         # X and Y are centred on different means, which pushes the state a little each step.
-        push = left @ (moments.mean(window.next)[0] - mean)
+        push = _amplitudes(right) @ (moments.mean(window.next)[0] - mean)
         drift = np.concatenate([np.zeros_like(growth[:1]), growth[:-1].cumsum(axis=0)]) * push
         return Readout(growth[..., None] * patterns, mean[: window.features] + drift @ patterns)
+
+
+def _amplitudes(right: Array) -> Array:
+    """Plain least squares: an expected f has no noise to weigh, and all its leads count alike."""
+    unit = inverse_root(column_squares(right), 0)
+    return np.asarray(unit[:, None] * np.linalg.pinv(right * unit))
 
 
 def _filter(matrix: Array, offset: Array, features: int) -> Filter:

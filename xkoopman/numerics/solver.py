@@ -66,11 +66,23 @@ class Solver:
     def _g1(self) -> Array:
         return self._moments.gram(self._moments.window.next, self._dual)
 
-    def _projector(self, rank: int) -> Array:
-        """The inverse of S, times W*."""
-        return np.asarray(
-            reciprocal(self._s, self._live)[:, :rank, None] * adjoint(self._w[..., :rank])
-        )
+    def _least_variance_coordinates(self, rank: int) -> Array:
+        """The left inverse of W whose output varies least, by generalized least squares.
+
+        W* itself weighs all of f alike, although its later samples hold forcing that came after
+        t. An eigenfunction from W* would grow noisier with each delay.
+        """
+        w, covariance = self._w[..., :rank], self._covariance
+        ridge = 10 * NULL_VARIANCE * diagonal(covariance).max(axis=1)
+        ridge = np.where(ridge > 0, ridge, 1)[:, None, None] * np.eye(w.shape[1])
+        weights = adjoint(np.linalg.solve(covariance + ridge, w))
+        inverse = np.linalg.solve(weights @ w, weights)
+        return np.asarray(inverse + (np.eye(rank) - inverse @ w) @ adjoint(w))  # mends rounding
+
+    def _projector(self, rank: int, coordinates: Array | None = None) -> Array:
+        """The inverse of S, times W* or another left inverse of W."""
+        coordinates = adjoint(self._w[..., :rank]) if coordinates is None else coordinates
+        return np.asarray(reciprocal(self._s, self._live)[:, :rank, None] * coordinates)
 
     def reduced_operator(self, rank: int) -> Array:
         """The matrix A."""
@@ -91,18 +103,19 @@ class Solver:
         )
         order = by_falling_modulus(values)
         vectors = np.take_along_axis(vectors, order[:, None], axis=2)
-        left = _inverse(vectors) @ self._projector(rank)
+        left = _inverse(vectors) @ self._projector(rank, self._least_variance_coordinates(rank))
         # G0 V equals W S, but keeps its relative accuracy in rows with tiny weights.
         right = self._g0 @ self._v[..., :rank] @ vectors
         loadings = self._covariance @ adjoint(left)
         overlaps = left @ loadings
         unit = inverse_root(diagonal(overlaps), 0)
-        explained = _explained(loadings * unit[:, None], overlaps * outer(unit, unit))
+        first = slice(self._moments.window.features)  # x(t), of all the samples in f(t)
+        explained = _explained(loadings[:, first] * unit[:, None], overlaps * outer(unit, unit))
         return Solution(
             np.take_along_axis(values, order, axis=1),
             right * reciprocal(unit)[:, None],
             left * unit[..., None],
-            explained * reciprocal(diagonal(self._covariance).sum(axis=1, keepdims=True)),
+            explained * reciprocal(diagonal(self._covariance)[:, first].sum(axis=1, keepdims=True)),
         )
 
     @cached_property

@@ -85,15 +85,17 @@ class Application:
         return xr.Dataset(coords={"mode": range(self.solved.rank)})
 
     @cached_property
-    def _filters(self) -> tuple[Filter, Filter]:
-        """The maps to the eigenfunctions from their own window, and from the latest samples."""
-        moments, left = self.state.moments(), self.solved.left / self._turn[:, None]
-        return filters.eigenfunction_filter(moments, left), filters.state_filter(moments, left)
+    def _eigenfunction_filter(self) -> Filter:
+        left = self.solved.left / self._turn[:, None]
+        return filters.eigenfunction_filter(self.state.moments(), left)
+
+    @cached_property
+    def _state_filter(self) -> Filter:
+        return filters.state_filter(self.state.moments(), self.solved.right * self._turn)
 
     def _readout(self, leads: int, chosen: Array | float = 1.0) -> Readout:
-        solved = self.solved
-        right, left = solved.right * self._turn * chosen, solved.left / self._turn[:, None]
-        return filters.readout(self.state.moments(), solved.eigenvalues, right, left, leads)
+        right = self.solved.right * self._turn * chosen
+        return filters.readout(self.state.moments(), self.solved.eigenvalues, right, leads)
 
     def _series(self, intake: Intake, axis: Axis, last: int | None = None) -> Any:
         preparation = self.state.data.preparation
@@ -112,7 +114,9 @@ class Application:
 
     def eigenfunctions(self, data: Any) -> xr.DataArray:
         intake, axis = self.state.take(data)
-        states = series.slide(self._series(intake, axis), axis, self._filters[0], at_end=False)
+        states = series.slide(
+            self._series(intake, axis), axis, self._eigenfunction_filter, at_end=False
+        )
         coords = intake.coords(timed=True).assign_coords(self._mode_coords.coords)
         variable = intake.along_time(states, ["mode"]).transpose(intake.dim, ..., "mode")
         attrs = {"long_name": "Koopman eigenfunction", "units": "1"}
@@ -121,7 +125,9 @@ class Application:
     def reconstruct(self, data: Any, modes: Any) -> Labelled:
         readout = self._readout(1, self._chosen(modes))
         intake, axis = self.state.take(data)
-        states = series.slide(self._series(intake, axis), axis, self._filters[0], at_end=False)
+        states = series.slide(
+            self._series(intake, axis), axis, self._eigenfunction_filter, at_end=False
+        )
         arrays = self._on_grid(states, intake, axis, readout, 0)
         variables = [
             intake.along_time(array[:, :, 0], field.dims)
@@ -155,7 +161,7 @@ class Application:
         intake, axis = self.state.take(data)
         if intake.dim != "init":
             dimensions.refuse_reserved(intake.data, ["init"])
-        states = series.slide(self._series(intake, axis), axis, self._filters[1], at_end=True)
+        states = series.slide(self._series(intake, axis), axis, self._state_filter, at_end=True)
         arrays = self._on_grid(states, intake, axis, self._readout(steps), 1)
         variables = [
             intake.along_time(array, ("lead", *field.dims)).transpose(intake.dim, "lead", ...)
@@ -186,7 +192,7 @@ class Application:
                 f"A forecast starts from the last {needed} time steps, and some of them are "
                 f"missing (NaN). {cure} data.dropna({intake.dim!r}, how='all') trims an empty end."
             )
-        states = series.slide(latest, axis, self._filters[1], at_end=True)[:, -1:]
+        states = series.slide(latest, axis, self._state_filter, at_end=True)[:, -1:]
         arrays = self._on_grid(states, intake, axis.rows(slice(-1, None)), self._readout(steps), 1)
         variables = [
             intake.with_members(array[:, 0], (intake.dim, *field.dims))
