@@ -1,6 +1,7 @@
 """Eigenfunctions, reconstructions, forecasts and updates."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -251,12 +252,13 @@ def test_updates_in_any_pieces_equal_one_fit(cuts, absent, dual, center, members
     np.testing.assert_allclose(gram.g1, whole.g1, atol=1e-9)
 
 
-@pytest.mark.parametrize("stamped", [False, True])
-def test_updates_of_single_steps_equal_one_fit(stamped):
-    data = labelled(mixed(700, 3), months(700) if stamped else None)
+@pytest.mark.parametrize("freq", [None, "MS", "D", "h"])
+def test_updates_of_single_steps_equal_one_fit(freq):
+    time = freq and pd.date_range("1980-03-15", periods=700, freq=freq, tz="Europe/Berlin")
+    data = labelled(mixed(700, 3), time)
     first = gram = data[:400].koopman.gram(delays=3)
     for step in range(400, 700):
-        gram = gram.update(data[step] if stamped else data[step : step + 1])
+        gram = gram.update(data[step] if freq == "MS" else data[step : step + 1])
     updated, whole = gram.solve(4), data.koopman.fit(**OPTIONS)
     xr.testing.assert_allclose(updated.spectrum, whole.spectrum, rtol=1e-9)
     xr.testing.assert_allclose(updated.intervals(), whole.intervals(), rtol=1e-8)

@@ -87,7 +87,7 @@ def test_datasets_ignore_units_and_what_is_not_data(eofs):
     wind = xr.DataArray(mixed(400, 3).T, {"time": sst.time, "depth": [1, 2, 3]}, ("depth", "time"))
     data = xr.Dataset({"sst": sst, "wind": wind})
     cluttered = data.assign(
-        wind=wind * 1e6 - 3,
+        wind=(wind * 1e6 - 3).assign_attrs(units="km since midnight"),
         edges=(("time", "two"), np.arange(800.0).reshape(400, 2)),
         crs=("time", np.arange(400)),
         note=("time", ["ok"] * 400),

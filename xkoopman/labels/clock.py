@@ -30,6 +30,7 @@ class Clock:
     calendar: str | None = None
     reference: str = ""
     tolerance: float = spacing.JITTER
+    wall_clock: bool | None = None
 
     @classmethod
     def of(cls, stamps: Stamps) -> "Clock":
@@ -41,13 +42,23 @@ class Clock:
         if (months := _as_months(stamps)) is not None:
             step = float(np.diff(months).min())
             unit, length = ("month", 1.0) if step % 12 else ("year", 12.0)
-            return cls("date", "month", step, unit, length, stamps.calendar)
+            return cls(
+                "date", "month", step, unit, length, stamps.calendar, wall_clock=stamps.wall_clock
+            )
         mean, uncertainty = spacing.typical_step(stamps.ticks, spacing.JITTER)
         lengths = tuple(SECONDS_IN.values())
         step = spacing.tidy(mean * stamps.tick, uncertainty * stamps.tick, lengths)
         whole = (unit for unit, length in SECONDS_IN.items() if step % length == 0)
         unit = stamps.unit or next(whole, "second")
-        return cls(stamps.kind, "second", step, unit, SECONDS_IN[unit], stamps.calendar)
+        return cls(
+            stamps.kind,
+            "second",
+            step,
+            unit,
+            SECONDS_IN[unit],
+            stamps.calendar,
+            wall_clock=stamps.wall_clock,
+        )
 
     @property
     def time_step(self) -> float:

@@ -39,6 +39,7 @@ class Intake:
         dim: Hashable,
         members: Sequence[Hashable] = (),
         points: Sequence[Hashable] = (),
+        wall_clock: bool | None = None,
     ) -> "Intake":
         variables = data_variables(data, dim)
         for array in variables.values():
@@ -49,7 +50,7 @@ class Intake:
                 )
         name = time_coordinate(data, dim)
         coordinate = None if name is None else data.coords[name].variable
-        stamps, order = read_stamps(name, coordinate, data.sizes[dim]).in_order()
+        stamps, order = read_stamps(name, coordinate, data.sizes[dim], wall_clock).in_order()
         member_sizes, point_sizes = ({d: data.sizes[d] for d in dims} for dims in (members, points))
         grid = Grid.of(data, variables, [dim, *members, *points])
         return cls(data, dim, member_sizes, point_sizes, stamps, order, grid)
@@ -61,7 +62,7 @@ class Intake:
     def beside(self, source: Labelled, dim: Hashable) -> "Intake":
         """The intake of a dual's source, which must share this one's times and members."""
         shared = [[d for d in dims if d in source.dims] for dims in (self.members, self.points)]
-        other = Intake.of(source, dim, *shared)
+        other = Intake.of(source, dim, shared[0], shared[1], self.stamps.wall_clock)
         if other.stamps.kind == "index" and source.sizes[dim] == self.data.sizes[self.dim]:
             other = replace(other, stamps=self.stamps, order=self.order)
         if not _same_times(self.stamps, other.stamps):

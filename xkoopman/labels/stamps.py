@@ -42,6 +42,7 @@ class Stamps:
     calendar: str | None = None
     unit: str | None = None  # of a numeric coordinate
     reference: str = ""  # the date that a numeric coordinate counts from
+    wall_clock: bool | None = None  # for dates with a zone: whether ticks are local and not UTC
 
     def positions(self, rows: Any = slice(None)) -> Array:
         """Seconds, or the numbers of a numeric coordinate."""
@@ -87,19 +88,25 @@ def holds_dates(variable: xr.Variable) -> bool:
         return True
     if variable.dtype.kind == "O":
         return variable.ndim == 1 and any(hasattr(v, "calendar") for v in variable.values[:64])
-    return " since " in str(variable.attrs.get("units", ""))
+    words = str(variable.attrs.get("units", "")).lower().split()
+    return words[1:2] == ["since"] and words[0] in _UNIT_NAMES
 
 
-def read_stamps(name: Hashable, variable: xr.Variable | None, length: int) -> Stamps:
-    """The stamps of a time coordinate, or of `length` rows that have none."""
+def read_stamps(
+    name: Hashable, variable: xr.Variable | None, length: int, wall_clock: bool | None
+) -> Stamps:
+    """The stamps of a time coordinate, or of `length` rows that have none.
+
+    Dates with a zone are read by the wall clock or in UTC; if None, whichever is regular.
+    """
     if variable is None:
         return Stamps("index", np.broadcast_to(0, length))
     index = variable.to_index()
     if isinstance(index, pd.PeriodIndex):
-        dates, frequency = _from_pandas(index.to_timestamp()), index.freq
+        dates, frequency = _from_pandas(index.to_timestamp(), None), index.freq
         return replace(dates, restore=lambda ticks: dates.restore(ticks).to_period(frequency))
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return _from_pandas(index)
+        return _from_pandas(index, wall_clock)
     if variable.dtype.kind == "O" and holds_dates(variable):
         return _from_cftime(variable.values)
     if variable.dtype.kind in "fiu":
@@ -110,10 +117,10 @@ def read_stamps(name: Hashable, variable: xr.Variable | None, length: int) -> St
     )
 
 
-def _from_pandas(index: Any) -> Stamps:
+def _from_pandas(index: Any, by_wall_clock: bool | None) -> Stamps:
     zone = getattr(index, "tz", None)
-    by_wall_clock = zone is not None and _follows_wall_clock(index)
     if zone is not None:
+        by_wall_clock = _follows_wall_clock(index) if by_wall_clock is None else by_wall_clock
         index = index.tz_localize(None) if by_wall_clock else index.tz_convert(None)
     values = index.to_numpy()
     dtype = values.dtype
@@ -129,7 +136,14 @@ def _from_pandas(index: Any) -> Stamps:
     tick = float(np.timedelta64(1, index.unit) / np.timedelta64(1, "s"))
     if dtype.kind == "m":
         return Stamps("duration", values.view(np.int64), restore, tick)
-    return Stamps("date", values.view(np.int64), restore, tick, calendar=calendars.GREGORIAN)
+    return Stamps(
+        "date",
+        values.view(np.int64),
+        restore,
+        tick,
+        calendar=calendars.GREGORIAN,
+        wall_clock=by_wall_clock,
+    )
 
 
 def _follows_wall_clock(index: Any) -> bool:

@@ -25,7 +25,7 @@ class Scatter:
 def scatter(
     eigenvalues: Array, replicates: list[Array], counts: Array, block_steps: float, level: float
 ) -> Scatter:
-    """The jackknife for blocks of unequal size (Busing, Meijer and van der Leeden 1999)."""
+    """The jackknife, with each block weighted by its `counts` of windows."""
     from scipy.special import stdtrit
 
     found = np.array([partners(eigenvalues, replicate) for replicate in replicates])

@@ -63,7 +63,8 @@ def _cheapest(
     # Inverting the cross-spectra costs as much as transforming one block for each channel.
     circles = not masked and windows >= 4 * channels * _SPANS_IN_A_CIRCLE * span
     one_lag = 0.2 if channels == 1 else max(0.4, 0.045 * channels)
-    if windows < 2 * span or span * one_lag < (4 if circles else 7) + 0.3 * channels:
+    transforms = (4 if circles else 7) + channels * (0.3 + 30 * span / windows)
+    if span * one_lag < transforms:
         return products_by_lag
     return products_by_one_fft if circles else products_by_fft
 

@@ -82,7 +82,7 @@ class State:
             for each in data.dims
             if each not in (*space, *self.members) and dimensions.looks_like_members(each)
         ]
-        intake = Intake.of(data, dim, members).on(self.data.grid)
+        intake = Intake.of(data, dim, members, (), self.clock.wall_clock).on(self.data.grid)
         # A small update may be two or three stamps with gaps between them.
         axis = self.clock.axis_of_new(intake.stamps, fewest_to_judge=4 if updating else 2)
         if self.clock.kind == "index" and updating:

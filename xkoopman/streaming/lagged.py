@@ -13,13 +13,14 @@ from xkoopman.numerics.segments import Samples, Segment, join, stack
 from xkoopman.numerics.survey import Design
 from xkoopman.numerics.window import Window
 from xkoopman.streaming.axis import Axis
-from xkoopman.streaming.findings import Findings, merge_findings
+from xkoopman.streaming.findings import WIDE_FOLD, Findings, merge_findings
 from xkoopman.streaming.plan import Call, Fold, Shared
 from xkoopman.streaming.record import Record, Region, Slab
-from xkoopman.streaming.regions import PIECE_VALUES, even_cuts, slabs
+from xkoopman.streaming.regions import PIECE_VALUES, even_cuts, point_count, slabs
 
 # Each cut costs the windows that straddle it, so pieces are several windows long.
 _WINDOWS_IN_A_PIECE = 16
+_SMALL_SUMS = 2**15
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,10 @@ def sum_windows(
         place = region.members.start, region.rows.start + summation.first_row
         return Call(_sum_slab, read, preparations, origin, axis.rows(region.rows), summation, place)
 
-    return Fold(_stack, [Fold(_join, [leaf(region) for region in group]) for group in regions])
+    window = summation.window
+    size = point_count(regions[0][0].points) * window.span * window.channels**2
+    width = WIDE_FOLD if size > _SMALL_SUMS else 8
+    return Fold(_stack, [Fold(_join, list(map(leaf, group)), width) for group in regions], width)
 
 
 def window_slabs(

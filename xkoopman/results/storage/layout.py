@@ -29,7 +29,17 @@ _RESERVED = (
     "|(eigenvalue|modes|solution|gram|data|source|label)(_.*)?"
 )
 _SCOPES = "data", "source"
-_CLOCK = "kind", "scale", "step", "unit", "unit_length", "calendar", "reference", "tolerance"
+_CLOCK = (
+    "kind",
+    "scale",
+    "step",
+    "unit",
+    "unit_length",
+    "calendar",
+    "reference",
+    "tolerance",
+    "wall_clock",
+)
 _WINDOW = "features", "delays", "gap", "dual_delays", "powers", "source_features"
 _ANOMALIES = "deseasonalize", "detrend", "first", "last"
 _STATE = "dim", "members", "center", "missing", "automatic", "rows", "end"
