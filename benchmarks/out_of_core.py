@@ -1,6 +1,9 @@
 """Fits from Zarr: against one read and xeofs, at ten times the length, and on a small cluster."""
 
+import multiprocessing
+import os
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from measure import measure, table
@@ -78,6 +81,12 @@ def scaling(folder):
 
 
 def cluster(folder):
+    # A cluster changes its process's environment, which would slow the suites after it.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(_cluster, folder).result()
+
+
+def _cluster(folder):
     from distributed import Client, LocalCluster
 
     data = opened(stored(folder, (24_000, 180, 360), 200))
@@ -89,9 +98,9 @@ def cluster(folder):
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
         Client(workers) as client,
     ):
-        before, restart = client.run(_process_id), time.perf_counter()
+        before, restart = client.run(os.getpid), time.perf_counter()
         remote = data.koopman.fit(**WIDE)
-        seconds, survived = time.perf_counter() - restart, client.run(_process_id) == before
+        seconds, survived = time.perf_counter() - restart, client.run(os.getpid) == before
     difference = np.abs(remote.eigenvalues - local.eigenvalues).max().item()
     row = (
         f"{middle - start:.3g} s",
@@ -101,9 +110,3 @@ def cluster(folder):
     )
     header = ["threads", "two workers of 1 GB", "eigenvalues differ by", "workers restarted"]
     table(["Zarr, float32", *header], [("24,000 × 180 × 360 (6.2 GB)", *row)])
-
-
-def _process_id():
-    import os
-
-    return os.getpid()

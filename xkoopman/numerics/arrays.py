@@ -57,19 +57,18 @@ def _in_long_rows(matrix: Array) -> tuple[Array, Array, int]:
     return matrix[:most].reshape(-1, together * columns), matrix[most:], together
 
 
-def departures(values: Array, level: Array, dtype: Any) -> Array:
-    """`values` less `level`, as a new C-ordered array of `dtype`."""
-    level = level.astype(dtype, copy=False)
-    if values.dtype == dtype and values.shape[-1] >= _LONG_ROW // 16:
-        return np.asarray(np.subtract(values, level, order="C"))
-    result = values.astype(dtype, order="C")
-    if level.size > values.shape[-1]:
-        result -= level
-    else:
-        long_rows, rest, together = _in_long_rows(result.reshape(-1, level.size))
-        long_rows -= np.tile(level.ravel(), together)
-        rest -= level.ravel()
-    return result
+def departures(values: Array, level: Array, out: Array) -> Array:
+    """Fill the C-ordered `out` with `values` less `level`."""
+    level = level.astype(out.dtype, copy=False)
+    if level.size > values.shape[-1] or (
+        values.dtype == out.dtype and 16 * level.size >= _LONG_ROW
+    ):
+        return np.asarray(np.subtract(values, level, out=out))
+    out[...] = values
+    long_rows, rest, together = _in_long_rows(out.reshape(-1, level.size))
+    long_rows -= np.tile(level.ravel(), together)
+    rest -= level.ravel()
+    return out
 
 
 def column_squares(matrix: Array) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xkoopman.numerics.arrays import Array
+from xkoopman.numerics.scratch import scratch
 from xkoopman.numerics.sums import Sums, compress
 
 _CACHED_VALUES = 2**17
-_SMALL_PRODUCT = 2**19
+_SMALL_PRODUCT = 10**6
 _SPANS_IN_A_CIRCLE = 12
 
 
@@ -92,8 +93,8 @@ def products_by_fft(series: Array, first: Array, span: int) -> Array:
     stride = hop * _blocks_at_a_time(size, batch, channels)
     pairs = (
         (
-            _blocks(series[:, start : start + stride + span - 1], hop, size, size),
-            _blocks(first[:, start : start + stride], hop, hop, size),
+            _blocks(series[:, start : start + stride + span - 1], hop, size, size, "late blocks"),
+            _blocks(first[:, start : start + stride], hop, hop, size, "early blocks"),
         )
         for start in range(0, windows, stride)
     )
@@ -119,7 +120,8 @@ def products_by_one_fft(series: Array, first: Array, span: int) -> Array:
     products = _circular_products(((group, group) for group in groups), span)
     products += _circular_products([(late, early)], span)
     if whole < windows:
-        products += products_by_fft(series[:, whole:], first[:, whole:], span)
+        correlate = _cheapest(windows - whole, span, channels, masked=True)
+        products += correlate(series[:, whole:], first[:, whole:], span)
     return np.asarray(products)
 
 
@@ -127,19 +129,29 @@ def _circular_products(pairs: Iterable[tuple[Array, Array]], span: int) -> Array
     """The sums of late(s+k) early(s)* around each of the (series, block, time, channel) blocks."""
     parts: Any = 0
     for late, early in pairs:
-        forward = np.fft.fft if np.iscomplexobj(late) else np.fft.rfft
-        spectra = np.ascontiguousarray(forward(late, axis=2)).view(float)
-        # BLAS is quickest on real matrices that are distinct, where they are this small.
-        others = (
-            spectra.copy()
-            if early is late
-            else np.ascontiguousarray(forward(early, axis=2)).view(float)
+        spectra = _spectra(late, "late spectra")
+        if early is late:  # BLAS is quickest on distinct real matrices, where they are this small
+            others = scratch("early spectra", spectra.shape, float)
+            others[...] = spectra
+        else:
+            others = _spectra(early, "early spectra")
+        left, right = spectra.transpose(0, 2, 3, 1), others.transpose(0, 2, 1, 3)
+        parts += np.matmul(
+            left, right, out=scratch("cross", (*left.shape[:3], right.shape[3]), float)
         )
-        parts += spectra.transpose(0, 2, 3, 1) @ others.transpose(0, 2, 1, 3)
-    products = parts.view(complex).conj()
-    cross = products[..., ::2, :] + 1j * products[..., 1::2, :]
+    products = parts.view(complex)
+    cross = np.conjugate(products[..., ::2, :] - 1j * products[..., 1::2, :])
     inverse = np.fft.ifft if np.iscomplexobj(late) else np.fft.irfft
     return inverse(cross, late.shape[2], axis=1)[:, :span].copy()
+
+
+def _spectra(blocks: Array, purpose: str) -> Array:
+    """The transforms along time, with each channel's real and imaginary parts side by side."""
+    batch, count, size, channels = blocks.shape
+    real = np.isrealobj(blocks)
+    out = scratch(purpose, (batch, count, size // 2 + 1 if real else size, channels), complex)
+    (np.fft.rfft if real else np.fft.fft)(blocks, axis=2, out=out)
+    return out.view(float)
 
 
 def _blocks_at_a_time(size: int, batch: int, channels: int) -> int:
@@ -150,11 +162,12 @@ def _power_of_two(least: int) -> int:
     return 1 << (least - 1).bit_length()
 
 
-def _blocks(series: Array, hop: int, length: int, size: int) -> Array:
+def _blocks(series: Array, hop: int, length: int, size: int, purpose: str) -> Array:
     """Cut blocks of `length` samples, `hop` apart, and pad each with zeros to `size`."""
     batch, samples, channels = series.shape
     count = -((length - hop - samples) // hop)
-    blocks = np.zeros((batch, count, size, channels), series.dtype)
+    blocks = scratch(purpose, (batch, count, size, channels), series.dtype)
+    blocks[:, :-1, length:] = blocks[:, -1] = 0
     if count > 1:
         whole = sliding_window_view(series, length, axis=1)[:, ::hop][:, : count - 1]
         blocks[:, :-1, :length] = whole.swapaxes(2, 3)

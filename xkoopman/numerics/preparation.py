@@ -13,6 +13,7 @@ from xkoopman.numerics.arrays import (
     inverse_root,
     reciprocal,
 )
+from xkoopman.numerics.scratch import scratch
 from xkoopman.numerics.survey import Design, Survey
 
 
@@ -96,11 +97,15 @@ class Preparation:
     def anomalies(
         self, values: Array, design: Design, dtype: Any = None
     ) -> tuple[Array, Array | None]:
-        """(..., row, column) `values` less the baseline, filled. Also say which were missing."""
-        found = departures(
-            values, self.expected(design), dtype or double(values.dtype, self.baseline.dtype)
+        """(..., row, column) `values` less the baseline, filled. Also say which were missing.
+
+        Both are scratch arrays: use or copy them before the next call.
+        """
+        found = scratch(
+            "departures", values.shape, dtype or double(values.dtype, self.baseline.dtype)
         )
-        missing = np.isnan(found)
+        departures(values, self.expected(design), found)
+        missing = np.isnan(found, out=scratch("missing", values.shape, bool))
         if not missing.any():
             return found, None
         np.copyto(found, self.fill.astype(found.dtype), where=missing)

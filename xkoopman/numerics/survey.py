@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xkoopman.numerics.arrays import Array, column_squares, departures, double
+from xkoopman.numerics.scratch import scratch
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Survey:
     @classmethod
     def of(cls, values: Array, design: Design, probes: Array | None = None) -> "Survey":
         """Survey (row, column) `values`, in which NaN is missing."""
-        missing = np.isnan(values)
+        missing = np.isnan(values, out=scratch("missing", values.shape, bool))
         alive = np.ones(values.shape[1], bool)
         shift = values[0].astype(double(values.dtype))
         present = np.ones((len(values), 1))
@@ -70,7 +71,7 @@ class Survey:
             live_rows = ~missing.all(axis=1, keepdims=True)
             uniform = missing.size - np.count_nonzero(missing) == live_rows.sum() * alive.sum()
             present = (live_rows if uniform else ~missing).astype(float)
-        shifted = departures(values, shift, shift.dtype)
+        shifted = departures(values, shift, scratch("departures", values.shape, shift.dtype))
         if gappy:
             np.copyto(shifted, 0, where=missing)
         terms = design.terms
@@ -80,8 +81,11 @@ class Survey:
         exposure += [(terms * term[:, None]).T @ present for term in terms.T]
         response = [design.season_sums(shifted), terms.T @ shifted]
         if probes is not None:
-            single = probes.dtype == np.float32
-            response.append(probes.T @ (shifted.astype(np.float32) if single else shifted))
+            operand = shifted
+            if probes.dtype == np.float32:
+                operand = scratch("single", values.shape, np.float32)
+                operand[...] = shifted
+            response.append(probes.T @ operand)
         return cls(
             design.seasons,
             terms.shape[1],

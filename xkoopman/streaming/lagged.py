@@ -153,8 +153,9 @@ def _samples(
     points = 1 if origin is None else len(origin)
     shape = (*values[0].shape[:2], points, -1)
     usable = np.ones(shape[:3], bool)
-    series = []
+    series: list[Array] = []
     for raw, preparation in zip(values, preparations, strict=True):
+        series = [each.copy() for each in series]  # out of the scratch array that is needed again
         scaled, missing = preparation.scaled(raw, design)
         kept = preparation.kept.reshape(points, -1).sum(axis=1)
         if missing is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from xkoopman.streaming.record import Record, Region, Tile, is_lazy
 
 # Work on this many values at a time stays within the processor's cache.
-PIECE_VALUES = 2**19
+PIECE_VALUES = 2**20
 _MOST_CHUNKS_IN_A_TASK = 64
 _WIDE_TASK_VALUES = 2**23
 _WIDE_TASK_ROWS = 64

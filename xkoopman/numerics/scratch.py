@@ -1,0 +1,27 @@
+"""Memory that each thread reuses for the temporaries of its inner loops.
+
+Dask's workers tell the allocator to hand memory back at once. Mapping it again for every piece
+then costs more than the arithmetic.
+"""
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+
+from xkoopman.numerics.arrays import Array
+
+_MOST_BYTES = 2**24
+_own = threading.local()
+
+
+def scratch(purpose: str, shape: tuple[int, ...], dtype: Any) -> Array:
+    """An uninitialized array, which this thread's next call for the same `purpose` overwrites."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size > _MOST_BYTES:
+        return np.empty(shape, dtype)
+    buffers = vars(_own)
+    if purpose not in buffers or len(buffers[purpose]) < size:
+        buffers[purpose] = np.empty(size, np.uint8)
+    return np.ndarray(shape, dtype, buffers[purpose])
