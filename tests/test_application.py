@@ -252,9 +252,11 @@ def test_updates_in_any_pieces_equal_one_fit(cuts, absent, dual, center, members
     np.testing.assert_allclose(gram.g1, whole.g1, atol=1e-9)
 
 
-@pytest.mark.parametrize("freq", [None, "MS", "D", "h"])
-def test_updates_of_single_steps_equal_one_fit(freq):
-    time = freq and pd.date_range("1980-03-15", periods=700, freq=freq, tz="Europe/Berlin")
+@pytest.mark.parametrize(
+    ("freq", "zone"), [(None, None), ("MS", None), ("D", "Europe/Berlin"), ("h", "Europe/Berlin")]
+)
+def test_updates_of_single_steps_equal_one_fit(freq, zone):
+    time = freq and pd.date_range("1980-03-15", periods=700, freq=freq, tz=zone)
     data = labelled(mixed(700, 3), time)
     first = gram = data[:400].koopman.gram(delays=3)
     for step in range(400, 700):

@@ -108,6 +108,8 @@ class Clock:
         own, other = (gregorian.get(each or "", each) for each in (self.calendar, stamps.calendar))
         if stamps.kind != self.kind:
             found, wanted = _KINDS[stamps.kind], _KINDS[self.kind]
+        elif self.wall_clock and stamps.wall_clock is None:
+            found, wanted = "no time zone (xarray drops it from a scalar stamp)", "one"
         elif own != other and self.scale != "month":
             found, wanted = f"the {stamps.calendar} calendar", f"the {self.calendar} calendar"
         elif (

@@ -119,7 +119,9 @@ def read_stamps(
 
 def _from_pandas(index: Any, by_wall_clock: bool | None) -> Stamps:
     zone = getattr(index, "tz", None)
-    if zone is not None:
+    if zone is None:
+        by_wall_clock = None
+    else:
         by_wall_clock = _follows_wall_clock(index) if by_wall_clock is None else by_wall_clock
         index = index.tz_localize(None) if by_wall_clock else index.tz_convert(None)
     values = index.to_numpy()
