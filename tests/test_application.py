@@ -62,8 +62,10 @@ def test_modes_and_eigenfunctions_make_the_reconstruction():
     np.testing.assert_allclose(first - mean, expected, atol=1e-10)
     np.testing.assert_allclose(first + model.reconstruct(data, [2]) - mean, model.reconstruct(data))
     assert first.dtype == float
-    with pytest.raises(xk.DataError, match="from 0 to 3"):
-        model.reconstruct(data, [4])
+    xr.testing.assert_identical(model.reconstruct(data, model.spectrum.period > 10), first)
+    for bad in ([4], -1, "0", [[0], [1, 2]], slice(2)):
+        with pytest.raises(xk.DataError, match="from 0 to 3"):
+            model.reconstruct(data, bad)
 
 
 @pytest.mark.parametrize("delays", [10, 40])
@@ -283,6 +285,7 @@ def test_an_update_takes_the_sources_new_values():
     np.testing.assert_allclose(
         gram.update(data[300:], source=source[300:]).g1, whole.g1, atol=1e-12
     )
+    assert gram.update(data[300], source=source[300]).n_samples == gram.n_samples + 1
     with pytest.raises(xk.DataError, match="source="):
         gram.update(data[300:])
 

@@ -107,6 +107,7 @@ def test_a_scheduler_that_does_not_answer(capsys, monkeypatch):
         ("whole.nc --var sst --var area", "'area' is not numeric data along"),
         ("whole.nc part-a.nc", "duplicate"),
         ("whole.nc shifted.nc", "do not form one record"),
+        ("named.nc renamed.nc", "coordinate 'name' differs"),
         ("whole.nc --weights areas", "--weights must"),
         ("whole.nc --delays some", "delays must"),
         ("whole.nc --gap -1", "gap must"),
@@ -123,6 +124,9 @@ def test_a_scheduler_that_does_not_answer(capsys, monkeypatch):
 def test_a_mistake_gives_one_message(files, tmp_path, capsys, arguments, message):
     (tmp_path / "notes.txt").write_text("hello")
     files.assign_coords(lon=files.lon + 1).to_netcdf("shifted.nc")
+    for name, start in (("named", 0), ("renamed", 450)):
+        part = files.isel(time=slice(start, start + 450))
+        part.assign_coords(name=("lat", np.arange(5) + start)).to_netcdf(f"{name}.nc")
     assert main(["fit", *arguments.split()]) == 1
     output = capsys.readouterr()
     assert re.fullmatch(f"xkoopman: error: .*{message}.*\n", output.err)

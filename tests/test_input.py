@@ -267,6 +267,24 @@ def test_seasons_on_other_clocks(time, steps_in_a_year):
     )
 
 
+@pytest.mark.parametrize("hours", [5, 6])
+def test_the_daily_cycle_goes_without_dates_too(hours):
+    elapsed = np.arange(8000) * hours
+    plain, cycle = mixed(8000, 3), 5 * np.cos(2 * np.pi * elapsed[:, None] / 24)
+    for time in (pd.to_timedelta(elapsed, "h"), ("time", elapsed, {"units": "hours"})):
+        fits = (
+            labelled(x, time).koopman.fit(**OPTIONS, deseasonalize=True)
+            for x in (plain, plain + cycle)
+        )
+        same(*fits, 1e-6)
+
+
+def test_a_latitude_among_the_data_variables_and_cesms_counters():
+    data = field().stack(cell=["lat", "lon"]).reset_index("cell")
+    loose = data.reset_coords().assign(date=("time", np.arange(400)))
+    same(*(each.koopman.fit(**OPTIONS, weights="coslat") for each in (data, loose)))
+
+
 def test_detrend_alone():
     data = labelled(mixed(500, 3) + np.arange(500)[:, None] * [0.1, 0, -1], months(500))
     same(

@@ -95,6 +95,14 @@ def test_bad_points_are_nan_and_the_map_is_lazy_and_can_be_saved(tmp_path):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "map.nc"), real)
 
 
+def test_a_constant_point_is_nan_without_centring_and_no_coordinate_hides_a_result():
+    data = labelled(mixed(300, 2) * [1, 0] + 2.5).assign_coords(frequency="mon")
+    spectra = data.koopman.local_spectra("a", delays=3, rank=1, center=False)
+    assert spectra.frequency.isnull().values.tolist() == [[False, True]]
+    with pytest.raises(xk.DataError, match="'period'"):
+        data.rename(a="period").koopman.local_spectra("period", delays=3, rank=1)
+
+
 def test_a_wholly_masked_chunk():
     data = field(100).where(lambda x: x.lat > -30).chunk(lat=2)
     assert data.koopman.local_spectra(["lat", "lon"], delays=1, rank=1).period[0, :2].isnull().all()

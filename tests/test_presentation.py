@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from matplotlib.collections import PathCollection, QuadMesh
+from matplotlib.collections import PathCollection
 from signals import ar2, field, labelled, mixed, noisy
 
 OPTIONS = {"delays": 2, "rank": 4}
@@ -106,6 +106,7 @@ def curvilinear():
     ("data", "kinds"),
     [
         (curvilinear(), ["map"]),
+        (field(600, (6, 8)).stack(cell=["lat", "lon"]).reset_index("cell"), ["map"]),
         (field(600).stack(cell=["lat", "lon"]), ["map"]),
         (field(600).transpose("lon", "time", "lat").expand_dims(depth=[1, 2]), ["map"]),
         (labelled(mixed(600, 6)).assign_coords(a=np.arange(6.0)), ["line"]),
@@ -121,7 +122,7 @@ def curvilinear():
 )
 def test_each_kind_of_input_gets_its_kind_of_panel(data, kinds):
     def kind(ax):
-        return "map" if ax.findobj(QuadMesh) else "bars" if ax.patches else "line"
+        return "map" if ax.collections else "bars" if ax.patches else "line"
 
     axes = drawn(data.koopman.fit(delays=3, rank=2).plot.modes(0))
     assert [kind(ax) for ax in axes[::2]] == kinds

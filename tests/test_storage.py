@@ -3,7 +3,6 @@ import json
 import pickle
 import shutil
 import subprocess
-from pathlib import Path
 
 import cftime
 import netCDF4
@@ -16,7 +15,6 @@ from signals import field, labelled, mixed
 
 import xkoopman as xk
 
-FORMATS = Path(__file__).parent / "formats"
 CONTAINERS = pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 
 

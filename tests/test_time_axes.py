@@ -74,6 +74,8 @@ AXES = {
         1,
         "month",
     ),
+    "the calendar reform": (cf("MS", "standard", "1575-01-01"), 1, "month"),
+    "months in ns": (dates("MS", unit="ns"), 1, "month"),
     "noleap 30 days": (cf("30D", "noleap"), 30, "day"),
     "whole years": (numbers(1700 + STEPS, "years"), 1, "year"),
     "decimal years": (numbers(1950 + (STEPS + 0.5) / 12, "year"), 1 / 12, "year"),
@@ -149,6 +151,22 @@ def test_jitter_of_one_percent(freq, days, step, unit):
     model = labelled(VALUES, dates(freq, "1700") + jitter)[:N].koopman.fit(**OPTIONS)
     assert (model.time_step, model.time_unit) == (step, unit)
     assert reference.distance(model.eigenvalues, EXPECTED) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "name", ["month starts", "month ends", "the 15th", "mid-months", "months in ns"]
+)
+def test_one_stamp_is_enough_to_forecast_from(name):
+    whole = labelled(VALUES, AXES[name][0])
+    model = whole.koopman.fit(delays=0, rank=2)
+    for row in range(0, N, 9):  # never February, whose 15th is also its middle
+        assert model.forecast(whole[row : row + 1], 3).time.equals(whole.time[row + 1 : row + 4])
+
+
+def test_the_odd_step_is_named():
+    time = months(N + 3).where(STEPS != 100, pd.Timestamp("1908-05-15"))
+    with pytest.raises(xk.DataError, match="from 1908-05-15 to 1908-06-01"):
+        labelled(VALUES, time).koopman.fit()
 
 
 def test_decimal_years_of_real_months():

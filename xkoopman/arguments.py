@@ -1,5 +1,6 @@
 """Checks of single arguments."""
 
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -26,13 +27,21 @@ def one_of(name: str, value: Any, *choices: str | bool) -> Any:
         value = bool(value)
     if isinstance(value, str | bool) and value in choices:
         return value
-    listed = ", ".join(map(repr, choices[:-1]))
-    raise DataError(f"{name} must be {listed} or {choices[-1]!r}; got {_brief(value)}.")
+    others = ", ".join(map(repr, choices[:-1]))
+    raise DataError(f"{name} must be {others} or {choices[-1]!r}; got {_brief(value)}.")
 
 
 def flag(name: str, value: Any) -> bool:
     """Return `value` if it is True or False."""
     return bool(one_of(name, value, True, False))
+
+
+def listed(value: Any) -> list[Any]:
+    """The items of a sequence or an array as Python values, or else `value` alone."""
+    if hasattr(value, "__array__"):
+        return list(np.ravel(np.asarray(value)).tolist())
+    items = value if isinstance(value, Iterable) else [value]
+    return [item.item() if isinstance(item, np.generic) else item for item in items]
 
 
 def _brief(value: Any) -> str:

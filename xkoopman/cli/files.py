@@ -8,8 +8,10 @@ from typing import Any
 import xarray as xr
 
 from xkoopman.errors import DataError
-from xkoopman.labels.dimensions import data_variables, find_time
+from xkoopman.labels.dimensions import data_variables, find_time, with_time
+from xkoopman.labels.grid import same_labels
 from xkoopman.labels.intake import in_chunks
+from xkoopman.labels.weights import with_latitudes
 
 
 def expand(patterns: Sequence[str]) -> list[Path]:
@@ -58,9 +60,9 @@ def open_inputs(
         wanted = [name for name in file.data_vars if (name in names or not names) and name != areas]
         if not wanted:
             continue
-        if (dim or "time") in file.coords and not file[dim or "time"].ndim:
-            file = file.expand_dims(dim or "time")
+        file = with_time(file, dim or "time")
         dim = find_time(file[wanted], dim)
+        file = with_latitudes(file, dim)
         found = data_variables(file[wanted] if names else file, dim)
         if unfit := [name for name in wanted if names and name not in found]:
             raise DataError(
@@ -70,7 +72,7 @@ def open_inputs(
             chunked = in_chunks(array.variable, dim)
             pieces.setdefault(key, []).append(xr.DataArray(chunked, array.coords, name=key))
     if not pieces:
-        raise DataError("The input holds no variable to fit. Check the path.")
+        raise DataError(f"Of the variables {existing}, none is left to fit. Check the options.")
     return _joined(pieces, dim), weights
 
 
@@ -85,6 +87,16 @@ def _joined(pieces: dict[Hashable, list[xr.DataArray]], dim: Any) -> xr.Dataset:
         for name, parts in pieces.items():
             if len({str(part.attrs.get("units")) for part in parts}) > 1:
                 raise ValueError(f"{name!r} has different units")
+            for key, coord in parts[0].coords.items():
+                others = (part.coords[key] for part in parts[1:] if key in part.coords)
+                if (
+                    coord.ndim
+                    and dim not in coord.dims
+                    and not all(same_labels(coord, c) for c in others)
+                ):
+                    raise ValueError(f"their coordinate {key!r} differs")
+            if len({type(part[dim].values[0]) for part in parts if part.size}) > 1:
+                raise ValueError("their calendars differ")
             parts.sort(key=lambda part: part[dim].values[0] if part.size else 0)
             arrays.append(xr.concat(parts, dim, coords="minimal", compat="override", join="exact"))
         return xr.merge(

@@ -7,6 +7,7 @@ import numpy as np
 from xkoopman.errors import DataError
 from xkoopman.labels import calendars
 from xkoopman.labels.clock import Clock
+from xkoopman.labels.stamps import SECONDS_IN
 from xkoopman.numerics.arrays import Array
 from xkoopman.numerics.survey import Design
 from xkoopman.streaming.axis import Axis
@@ -75,11 +76,17 @@ class Anomalies:
         seasons = round(in_a_year)
         years = (positions - self.first) / (clock.step * in_a_year)
         season = np.floor(years * seasons + 0.5).astype(int) % seasons
-        if abs(in_a_year - seasons) < 1e-6:
-            return seasons, season, []
-        # Stamps drift within their seasons, and two harmonics follow the cycle in between.
-        angles = [2 * np.pi * harmonic * years for harmonic in (1, 2)]
-        return seasons, season, [wave(angle) for angle in angles for wave in (np.cos, np.sin)]
+        # Where stamps drift within their seasons, harmonics follow the year and the day.
+        cycles = [] if abs(in_a_year - seasons) < 1e-6 else [years, 2 * years]
+        if clock.scale == "second" or clock.unit in SECONDS_IN:
+            day = calendars.DAY / (1 if clock.scale == "second" else SECONDS_IN[clock.unit])
+            days = (positions - self.first) / day
+            cycles += [days, 2 * days, 3 * days] if clock.step % day else []
+        return (
+            seasons,
+            season,
+            [wave(2 * np.pi * each) for each in cycles for wave in (np.cos, np.sin)],
+        )
 
     def _days_and_hours(self, positions: Array, calendar: str) -> tuple[int, Array]:
         """One season for each day of the year and each step within that day."""

@@ -81,7 +81,9 @@ def later_in_the_same_place(seconds: Array, months: Array, later: Array, calenda
     """Stamps for the `later` months, placed within them as `seconds` are within `months`."""
     step = int(later[0] - months[-1])
     offsets = seconds - month_anchors(months, calendar, step)
-    anchor = np.ptp(offsets, axis=1).argmin()
+    # A few stamps may suit every anchor. Then a last day means the end, and a middle the middle.
+    unlikely = [1, 2 * (offsets[1] < -DAY).any(), 2 * offsets[2].any()]
+    anchor = np.lexsort((unlikely, np.ptp(offsets, axis=1).round(3)))[0]
     by_month = np.full(12, offsets[anchor, -1])
     by_month[months % 12] = offsets[anchor]
     return np.asarray(month_anchors(later, calendar, step)[anchor] + by_month[later % 12])

@@ -11,7 +11,7 @@ from xkoopman.labels.stamps import SECONDS_IN, Stamps
 from xkoopman.numerics.arrays import Array
 from xkoopman.streaming.axis import Axis
 
-_SHORTEST_MONTH = 27 * calendars.DAY
+_SHORTEST_MONTH = 20 * calendars.DAY  # October 1582 had 21 days
 _STRAY_IN_A_MONTH = 4.5 * calendars.DAY
 # Months of 28 to 31 days, written as decimal years.
 _UNEVEN_MONTHS = 0.09
@@ -148,7 +148,7 @@ class Clock:
             ahead = (
                 calendars.later_in_the_same_place(seconds, months, later, calendar) - seconds[-1]
             )
-        ahead = ahead / stamps.tick
+        ahead = stamps.ticks_in(ahead)
         if stamps.ticks.dtype.kind == "f":
             return stamps.restore(stamps.ticks[-1] + ahead)
         if stamps.ticks[-1].item() + ahead[-1] >= np.iinfo(np.int64).max:

@@ -1,7 +1,7 @@
 """Which dimension is time, which hold members, and which variables are data."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import xarray as xr
 
@@ -9,10 +9,24 @@ from xkoopman.errors import DataError
 from xkoopman.labels.stamps import holds_dates
 
 Labelled = xr.DataArray | xr.Dataset
+Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
 RESERVED = ("mode", "delay", "lead")
 _TIME_NAMES = ("time", "valid_time", "time_counter", "t")
 _LESSER_TIME_NAMES = ("year", "years", "date")
+# CESM keeps its calendar in numeric variables.
+_COUNTERS = (
+    "date",
+    "datesec",
+    "ndcur",
+    "nscur",
+    "nsteph",
+    "mcdate",
+    "mcsec",
+    "mdcur",
+    "mscur",
+    "nstep",
+)
 _MEMBER_NAMES = (
     *("member", "members", "member_id", "number", "realization", "realizations", "realisation"),
     *("ens", "ensemble", "ensemble_member"),
@@ -28,13 +42,13 @@ def require_labelled(name: str, data: Any) -> None:
 
 
 def refuse_reserved(data: Labelled, names: Iterable[str] = RESERVED) -> None:
-    """Refuse names that results need for dimensions of their own."""
+    """Refuse names that results need for themselves."""
     used = {*data.dims, *data.coords, *(data.data_vars if isinstance(data, xr.Dataset) else ())}
     for name in names:
         if name in used:
             raise DataError(
-                f"The data uses the name {name!r}, which results need for a dimension of their "
-                f"own. Rename it, for example with data.rename({name}='{name}_')."
+                f"The data uses the name {name!r}, which results need for their own "
+                f"use. Rename it, for example with data.rename({name}='{name}_')."
             )
 
 
@@ -78,6 +92,11 @@ def find_time(data: Labelled, dim: Hashable | None) -> Hashable:
     raise DataError(f"{problem} the time dimension. Name it with dim=.")
 
 
+def with_time(data: Data, dim: Hashable) -> Data:
+    """Make a dimension of a scalar time coordinate, as a single step has."""
+    return data.expand_dims(dim) if dim in data.coords and not data[dim].ndim else data
+
+
 def named_dims(
     name: str, value: Any, data: Labelled, taken: Iterable[Hashable]
 ) -> tuple[Hashable, ...]:
@@ -117,7 +136,7 @@ def data_variables(data: Labelled, dim: Hashable) -> dict[Hashable, xr.DataArray
         for name, array in data.data_vars.items()
         if dim in array.dims
         and array.dtype.kind in "fiuc"
-        and name not in described
+        and name not in (*described, *_COUNTERS)
         and not str(name).endswith(("_bnds", "_bounds"))
         and not holds_dates(array.variable)
     }

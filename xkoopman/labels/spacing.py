@@ -77,16 +77,18 @@ def refuse_irregular(
     short_and_odd = odd & (sizes < 10)
     same_rate = (np.diff(rows) == 1) & (np.abs(np.diff(sizes)) <= 2 * tolerance * sizes[1:])
     streaks = np.diff(np.flatnonzero(np.concatenate([[True], ~same_rate, [True]])))
-    if (sizes < 1).any() or short_and_odd.sum() > max(1, _MOST_ODD_GAPS * length):
+    uneven = (sizes < 1).any() or short_and_odd.sum() > max(1, _MOST_ODD_GAPS * length)
+    single = 1 - len(rows) / (length - 1)
+    if single < _FEWEST_SINGLE_STEPS or (uneven and single < 0.5):
+        first = np.setdiff1d(np.arange(1, length), rows).min(initial=length - 1)  # the odd one out
+    elif uneven:
         first = rows[((sizes < 1) | short_and_odd).argmax()]
-    elif len(rows) > (1 - _FEWEST_SINGLE_STEPS) * (length - 1):
-        first = np.setdiff1d(np.arange(1, length), rows).min(initial=length - 1)
     elif streaks.max() >= _STEPS_AT_ANOTHER_RATE:
         first = rows[streaks[: streaks.argmax()].sum()]
     else:
         return
     raise DataError(
-        f"The time axis is irregular: its steps differ, as from {stamp(first - 1)} to "
-        f"{stamp(first)}. Resample it to one step, for example with "
-        'data.resample(time="1D").mean(), or select a part that is evenly spaced.'
+        f"The time axis is irregular: the step from {stamp(first - 1)} to {stamp(first)} does not "
+        "fit the others. Resample it to one step with data.resample(...), assign even stamps if "
+        "only the labels are off, or select a part that is evenly spaced."
     )

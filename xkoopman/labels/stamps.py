@@ -46,7 +46,15 @@ class Stamps:
 
     def positions(self, rows: Any = slice(None)) -> Array:
         """Seconds, or the numbers of a numeric coordinate."""
-        return np.asarray(self.epoch + self.ticks[rows].astype(float) * self.tick)
+        ticks = self.ticks[rows].astype(float)
+        # 1e-9 is not exact, and multiplying by it could move midnight into the day before.
+        return np.asarray(
+            self.epoch + (ticks * self.tick if self.tick >= 1 else ticks / round(1 / self.tick))
+        )
+
+    def ticks_in(self, lengths: Array) -> Array:
+        """How many ticks make these lengths of time."""
+        return lengths / self.tick if self.tick >= 1 else lengths * round(1 / self.tick)
 
     def text(self, row: int) -> str:
         """One stamp, for a message."""
@@ -154,7 +162,7 @@ def _follows_wall_clock(index: Any) -> bool:
         np.count_nonzero(np.diff(each.dropna().to_numpy("datetime64[s]").view(np.int64)) % 86400)
         for each in (index.tz_convert(None), index.tz_localize(None))
     )
-    return bool(wall_off_day == 0 or 2 * wall_off_day < min(len(index), 2 * utc_off_day))
+    return bool(wall_off_day == 0 or 2 * wall_off_day < min(len(index), 2 * int(utc_off_day)))
 
 
 def _from_cftime(dates: Array) -> Stamps:

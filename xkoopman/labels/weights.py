@@ -1,5 +1,6 @@
 """Area weights for each feature."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -89,16 +90,23 @@ def _areas(weights: xr.DataArray, field: Field, grid: Grid) -> xr.Variable | Non
     return weights.variable
 
 
-def _cosine_of_latitude(field: Field, grid: Grid) -> xr.Variable | None:
-    def likeness(name: Any, coord: xr.DataArray) -> int:
-        marked = str(coord.attrs.get("standard_name")) == "latitude"
-        marked |= str(coord.attrs.get("units")).lower() in _LATITUDE_UNITS
-        return 2 * marked + (str(name).lower() in _LATITUDE_NAMES)
+def _likeness(name: Any, array: xr.DataArray) -> int:
+    """How much a variable looks like a latitude."""
+    marked = str(array.attrs.get("standard_name")) == "latitude"
+    marked |= str(array.attrs.get("units")).lower() in _LATITUDE_UNITS
+    return 2 * marked + (str(name).lower() in _LATITUDE_NAMES)
 
+
+def with_latitudes(data: xr.Dataset, dim: Hashable) -> xr.Dataset:
+    """Make coordinates of latitudes that a file left among its data variables."""
+    return data.set_coords([k for k, v in data.items() if dim not in v.dims and _likeness(k, v)])
+
+
+def _cosine_of_latitude(field: Field, grid: Grid) -> xr.Variable | None:
     candidates = [
-        (coord.ndim > 0, likeness(name, coord), -at, coord)
+        (coord.ndim > 0, _likeness(name, coord), -at, coord)
         for at, (name, coord) in enumerate(grid.coords.coords.items())
-        if likeness(name, coord)
+        if _likeness(name, coord)
         and set(coord.dims) <= set(field.dims)
         and coord.dtype.kind in "fiu"
     ]

@@ -41,7 +41,7 @@ def scatter(
     ratios = np.divide(found, eigenvalues, out=np.ones_like(found), where=~unknown)
     shares = (counts / counts.sum())[:, None]
     odds = 1 / shares - 1
-    quantile = stdtrit(len(counts) - 1, (1 + level) / 2)
+    quantile = -stdtrit(len(counts) - 1, (1 - level) / 2)
 
     def half_width(changes: Array) -> Array:
         pseudo = odds * changes

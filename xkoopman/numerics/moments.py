@@ -2,15 +2,23 @@
 
 import numpy as np
 
+from xkoopman.errors import DataError
 from xkoopman.numerics.arrays import NULL_VARIANCE, Array, diagonal, inverse_root, outer
 from xkoopman.numerics.sums import Sums
 from xkoopman.numerics.window import Part, Window
+
+_UNDERFLOW, _OVERFLOW = 1e-150, 1e150
 
 
 class Moments:
     """The moments of the windows in `sums`, whose samples are departures from `origin`."""
 
     def __init__(self, sums: Sums, window: Window, origin: Array, center: bool) -> None:
+        if not np.abs(sums.products[:, 0]).max() < _OVERFLOW:
+            raise DataError(
+                "The powers of the data are too large for double precision. Pass "
+                'standardize="feature", or lower the dual\'s powers.'
+            )
         self.window = window
         self.center = center
         self.count = sums.count
@@ -23,7 +31,7 @@ class Moments:
         if not center:
             power = power + np.abs(self._mean) ** 2
         # A channel that is constant leaves only rounding here, which must not be scaled up.
-        unit = inverse_root(power.max(axis=1), NULL_VARIANCE * square.max(axis=1))
+        unit = inverse_root(power.max(axis=1), NULL_VARIANCE * square.max(axis=1) + _UNDERFLOW)
         self._unit = np.broadcast_to(unit[:, None], self._mean.shape)
 
     def mean(self, part: Part) -> Array:

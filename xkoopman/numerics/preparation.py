@@ -16,6 +16,8 @@ from xkoopman.numerics.arrays import (
 from xkoopman.numerics.scratch import scratch
 from xkoopman.numerics.survey import Design, Survey
 
+_MOST_LONE_VALUES = 0.25
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -162,6 +164,8 @@ def _regress(survey: Survey) -> tuple[Array, Array, Array]:
         levels = levels - (term_totals * per_value * slopes[:, None]).sum(axis=0)
         residual = residual - (slopes.conj() * cross).real.sum(axis=0)
     variance = np.where(residual > NULL_VARIANCE * survey.squares, residual, 0)
+    if seasons > 1:  # a season's only value is its own mean, and leaves no anomaly
+        variance = variance * ((counts == 1).sum(axis=0) <= _MOST_LONE_VALUES * survey.count)
     baseline = np.where((counts > 0) | ~survey.alive, survey.shift + levels, np.nan)
     return baseline, slopes, variance / np.maximum(survey.count, 1)
 

@@ -20,6 +20,7 @@ from xkoopman.numerics.spectrum import by_falling_modulus
 
 # Whitening turns variances into amplitudes, and magnifies rounding in the weakest of them.
 _NULL_WHITENED = 1e-9
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,14 @@ class Solver:
         self._w, self._s, vh = np.linalg.svd(g0, full_matrices=False)
         self._v = self._dual_whitener @ adjoint(vh) if whitened else adjoint(vh)
         self._live = self._s > self._s[:, :1] * (_NULL_WHITENED if whitened else NULL_VARIANCE)
+        # Where X is constant, even the largest singular value is only rounding in the sums.
+        left, right = (
+            np.linalg.norm(vectors * reciprocal(moments.unit_scale(part))[..., None], axis=1)
+            for vectors, part in ((self._w, window.now), (self._v, self._dual))
+        )
+        self._live = np.logical_and.accumulate(
+            self._live & (self._s > _ROUNDING * left * right), axis=1
+        )
         self.supported_rank: Array = np.count_nonzero(self._live, axis=1)
 
     @cached_property

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xkoopman.arguments import listed
 from xkoopman.errors import DataError
 from xkoopman.labels import dimensions
 from xkoopman.labels.dimensions import Labelled
@@ -73,12 +73,12 @@ class Application:
 
     def distinct_modes(self, modes: Any = None) -> list[int]:
         """The numbers of `modes`, with one for each conjugate pair of real data."""
-        repeated = self._is_real & (self.solved.eigenvalues.imag < 0)
+        repeated = np.isrealobj(self.state.origin) & (self.solved.eigenvalues.imag < 0)
         return list(np.flatnonzero(self._chosen(modes) & ~repeated).tolist())
 
     @property
     def _is_real(self) -> bool:
-        return not np.iscomplexobj(self.state.origin)
+        return np.isrealobj(self.state.data.preparation.baseline)
 
     @property
     def _mode_coords(self) -> xr.Dataset:
@@ -100,7 +100,7 @@ class Application:
     def _series(self, intake: Intake, axis: Axis, last: int | None = None) -> Any:
         preparation = self.state.data.preparation
         record = intake.record(None if preparation.kept.all() else ~preparation.kept, last)
-        if record.dtype.kind == "c" and not np.iscomplexobj(preparation.baseline):
+        if record.dtype.kind == "c" and self._is_real:
             raise DataError("The data is complex, but the model is real. Pass data.real.")
         return series.prepare(record, axis, preparation, self.state.missing)
 
@@ -110,6 +110,8 @@ class Application:
         preparation = self.state.data.preparation
         spaces = [field.shape for field in intake.grid.fields]
         dtypes = [double(variable.dtype) for variable in intake.variables]
+        if not self._is_real and double(*dtypes).kind != "c":
+            dtypes = [np.dtype(complex)] * len(dtypes)
         return series.expand(states, axis, readout, lead, preparation, spaces, dtypes)
 
     def eigenfunctions(self, data: Any) -> xr.DataArray:
@@ -142,14 +144,10 @@ class Application:
         eigenvalues, rank = self.solved.eigenvalues, self.solved.rank
         if modes is None:
             return np.ones(rank, bool)
-        numbers = (
-            np.arange(rank)[modes] if isinstance(modes, slice) else np.ravel(np.asarray(modes))
-        )
-        if numbers.dtype == bool and len(numbers) == rank:
-            numbers = np.flatnonzero(numbers)
-        if numbers.dtype == bool or not all(
-            isinstance(n, Integral) and 0 <= int(n) < rank for n in numbers
-        ):
+        numbers = listed(modes)
+        if len(numbers) == rank and all(isinstance(each, bool) for each in numbers):
+            numbers = np.flatnonzero(numbers).tolist()
+        if not all(type(each) is int and 0 <= each < rank for each in numbers):
             raise DataError(f"modes must be mode numbers from 0 to {rank - 1}; got {modes!r}.")
         chosen = np.isin(np.arange(rank), numbers)
         if self._is_real:

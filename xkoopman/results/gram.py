@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import xarray as xr
 
-from xkoopman.arguments import whole_number
+from xkoopman.arguments import listed, whole_number
 from xkoopman.errors import DataError
 from xkoopman.numerics.spectrum import persists
 from xkoopman.numerics.window import Part
@@ -94,10 +94,9 @@ class Gram:
             The variables of `Model.spectrum` on ``(rank, mode)``, NaN beyond each rank, and
             ``stable``: whether the mode is also found at the rank before.
         """
-        listed = list(np.ravel(list(ranks))) if isinstance(ranks, Iterable) else []
-        if not listed:
+        rising = sorted({whole_number("Each rank", rank, 1) for rank in listed(ranks)})
+        if not rising or isinstance(ranks, int):
             raise DataError(f"ranks must list some ranks, such as range(2, 13); got {ranks!r}.")
-        rising = sorted({whole_number("Each rank", rank, 1) for rank in listed})
         solver = solving.solver_for(self._state, SolveOptions(None, method, whiten), *rising)
         shape = len(rising), rising[-1]
         eigenvalues, fractions = np.full(shape, complex(np.nan, np.nan)), np.full(shape, np.nan)

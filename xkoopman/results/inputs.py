@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xkoopman.errors import DataError, warn
 from xkoopman.labels import dimensions
@@ -13,7 +14,7 @@ from xkoopman.labels.anomalies import Anomalies
 from xkoopman.labels.clock import Clock
 from xkoopman.labels.dimensions import Labelled
 from xkoopman.labels.intake import Intake
-from xkoopman.labels.weights import feature_weights
+from xkoopman.labels.weights import feature_weights, with_latitudes
 from xkoopman.numerics.preparation import Recipe
 from xkoopman.numerics.window import Window
 from xkoopman.results.options import GramOptions
@@ -59,6 +60,8 @@ class Inputs:
         dim = dimensions.find_time(data, dim)
         members = dimensions.named_dims("realizations", options.realizations, data, [dim])
         points = dimensions.named_dims("over", over, data, [dim, *members])
+        if isinstance(options.weights, str) and isinstance(data, xr.Dataset):
+            data = with_latitudes(data, dim)
         intake = Intake.of(data, dim, members, points)
         _warn_of_members_in_space(intake)
         if intake.length < _FEWEST_STEPS - bool(members):
@@ -90,6 +93,7 @@ class Inputs:
 
 def source_intake(data: Intake, source: Any) -> Intake:
     dimensions.require_labelled("The dual's source", source)
+    source = dimensions.with_time(source, data.dim)
     return data.beside(
         source, data.dim if data.dim in source.dims else dimensions.find_time(source, None)
     )

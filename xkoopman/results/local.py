@@ -9,14 +9,16 @@ import xarray as xr
 
 from xkoopman.arguments import whole_number
 from xkoopman.errors import DataError
-from xkoopman.labels.dimensions import Labelled
+from xkoopman.labels.dimensions import Labelled, refuse_reserved
 from xkoopman.labels.grid import coords_along
 from xkoopman.numerics.blocks import Blocks
 from xkoopman.results.inputs import Inputs, refuse_short, window_for
 from xkoopman.results.options import GramOptions, SolveOptions
-from xkoopman.results.tables import spectrum_table
+from xkoopman.results.tables import LONG_NAMES, spectrum_table
 from xkoopman.streaming.lagged import Summation
 from xkoopman.streaming.pointwise import fit_points
+
+_VARIABLES = [*LONG_NAMES, "n_samples", "significant"]
 
 
 def local_spectra(
@@ -27,6 +29,7 @@ def local_spectra(
     points = inputs.intake.points
     if not points:
         raise DataError("over must name at least one dimension. For a single fit, use fit().")
+    refuse_reserved(data, [name for name in _VARIABLES if name in points])
     window = window_for(options, delays, [part.features for part in inputs.parts])
     window.check_size()
     refuse_short(inputs.intake, window)
@@ -48,4 +51,5 @@ def local_spectra(
     dims = tuple(points)
     table["n_samples"] = dims, found[-2].real.astype(np.int64), {"long_name": "complete windows"}
     table["significant"] = dims, found[-1].real > 0, {"long_name": "dynamics stand above noise"}
-    return table.assign_coords(coords_along(data, set(points)).coords)
+    coords = coords_along(data, set(points)).drop_vars(_VARIABLES, errors="ignore")
+    return table.assign_coords(coords.coords)

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import xarray as xr
 
 from xkoopman.arguments import whole_number
+from xkoopman.labels.dimensions import Data
 from xkoopman.results import display
 from xkoopman.results.application import Application
 from xkoopman.results.gram import Gram
@@ -16,8 +17,6 @@ from xkoopman.results.tables import spectrum_table
 
 if TYPE_CHECKING:
     from xkoopman.results.plots import Plots
-
-Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
 
 class Model:

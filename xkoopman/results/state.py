@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xkoopman.errors import DataError
@@ -64,7 +65,8 @@ class State:
         return sum(int(sums.count[0]) for sums in self.sums.values())
 
     def total(self) -> Sums:
-        return add(list(self.sums.values()))
+        with np.errstate(all="ignore"):  # Moments refuses sums that overflow
+            return add(list(self.sums.values()))
 
     def moments(self, sums: Sums | None = None) -> Moments:
         return Moments(sums or self.total(), self.window, self.origin, self.center)
@@ -73,8 +75,7 @@ class State:
         """New data, which must have the fitted variables, grid and time step."""
         dimensions.require_labelled("data", data)
         dimensions.refuse_reserved(data)
-        if self.dim in data.coords and not data[self.dim].ndim:
-            data = data.expand_dims(self.dim)
+        data = dimensions.with_time(data, self.dim)
         dim = self.dim if self.dim in data.dims else dimensions.find_time(data, None)
         space = {each for field in self.data.grid.fields for each in field.dims}
         members = [each for each in self.members if each in data.dims] + [

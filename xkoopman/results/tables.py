@@ -10,7 +10,7 @@ import xarray as xr
 from xkoopman.labels.clock import Clock
 from xkoopman.numerics.spectrum import rates_and_times
 
-_LONG_NAMES = {
+LONG_NAMES = {
     "eigenvalue": "Koopman eigenvalue for one time step",
     "growth_rate": "growth rate",
     "frequency": "frequency",
@@ -34,7 +34,7 @@ def labelled(values: Mapping[str, Any], dims: Sequence[Hashable], clock: Clock) 
             name: (
                 tuple(dims),
                 array,
-                {"long_name": _LONG_NAMES[name], "units": units.get(name, "1")},
+                {"long_name": LONG_NAMES[name], "units": units.get(name, "1")},
             )
             for name, array in values.items()
         },

@@ -69,7 +69,9 @@ def fit_points(
         preparations, origin = (Call(_item, prepared[index], at) for at in range(2))
         summed = sum_windows(records, preparations, origin, axis, summation, regions[index])
         choices = summation, recipes[0].center, rank, method, whiten
-        steps[*index, 0] = Call(_solve, summed, origin, tuple(sizes_of(box)), *choices)
+        steps[*index, 0] = Call(
+            _solve, summed, preparations, origin, tuple(sizes_of(box)), *choices
+        )
     return assemble(steps, [*map(sizes_of, cuts), [2 * rank + 2]], complex)
 
 
@@ -108,6 +110,7 @@ def _prepare(
 
 def _solve(
     summed: Summed,
+    preparations: Sequence[Preparation],
     origin: Array,
     shape: tuple[int, ...],
     summation: Summation,
@@ -123,6 +126,7 @@ def _solve(
         solver = Solver(Moments(sums, summation.window, origin, center), method, whiten)
         solution = solver.solve(rank)
         sound = (solver.supported_rank >= rank) & (sums.count > summation.window.now.size)
+        sound &= preparations[0].variance.reshape(len(origin), -1).any(axis=1)
         found = np.concatenate([solution.eigenvalues, solution.variance_fraction], axis=1)
         results[sound, :-2] = found[sound]
         results[:, -2], results[:, -1] = sums.count, sound & solver.stands_above_noise()

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from xkoopman.errors import DataError
 from xkoopman.results.application import Application
 from xkoopman.results.gram import Gram
 from xkoopman.results.intervals import confidence_intervals
@@ -108,6 +109,8 @@ class Plots:
         from xkoopman.results.plots.patterns import draw_modes
 
         shown = self._application.distinct_modes(modes)
+        if not shown:
+            raise DataError("modes is empty. Name at least one mode to draw.")
         if modes is None:
             paired = self._solved.eigenvalues.imag != 0
             shares = self._solved.variance_fraction * (1 + paired)

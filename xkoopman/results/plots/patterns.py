@@ -57,7 +57,7 @@ def _panels(modes: Labelled) -> list[xr.DataArray]:
     """Arrays of a `mode` and one or two more dimensions. Indices share one set of bars."""
     arrays = [modes] if isinstance(modes, xr.DataArray) else list(modes.values())
     arrays = [array.squeeze([d for d in array.dims[1:] if array.sizes[d] == 1]) for array in arrays]
-    panels = [_drawable(array) for array in arrays if array.ndim > 1]
+    panels = [_drawable(array) for array in arrays if array.ndim > 1 and array.notnull().any()]
     if indices := [array for array in arrays if array.ndim == 1]:
         units = {str(array.attrs.get("units", "")) for array in indices}
         shared = len(units) == 1
@@ -101,14 +101,29 @@ def _draw_panel(mode: xr.DataArray, axes: Sequence[Axes]) -> None:
     phase[phase < -179.999] = 180
     label = with_units("amplitude", mode.attrs)
     label = label if mode.name is None else f"{literal(mode.name)}\n{label}"
-    if mode.ndim == 1:
+    located = _located(mode)
+    if mode.ndim == 1 and not (located and mode.size > _MOST_BARS):
         _draw_profile(mode, axes[0], amplitude, label, phase=False)
         _draw_profile(mode, axes[1], phase, _PHASE_LABEL, phase=True)
         return
-    x, y, labels = _map_coordinates(mode)
+    x, y, labels = _map_coordinates(mode, located)
+
+    def paint(ax: Axes, values: Array, **colours: Any) -> Any:
+        if mode.ndim == 1:  # stations, or an unstructured grid
+            return ax.scatter(
+                x,
+                y,
+                np.clip(8000 / len(x), 0.5, 30),
+                values,
+                linewidths=0,
+                rasterized=True,
+                **colours,
+            )
+        return ax.pcolormesh(_edges(x), _edges(y), values, rasterized=True, **colours)
+
     meshes = (
-        axes[0].pcolormesh(x, y, amplitude, cmap="viridis", vmin=0, rasterized=True),
-        axes[1].pcolormesh(x, y, phase, cmap=_PHASE_COLOURS, vmin=-180, vmax=180, rasterized=True),
+        paint(axes[0], amplitude, cmap="viridis", vmin=0),
+        paint(axes[1], phase, cmap=_PHASE_COLOURS, vmin=-180, vmax=180),
     )
     for ax, mesh, title, ticks in zip(
         axes, meshes, (label, _PHASE_LABEL), (None, _PHASE_TICKS), strict=True
@@ -140,17 +155,21 @@ def _draw_profile(mode: xr.DataArray, ax: Axes, values: Array, label: str, phase
         ax.set_ylim(bottom=0)
 
 
-def _map_coordinates(mode: xr.DataArray) -> tuple[Array, Array, list[str]]:
-    """The cells' corners: in longitude and latitude where the grid has them for every cell."""
-    first, second = mode.dims
-    swapped = _direction(first, mode) == "x" or _direction(second, mode) == "y"
-    chosen = {"x": first, "y": second} if swapped else {"x": second, "y": first}
-    curved = {
+def _located(mode: xr.DataArray) -> dict[str, Any]:
+    """The names of a longitude ("x") and a latitude ("y") that are given for every cell."""
+    found = {
         _direction(name, mode): name
         for name, coord in mode.coords.items()
-        if coord.ndim == 2 and coord.dtype.kind in "fiu" and np.isfinite(coord.values).all()
+        if coord.ndim == mode.ndim and coord.dtype.kind in "fiu" and np.isfinite(coord.values).all()
     }
-    chosen = curved if {"x", "y"} <= set(curved) else chosen
+    return found if {"x", "y"} <= set(found) else {}
+
+
+def _map_coordinates(mode: xr.DataArray, located: dict[str, Any]) -> tuple[Array, Array, list[str]]:
+    """Each cell's x and y, and the labels of both."""
+    first, second = mode.dims[0], mode.dims[-1]
+    swapped = _direction(first, mode) == "x" or _direction(second, mode) == "y"
+    chosen = located or ({"x": first, "y": second} if swapped else {"x": second, "y": first})
     places, labels = [], []
     for side in "xy":
         coord = mode[chosen[side]]
@@ -158,9 +177,11 @@ def _map_coordinates(mode: xr.DataArray) -> tuple[Array, Array, list[str]]:
         values = coord.variable if numeric else xr.Variable(coord.dims, np.arange(coord.size))
         places.append(values.set_dims(dict(mode.sizes)).transpose(*mode.dims).values.astype(float))
         labels.append(with_units(chosen[side], coord.attrs))
-    if "lon" in str(chosen["x"]).lower():  # no cell may stretch across the date line
+    if (
+        mode.ndim == 2 and "lon" in str(chosen["x"]).lower()
+    ):  # no cell may stretch across the date line
         places[0] = np.unwrap(np.unwrap(places[0], period=360, axis=1), period=360, axis=0)
-    return _edges(places[0]), _edges(places[1]), labels
+    return places[0], places[1], labels
 
 
 def _edges(centres: Array) -> Array:

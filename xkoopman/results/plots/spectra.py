@@ -156,6 +156,6 @@ def draw_scan(scan: xr.Dataset, chosen: int, ax: Axes | None) -> Axes:
     )
     ax.scatter(axis.place(period[stable]), rank[stable], 36, COLOURS[0], zorder=3, label="stable")
     ax.set_ylabel("rank")
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

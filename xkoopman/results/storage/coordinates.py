@@ -56,4 +56,10 @@ def read(reader: Reader, described: list[dict[str, Any]]) -> xr.Dataset:
 
 
 def _values(reader: Reader, entry: dict[str, Any]) -> Any:
-    return reader[entry["variable"]] if "variable" in entry else entry["values"]
+    values = reader[entry["variable"]] if "variable" in entry else entry["values"]
+    is_index = entry["dims"] == (entry["name"],)
+    return (
+        pd.IntervalIndex(list(values))
+        if is_index and isinstance(values[0], pd.Interval)
+        else values
+    )
