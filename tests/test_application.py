@@ -127,10 +127,10 @@ def test_noise_free_dynamics_are_continued_exactly(options):
 
 
 def test_forecasts_restore_seasons_and_trend():
-    whole = seasonal(4824)
-    baseline = whole - field(4824, (2, 3)) + 15
-    model = whole[:4700].koopman.fit(**OPTIONS, deseasonalize=True, detrend=True)
-    assert abs(model.forecast(whole[:4700], 124) - baseline)[100:].max() < 0.5
+    whole = seasonal(4224)
+    baseline = whole - field(4224, (2, 3)) + 15
+    model = whole[:4100].koopman.fit(**OPTIONS, deseasonalize=True, detrend=True)
+    assert abs(model.forecast(whole[:4100], 124) - baseline)[100:].max() < 0.5
 
 
 @pytest.mark.parametrize("eofs", [None, 4])

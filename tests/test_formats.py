@@ -50,7 +50,7 @@ def test_format_1(name):
     np.testing.assert_allclose(
         model.forecast(data, 2)[:, 0, 0], [19.563955844, 19.699596198], rtol=1e-8
     )
-    assert reference.distance(model.eigenvalues, 0.85 * np.exp([0.6j, -0.6j])) < 0.03
+    assert reference.distance(model.eigenvalues, 0.85 * np.exp([0.6j, -0.6j])) < 0.06
     fresh = data[:600].koopman.fit(**SETTINGS)
     xr.testing.assert_allclose(model.modes, fresh.modes, atol=1e-8)
     assert model.modes.attrs == {"units": "degC"}

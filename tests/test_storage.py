@@ -23,6 +23,15 @@ def save(model, path):
     return path
 
 
+def attributes(data):
+    """As text, since some hold NaN, and with the type of each variable."""
+    dataset = (
+        data.to_dataset(name=("values", data.name)) if isinstance(data, xr.DataArray) else data
+    )
+    described = {name: repr((each.dtype, each.attrs)) for name, each in dataset.variables.items()}
+    return described, repr(dataset.attrs), set(dataset.indexes)
+
+
 def awkward():
     attrs = {
         "none": None,
@@ -99,7 +108,7 @@ def test_everything_survives_a_round_trip(tmp_path, case, suffix):
     ):
         found, expected = public(opened), public(model)
         xr.testing.assert_equal(found, expected)
-        assert repr(found) == repr(expected)
+        assert attributes(found) == attributes(expected)
 
 
 @CONTAINERS
@@ -125,7 +134,8 @@ def test_the_file_is_a_plain_dataset(tmp_path, model, suffix):
     plain = xr.load_dataset(save(model, tmp_path / f"m{suffix}"))
     assert not any(each.dtype.kind in "cO" for each in plain.values())
     assert plain.period.dtype == float
-    assert plain.period.units == "days"
+    assert plain.period.units == "day"
+    assert xk.open_model(tmp_path / f"m{suffix}").spectrum.period.units == "days"
     np.testing.assert_array_equal(plain.modes_real + 1j * plain.modes_imag, model.modes)
     assert plain.modes_real.lat.equals(model.modes.lat)
     assert (plain.xkoopman_format_version, plain.xkoopman_version, plain.delays) == (

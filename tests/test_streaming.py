@@ -137,7 +137,9 @@ def test_blas_keeps_to_one_thread_in_tasks_and_is_restored(monkeypatch):
     before, seen = threads(), []
 
     original = np.isnan
-    monkeypatch.setattr(np, "isnan", lambda x: (seen.append(threads()), original(x))[1])
+    monkeypatch.setattr(
+        np, "isnan", lambda x, **out: (seen.append(threads()), original(x, **out))[1]
+    )
     labelled(mixed(300, 2)).chunk(time=100).koopman.gram(delays=1)
     assert min(seen) == 1
     assert threads() == before

@@ -16,6 +16,7 @@ from xkoopman.version import __version__
 
 FORMAT_VERSION = 1
 FORMAT_ATTRIBUTE = "xkoopman_format_version"
+_READ_AS_TIMEDELTAS = ("days", "hours", "minutes", "seconds")  # by xarray, but not the singular
 _PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,99}")
 
 
@@ -126,6 +127,8 @@ def refuse_other_formats(attrs: Mapping[Hashable, Any], name: str) -> None:
 def _descriptive(attrs: Mapping[Any, Any]) -> dict[str, str]:
     """The attributes that describe a variable, and that no reader would try to decode."""
     texts = {key: attrs.get(key) for key in ("long_name", "standard_name", "units", "axis")}
+    if str(texts["units"]) in _READ_AS_TIMEDELTAS:
+        texts["units"] = str(texts["units"]).removesuffix("s")
     return {
         key: str(text)
         for key, text in texts.items()
