@@ -28,6 +28,12 @@ def measure(setup, *arguments):
         return pool.submit(_measure, setup, arguments).result()
 
 
+def in_turn(*works):
+    """The best `measure(*work)` of each. Taking turns evens out a machine whose speed drifts."""
+    rounds = [[measure(*work) for work in works] for _ in range(2)]
+    return [min(costs) for costs in zip(*rounds, strict=True)]
+
+
 def _measure(setup, arguments):
     warnings.simplefilter("ignore")
     work, process, done = setup(*arguments), psutil.Process(), threading.Event()

@@ -6,7 +6,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from measure import measure, table
+from measure import in_turn, measure, table
 from records import opened, stored
 
 import xkoopman  # noqa: F401
@@ -39,7 +39,7 @@ def xeofs(path):
 
 def zarr(folder):
     def row(title, path, options):
-        own, read = measure(ours, path, options), measure(one_read, path)
+        own, read = in_turn((ours, path, options), (one_read, path))
         reads = f"{read.seconds:.3g} s (we take **{own.seconds / read.seconds:.2g}×**)"
         return title, f"{own} ({own.added:.2f} GB above the opened data)", reads
 

@@ -99,7 +99,8 @@ class Reader:
         if name in self.metadata["empty"]:
             return np.asarray(self.metadata["empty"][name])
         if name in self._dataset.variables:
-            return self._dataset[name].values
+            stored = self._dataset[name].values
+            return stored.astype(stored.dtype.name)  # in this machine's byte order
         values = self._dataset[f"{name}_real"].values.astype(complex)
         values.imag = self._dataset[f"{name}_imag"].values
         return values
