@@ -46,6 +46,7 @@ def zarr(folder):
     wide, long = stored(folder, (8000, 180, 360), 200), stored(folder, (50_000_000, 8), 1_000_000)
     cases = [
         ("8000 × 180 × 360 (2 GB), `eofs=20, delays=8`", wide, WIDE),
+        ("the same in kelvin, with 30% land", stored(folder, (8000, 180, 360), 200, True), WIDE),
         ("50,000,000 × 8 (1.6 GB), `delays=15`", long, LONG),
     ]
     table(["Zarr, float32", "xkoopman", "one read"], (row(*case) for case in cases))

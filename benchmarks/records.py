@@ -35,15 +35,19 @@ def _noisy_block(patterns, dtype, block_info):
     return values.reshape(shape)
 
 
-def stored(folder, shape, steps_in_a_chunk):
+def stored(folder, shape, steps_in_a_chunk, like_sst=False):
     """The path of a float32 Zarr store of such data, with dates. It is written once."""
-    path = folder / ("x".join(map(str, shape)) + ".zarr")
+    path = folder / ("x".join(map(str, shape)) + "-sst" * like_sst + ".zarr")
     if not path.exists():
         random = np.random.default_rng(2)
         patterns = random.standard_normal((2 * _WAVES, np.prod(shape[1:])), np.float32) / 3
         chunks = da.core.normalize_chunks((steps_in_a_chunk, *shape[1:]), shape)
         meta = np.empty((0,) * len(shape), np.float32)
         values = da.map_blocks(_noisy_block, patterns, np.float32, chunks=chunks, meta=meta)
+        if like_sst:  # in kelvin, with 30% land
+            values = values + np.where(np.arange(shape[-1]) % 120 < 36, np.nan, 290).astype(
+                np.float32
+            )
         dims = ("time", "lat", "lon") if len(shape) == 3 else ("time", "feature")
         time = np.datetime64("2000-01-01", "ns") + np.arange(shape[0]) * np.timedelta64(1, "m")
         xr.Dataset({"data": (dims, values)}, {"time": time}).to_zarr(path, consolidated=False)

@@ -15,7 +15,7 @@ SUITES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
-    parser.add_argument("--folder", type=Path, help="keep the 12 GB of Zarr stores here, for reuse")
+    parser.add_argument("--folder", type=Path, help="keep the 15 GB of Zarr stores here, for reuse")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()}")

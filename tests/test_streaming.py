@@ -78,6 +78,18 @@ def test_tiles_agree_with_slabs_on_awkward_data(wide, small_tasks, options):
     )
 
 
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("chunks", [{"time": 300}, {"lat": 7}])
+def test_a_field_without_land_or_offset_gives_the_same(
+    wide, small_tasks, monkeypatch, chunks, single
+):
+    if single:
+        monkeypatch.setattr(eofs, "_LARGE_RECORD", 0)
+    sea = wide[:, 1:].astype("float32" if single else float).chunk(chunks)
+    near, far = ((sea + offset).koopman.fit(**WIDE, weights="coslat") for offset in (-12, 100))
+    assert reference.distance(near.eigenvalues, far.eigenvalues) < (1e-5 if single else 1e-9)
+
+
 def test_anomalies_take_one_more_read(wide):
     counted = CountedReads(wide, (300, 30, 50))
     counted.data.koopman.fit(**WIDE, deseasonalize=True, detrend=True)

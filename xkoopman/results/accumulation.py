@@ -10,7 +10,7 @@ from xkoopman.labels.dimensions import Labelled
 from xkoopman.numerics import rules
 from xkoopman.numerics.arrays import Array
 from xkoopman.numerics.blocks import Blocks
-from xkoopman.numerics.preparation import Preparation, usable_rows
+from xkoopman.numerics.preparation import Preparation
 from xkoopman.numerics.segments import Samples, Segment
 from xkoopman.numerics.window import Window
 from xkoopman.results import screening
@@ -118,16 +118,18 @@ class _Accumulation:
         count = self._eofs(kept, findings.live_rows)
         if count is None or (part is not self.inputs.parts[0] and count == kept):
             return series
-        usable = usable_rows(kept - findings.present[0, 0], kept, self.options.missing)
-        if usable.sum() < 2:
+        missing = kept - findings.present[0, 0]
+        field = Field(record, self.axis, preparation, missing, self.options.missing, self.runner)
+        if field.usable.sum() < 2:
             return series
         sketch = None if probes is None else findings.survey.sketch() * preparation.scale[:, None]
         findings = findings.without_probes()
         del series
-        field = Field(record, self.axis, preparation, usable, self.runner)
         eofs, components = field.reduce(count, sketch)
         whole = (preparation.power * findings.survey.count).sum() / findings.live_rows
-        captured = min(float(np.mean(np.abs(components[usable]) ** 2, axis=0).sum() / whole), 1)
+        captured = min(
+            float(np.mean(np.abs(components[field.usable]) ** 2, axis=0).sum() / whole), 1
+        )
         prepared = Prepared(part.intake.grid, replace(preparation, eofs=eofs), captured)
         return _Series(prepared, findings, Record((components,)), Preparation.identity(len(eofs)))
 

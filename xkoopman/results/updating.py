@@ -10,7 +10,7 @@ from xkoopman.errors import DataError, warn
 from xkoopman.labels.grid import same_labels
 from xkoopman.labels.intake import Intake
 from xkoopman.numerics.blocks import Blocks
-from xkoopman.numerics.preparation import Preparation, usable_rows
+from xkoopman.numerics.preparation import Preparation
 from xkoopman.numerics.segments import Segment, join
 from xkoopman.results import screening
 from xkoopman.results.inputs import source_intake
@@ -48,11 +48,9 @@ def updated(state: State, data: Any, source: Any, runner: Runner) -> State:
         else:
             findings = survey_wide(record, axis, None, runner)
             _screen(title, each, preparation, findings, state.missing)
-            kept = int(preparation.kept.sum())
-            usable = usable_rows(kept - findings.present[0, 0], kept, state.missing)
-            components = Field(record, axis, preparation, usable, runner).components(
-                preparation.eofs
-            )
+            missing = int(preparation.kept.sum()) - findings.present[0, 0]
+            field = Field(record, axis, preparation, missing, state.missing, runner)
+            components = field.components(preparation.eofs)
             record, preparation = Record((components,)), Preparation.identity(len(preparation.eofs))
         records.append(record)
         preparations.append(preparation)

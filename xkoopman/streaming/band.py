@@ -23,6 +23,7 @@ class Band:
     preparation: Preparation  # of the whole record
     columns: slice | Array
     usable: Array | None
+    as_stored: bool  # whether products may use the raw values, and take the mean off afterwards
     dtype: Any  # in which pieces are multiplied; their products are added in double precision
 
     @cached_property
@@ -50,6 +51,9 @@ class Band:
         design = self.axis.design()
         for cut in column_pieces(members * length, columns):
             values = self.slab.values[..., cut]
+            if self.as_stored:
+                yield cut, self._flat(values)
+                continue
             yield cut, self._flat(self._own.columns(cut).anomalies(values, design, self.dtype)[0])
 
     def _operand(self, values: Array) -> tuple[Array, np.float64]:
@@ -63,16 +67,20 @@ class Band:
         for cut, piece in self._unscaled_pieces():
             operand, size = self._operand(directions[cut] * self._own.scale[cut, None])
             image += (piece @ operand) * size
+            if self.as_stored:
+                image -= self._own.baseline[:, cut] @ operand * size
         return np.reshape(image, (*self.slab.values.shape[:2], -1))
 
     def adjoint_times(self, series: Array) -> Array:
         """(member, row, k) to (column, k)."""
         operand, size = self._operand(series.reshape(-1, series.shape[2]))
+        totals = operand.sum(axis=0)
         product = np.empty(
             (self.slab.values.shape[2], series.shape[2]), np.result_type(series, self.dtype)
         )
         for cut, piece in self._unscaled_pieces():
-            np.multiply(
-                adjoint(piece) @ operand, size * self._own.scale[cut, None], out=product[cut]
-            )
+            part = adjoint(piece) @ operand
+            if self.as_stored:
+                part -= adjoint(self._own.baseline[:, cut]).astype(self.dtype) * totals
+            np.multiply(part, size * self._own.scale[cut, None], out=product[cut])
         return product

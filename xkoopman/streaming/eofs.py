@@ -7,7 +7,7 @@ import numpy as np
 
 from xkoopman.numerics import subspace
 from xkoopman.numerics.arrays import Array, adjoint, double
-from xkoopman.numerics.preparation import Preparation
+from xkoopman.numerics.preparation import Preparation, usable_rows
 from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.band import Band
 from xkoopman.streaming.execution import Runner
@@ -26,6 +26,7 @@ _SMALL_SIDE = 1024
 _SMALL_MATRIX = 2**24
 _KRYLOV_BLOCKS = 3
 _LARGE_RECORD = 2**26
+_NEAR_ZERO = 10  # standard deviations
 _SEED = 0
 
 Patches = tuple[dict[Any, Array], dict[Any, Array]]
@@ -93,11 +94,22 @@ class Field:
     """The prepared record as a matrix A, whose products each cost one read."""
 
     def __init__(
-        self, record: Record, axis: Axis, preparation: Preparation, usable: Array, runner: Runner
+        self,
+        record: Record,
+        axis: Axis,
+        preparation: Preparation,
+        missing: Array,
+        policy: str,
+        runner: Runner,
     ) -> None:
+        """`missing` is (member, row): how many of the kept columns are NaN."""
         self._record, self._axis, self._runner = record, axis, runner
         self._shared = Shared(replace(preparation, eofs=None))
-        self._usable = usable
+        self.usable = usable_rows(missing, int(preparation.kept.sum()), policy)
+        # Anomalies with no NaN need no preparing, and lose no precision without it.
+        near_zero = np.abs(preparation.baseline) ** 2 <= _NEAR_ZERO**2 * preparation.variance
+        complete = preparation.kept.all() and not missing.any()
+        self._as_stored = bool(complete and axis.describe is None and near_zero.all())
         self._regions = bands(record)
         self._dtype = (
             np.float32
@@ -107,7 +119,7 @@ class Field:
         self._reads = 0
 
     def _band(self, region: Region) -> Call:
-        usable = self._usable[region.members, region.rows]
+        usable = self.usable[region.members, region.rows]
         return Call(
             Band,
             self._record.read(region),
@@ -115,6 +127,7 @@ class Field:
             self._shared,
             self._record.columns(region.tile),
             None if usable.all() else usable,
+            self._as_stored and all(array.dtype == self._dtype for array in self._record.arrays),
             self._dtype,
         )
 
@@ -150,7 +163,7 @@ class Field:
         return self._blanked(self._multiply(adjoint(eofs))[0])
 
     def _blanked(self, components: Array) -> Array:
-        components[~self._usable] = np.nan
+        components[~self.usable] = np.nan
         return components
 
     def reduce(self, count: int, sketch: Array | None) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from graphlib import TopologicalSorter
 from typing import Any
 
@@ -19,6 +20,7 @@ from xkoopman.streaming.plan import Call, Chunk, Fold, Shared, dask_arrays, leav
 from xkoopman.streaming.threads import single_threaded_blas
 
 _MOST_MARKERS = 200
+_FEWEST_CHAINS, _LONGEST_CHAIN = 12, 10
 _POLL_SECONDS = 0.1
 
 
@@ -61,10 +63,17 @@ class _Builder:
         if isinstance(step, Call):
             return self.task(step.function, *map(self._argument, step.arguments))
         if isinstance(step, Fold):
+
+            def merge(*group: Any) -> Any:
+                return self.task(step.merge, List(*map(TaskRef, group)))
+
             keys = [self.key(part) for part in step.parts]
+            if step.width == 2:  # large results: short chains keep fewer waiting than a tree
+                length = min(max(len(keys) // _FEWEST_CHAINS, 1), _LONGEST_CHAIN)
+                keys = [reduce(merge, keys[at : at + length]) for at in range(0, len(keys), length)]
             while True:
                 groups = [keys[at : at + step.width] for at in range(0, len(keys), step.width)]
-                keys = [self.task(step.merge, List(*map(TaskRef, group))) for group in groups]
+                keys = [merge(*group) for group in groups]
                 if len(keys) == 1:
                     return keys[0]
         if isinstance(step.value, Call | Fold):
