@@ -65,9 +65,10 @@ class Survey:
         shift = values[0].astype(double(values.dtype))
         present = np.ones((len(values), 1))
         if gappy := missing.any():
-            first = missing.argmin(axis=0), np.arange(values.shape[1])
-            alive = ~missing[first]
-            shift = np.where(alive, values[first], 0).astype(shift.dtype)
+            alive = ~missing.all(axis=0)
+            late = np.flatnonzero(alive & missing[0])
+            shift[late] = values[missing[:, late].argmin(axis=0), late]
+            shift[~alive] = 0
             live_rows = ~missing.all(axis=1, keepdims=True)
             uniform = missing.size - np.count_nonzero(missing) == live_rows.sum() * alive.sum()
             present = (live_rows if uniform else ~missing).astype(float)

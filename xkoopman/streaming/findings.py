@@ -151,7 +151,10 @@ def _survey_band(
     surveys = []
     for piece in column_pieces(len(values), columns):
         surveys.append(Survey.of(values[:, piece], design, probes))
-        if surveys[-1].count.min() < len(values):
+        counts = surveys[-1].count
+        if np.isin(counts, (0, len(values))).all():  # only land, which spares a second look
+            present -= np.int32(np.count_nonzero(counts == 0))
+        else:
             present -= np.isnan(values[:, piece]).sum(axis=1, dtype=np.int32)
     patch = {place: present.reshape(members, length)}
     return Findings({tile: merge_columns(surveys)}, slab.extremes, 0, patch)
