@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import psutil
 
-_ENOUGH_SECONDS = 8
+_ENOUGH_SECONDS = 18  # long enough that our slowest fits, like the reads, get a warm run
 _MOST_REPEATS = 5
 
 
