@@ -65,7 +65,7 @@ class Survey:
         shift = values[0].astype(double(values.dtype))
         present = np.ones((len(values), 1))
         if gappy := missing.any():
-            alive = ~missing.all(axis=0)
+            alive = np.asarray(~missing.all(axis=0))
             late = np.flatnonzero(alive & missing[0])
             shift[late] = values[missing[:, late].argmin(axis=0), late]
             shift[~alive] = 0
