@@ -92,7 +92,7 @@ class Model:
         """Figures: ``spectrum()``, ``eigenvalues()``, ``modes()`` and ``scan()``."""
         from xkoopman.results.plots import Plots
 
-        return Plots(self._gram, self._solved)
+        return Plots(self._gram, self._application, self.spectrum)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
         """Confidence intervals, from leaving out one block of the record at a time.

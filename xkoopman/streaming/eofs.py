@@ -12,13 +12,12 @@ from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.band import Band
 from xkoopman.streaming.execution import Runner
 from xkoopman.streaming.findings import (
-    WIDE_FOLD,
     corner,
     from_patches,
     merge_by_key,
     total,
 )
-from xkoopman.streaming.plan import Call, Fold, Shared
+from xkoopman.streaming.plan import WIDE_FOLD, Call, Fold, Shared
 from xkoopman.streaming.record import Record, Region
 from xkoopman.streaming.regions import bands
 

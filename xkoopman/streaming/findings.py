@@ -11,14 +11,11 @@ from xkoopman.numerics.arrays import Array
 from xkoopman.numerics.survey import Design, Survey, merge_columns, merge_rows
 from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.execution import Runner
-from xkoopman.streaming.plan import Call, Fold
+from xkoopman.streaming.plan import WIDE_FOLD, Call, Fold
 from xkoopman.streaming.record import Record, Region, Slab
 from xkoopman.streaming.regions import PIECE_VALUES, bands, column_pieces, even_cuts
 
 Value = TypeVar("Value")
-
-# Partial results as wide as the field are large, so few wait at a time.
-WIDE_FOLD = 2
 
 
 def merge_by_key(

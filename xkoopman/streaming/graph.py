@@ -16,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 from xkoopman.streaming.direct import quietly
-from xkoopman.streaming.plan import Call, Chunk, Fold, Shared, dask_arrays, leaves
+from xkoopman.streaming.plan import WIDE_FOLD, Call, Chunk, Fold, Shared, dask_arrays, leaves
 from xkoopman.streaming.threads import single_threaded_blas
 
 _MOST_MARKERS = 200
@@ -68,7 +68,7 @@ class _Builder:
                 return self.task(step.merge, List(*map(TaskRef, group)))
 
             keys = [self.key(part) for part in step.parts]
-            if step.width == 2:  # large results: short chains keep fewer waiting than a tree
+            if step.width == WIDE_FOLD:  # short chains keep fewer waiting than a tree
                 length = min(max(len(keys) // _FEWEST_CHAINS, 1), _LONGEST_CHAIN)
                 keys = [reduce(merge, keys[at : at + length]) for at in range(0, len(keys), length)]
             while True:

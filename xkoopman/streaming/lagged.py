@@ -13,8 +13,8 @@ from xkoopman.numerics.segments import Samples, Segment, join, stack
 from xkoopman.numerics.survey import Design
 from xkoopman.numerics.window import Window
 from xkoopman.streaming.axis import Axis
-from xkoopman.streaming.findings import WIDE_FOLD, Findings, merge_findings
-from xkoopman.streaming.plan import Call, Fold, Shared
+from xkoopman.streaming.findings import Findings, merge_findings
+from xkoopman.streaming.plan import WIDE_FOLD, Call, Fold, Shared
 from xkoopman.streaming.record import Record, Region, Slab
 from xkoopman.streaming.regions import PIECE_VALUES, even_cuts, point_count, slabs
 

@@ -4,6 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+# The width for folds whose partial results are large, so that few wait at a time.
+WIDE_FOLD = 2
+
 
 class Call:
     """`function(*arguments)`. Arguments may be other steps, or lists of them."""

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+import xarray as xr
+
 from xkoopman.errors import DataError
 from xkoopman.results.application import Application
 from xkoopman.results.gram import Gram
 from xkoopman.results.intervals import confidence_intervals
-from xkoopman.results.solving import Solved, solver_for
-from xkoopman.results.tables import spectrum_table
+from xkoopman.results.solving import solver_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,12 +35,9 @@ def require_matplotlib() -> None:
 class Plots:
     """``model.plot``. Each method returns what it drew on, and none calls ``show``."""
 
-    def __init__(self, gram: Gram, solved: Solved) -> None:
-        self._gram, self._state, self._solved = gram, gram._state, solved
-        self._application = Application(self._state, solved)
-        self._spectrum = spectrum_table(
-            solved.eigenvalues, solved.variance_fraction, ["mode"], self._state.clock
-        )
+    def __init__(self, gram: Gram, application: Application, spectrum: xr.Dataset) -> None:
+        self._gram, self._application, self._spectrum = gram, application, spectrum
+        self._state, self._solved = application.state, application.solved
 
     def spectrum(self, ax: "Axes | None" = None, *, level: float = 0.95, **style: Any) -> "Axes":
         """Decay time against period, with error bars.
