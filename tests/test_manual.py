@@ -12,7 +12,7 @@ import pytest
 
 import xkoopman as xk
 from xkoopman.accessor import KoopmanAccessor
-from xkoopman.results.plots import Plots
+from xkoopman.plots import Plots
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

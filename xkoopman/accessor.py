@@ -1,24 +1,17 @@
 """``data.koopman``. It imports the rest on first use, to keep ``import xkoopman`` quick."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
 from xkoopman.arguments import whole_number
+from xkoopman.deferred import entry
 from xkoopman.dual import Dual
+from xkoopman.options import Auto, Dims, GramOptions, Method, Missing, SolveOptions, Standardize
 
 if TYPE_CHECKING:
-    from xkoopman.results.gram import Gram
-    from xkoopman.results.model import Model
-    from xkoopman.results.options import GramOptions
-
-Auto = Literal["auto"]
-Dims = Hashable | Sequence[Hashable]
-Method = Literal["robust", "edmd"]
-Missing = Literal["auto", "skip", "fill", "raise"]
-Standardize = Literal["auto", "variable", "feature", False]
-Weights = Literal["coslat"] | xr.DataArray | None
+    from xkoopman.entry import Gram, Model
 
 
 class KoopmanAccessor:
@@ -39,7 +32,7 @@ class KoopmanAccessor:
         whiten: bool = True,
         center: bool = True,
         standardize: Standardize = "auto",
-        weights: Weights = None,
+        weights: Literal["coslat"] | xr.DataArray | None = None,
         deseasonalize: bool = False,
         detrend: bool = False,
         realizations: Dims | None = None,
@@ -100,12 +93,11 @@ class KoopmanAccessor:
         KoopmanWarning
             If there is reason to doubt the answer.
         """
-        from xkoopman.results.options import GramOptions, SolveOptions, dual_for
-
         solving = SolveOptions(rank, method, whiten)
         preparing = center, standardize, weights, deseasonalize, detrend, realizations, missing
-        options = GramOptions(delays, dual_for(dual, solving.method), eofs, *preparing)
-        return self._gram(dim, options, progress).solve(rank, method=method, whiten=whiten)
+        options = GramOptions(delays, dual, eofs, *preparing, solving.method)
+        state = entry.accumulate(self._data, dim, options, progress)
+        return entry.Gram(state).solve(rank, method=method, whiten=whiten)
 
     def gram(
         self,
@@ -116,7 +108,7 @@ class KoopmanAccessor:
         eofs: int | Auto | None = "auto",
         center: bool = True,
         standardize: Standardize = "auto",
-        weights: Weights = None,
+        weights: Literal["coslat"] | xr.DataArray | None = None,
         deseasonalize: bool = False,
         detrend: bool = False,
         realizations: Dims | None = None,
@@ -136,16 +128,9 @@ class KoopmanAccessor:
         -------
         Gram
         """
-        from xkoopman.results.options import GramOptions, dual_for
-
         preparing = center, standardize, weights, deseasonalize, detrend, realizations, missing
-        return self._gram(dim, GramOptions(delays, dual_for(dual), eofs, *preparing), progress)
-
-    def _gram(self, dim: Hashable | None, options: "GramOptions", progress: Any) -> "Gram":
-        from xkoopman.results.accumulation import accumulate
-        from xkoopman.results.gram import Gram
-
-        return Gram(accumulate(self._data, dim, options, progress))
+        options = GramOptions(delays, dual, eofs, *preparing)
+        return entry.Gram(entry.accumulate(self._data, dim, options, progress))
 
     def local_spectra(
         self,
@@ -184,13 +169,10 @@ class KoopmanAccessor:
             ``significant``: whether the point's dynamics stand above noise. Points that are
             masked, constant or too short are NaN. It is lazy if the data is.
         """
-        from xkoopman.results.local import local_spectra
-        from xkoopman.results.options import GramOptions, SolveOptions, dual_for
-
         solving = SolveOptions(rank, method, whiten)
         preparing = center, standardize, None, deseasonalize, detrend, realizations, missing
-        options = GramOptions(delays, dual_for(dual, solving.method), None, *preparing)
-        return local_spectra(self._data, over, dim, options, solving)
+        options = GramOptions(delays, dual, None, *preparing, solving.method)
+        return entry.local_spectra(self._data, over, dim, options, solving)
 
     def embed(self, delays: int, dim: Hashable | None = None) -> Any:
         """The observable f(t) = [x(t), ..., x(t + delays)], of the data as it is.
@@ -208,9 +190,7 @@ class KoopmanAccessor:
             With a new dimension ``delay``, from 0 to `delays`. Values from beyond the end or
             across a gap are NaN. It is lazy if the data is.
         """
-        from xkoopman.labels.embedding import delayed
-
-        return delayed(self._data, dim, range(whole_number("delays", delays, 0) + 1))
+        return entry.delayed(self._data, dim, range(whole_number("delays", delays, 0) + 1))
 
     def dual(
         self, delays: int, dim: Hashable | None = None, *, gap: int = 1, powers: int = 1
@@ -231,10 +211,8 @@ class KoopmanAccessor:
             from 1 to `powers`. Values from before the start or across a gap are NaN. It is lazy
             if the data is.
         """
-        from xkoopman.labels.embedding import delayed
-
         dual, count = Dual(gap, powers=powers), whole_number("delays", delays, 0)
-        return delayed(self._data, dim, range(-dual.gap - count, 1 - dual.gap), dual.powers)
+        return entry.delayed(self._data, dim, range(-dual.gap - count, 1 - dual.gap), dual.powers)
 
 
 for _register in (xr.register_dataarray_accessor, xr.register_dataset_accessor):

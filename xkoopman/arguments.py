@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from xkoopman.errors import DataError
 
+Value = TypeVar("Value")
 
-def whole_number(name: str, value: Any, least: int, *others: str | None) -> Any:
-    """Return `value` as an int of at least `least`, or unchanged if it is one of `others`."""
-    if isinstance(value, str | None) and value in others:
-        return value
+
+def whole_number(name: str, value: object, least: int, *others: str | None) -> int:
+    """Return `value` as an int of at least `least`. The message also offers `others`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     alternatives = "".join(f", or {other!r}" for other in others)
@@ -21,22 +21,28 @@ def whole_number(name: str, value: Any, least: int, *others: str | None) -> Any:
     )
 
 
-def one_of(name: str, value: Any, *choices: str | bool) -> Any:
+def number_or(name: str, value: Value, least: int, *others: str | None) -> Value | int:
+    """Return `value` if it is one of `others`, and otherwise as a `whole_number`."""
+    is_other = isinstance(value, str | None) and value in others
+    return value if is_other else whole_number(name, value, least, *others)
+
+
+def one_of(name: str, value: Value, *choices: str | bool) -> Value:
     """Return `value` if it is one of `choices`."""
     if isinstance(value, np.bool_):
-        value = bool(value)
+        value = value.item()
     if isinstance(value, str | bool) and value in choices:
         return value
     others = ", ".join(map(repr, choices[:-1]))
     raise DataError(f"{name} must be {others} or {choices[-1]!r}; got {_brief(value)}.")
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: bool) -> bool:
     """Return `value` if it is True or False."""
     return bool(one_of(name, value, True, False))
 
 
-def listed(value: Any) -> list[Any]:
+def listed(value: Iterable[Value] | Value) -> list[Value]:
     """The items of a sequence or an array as Python values, or else `value` alone."""
     if hasattr(value, "__array__"):
         return list(np.ravel(np.asarray(value)).tolist())
@@ -44,6 +50,6 @@ def listed(value: Any) -> list[Any]:
     return [item.item() if isinstance(item, np.generic) else item for item in items]
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 40 and "\n" not in text else f"a {type(value).__name__}"

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from xkoopman.arguments import one_of, whole_number
@@ -165,8 +166,6 @@ def ocean(
     Simulation
         Its data is float32 on ``(time, lat, lon)``, and NaN on land.
     """
-    from scipy.signal import lfilter
-
     random = _generator(steps, noise, seed)
     if np.shape(shape) != (2,):
         raise DataError(f"shape must be a pair, such as (18, 36); got {shape!r}.")
@@ -183,7 +182,9 @@ def ocean(
     values *= noise
     for eigenvalue, pattern in zip(eigenvalues, patterns, strict=True):
         kicks = random.standard_normal((_SPIN_UP + steps, 2)) @ np.array([1, 1j])
-        wave = lfilter([np.sqrt(1 - abs(eigenvalue) ** 2)], [1, -eigenvalue], kicks)[_SPIN_UP:]
+        wave = scipy.signal.lfilter([np.sqrt(1 - abs(eigenvalue) ** 2)], [1, -eigenvalue], kicks)[
+            _SPIN_UP:
+        ]
         values += (wave[:, None, None] * pattern).real
     land = (np.hypot((x - 130) / 22, (y + 27) / 14) < 1) | (
         np.hypot((x - 290) / 45, (y - 50) / 32) < 1
@@ -199,7 +200,7 @@ def ocean(
     return Simulation(data, _with_conjugates(eigenvalues))
 
 
-def _generator(steps: int, noise: Any, seed: int) -> np.random.Generator:
+def _generator(steps: int, noise: float, seed: int) -> np.random.Generator:
     whole_number("steps", steps, 1)
     if not (isinstance(noise, Real) and 0 <= float(noise) < np.inf):
         raise DataError(f"noise must be a number of at least 0; got {noise!r}.")

@@ -1,9 +1,12 @@
 """The choice of dual observable."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
-from xkoopman.arguments import whole_number
+from xkoopman.arguments import number_or, whole_number
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,9 @@ class Dual:
     gap: int = 1
     delays: int | None = None
     powers: int = 1
-    source: Any = None
+    source: "xr.DataArray | xr.Dataset | None" = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gap", whole_number("gap", self.gap, 0))
-        object.__setattr__(self, "delays", whole_number("The dual's delays", self.delays, 0, None))
+        object.__setattr__(self, "delays", number_or("The dual's delays", self.delays, 0, None))
         object.__setattr__(self, "powers", whole_number("powers", self.powers, 1))

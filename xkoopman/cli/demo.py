@@ -8,9 +8,9 @@ import xarray as xr
 
 from xkoopman import datasets
 from xkoopman.cli import figures
+from xkoopman.display import number, text_table
 from xkoopman.errors import DataError
 from xkoopman.numerics.spectrum import partners, rates_and_times
-from xkoopman.results.display import number, text_table
 
 _DEFAULT_FIGURE = "xkoopman-demo.png"
 
@@ -39,12 +39,8 @@ def run(plot: str | None) -> None:
     rows = [["months", "true", "robust", "EDMD"]]
     for wave in range(len(waves)):
         for name in ("period", "decay_time"):
-            rows.append(
-                [
-                    f"wave {wave + 1} {name.replace('_', ' '):<10}",
-                    *map(number, times[name][:, wave]),
-                ]
-            )
+            title = f"wave {wave + 1} {name.replace('_', ' '):<10}"
+            rows.append([title, *map(number, times[name][:, wave])])
     print(text_table(rows))
     print("\nNoise shortens EDMD's decay times. The robust method's are unbiased.")
     if path:

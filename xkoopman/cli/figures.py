@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from xkoopman.errors import DataError
-from xkoopman.results.model import Model
-from xkoopman.results.plots import require_matplotlib
-from xkoopman.results.storage.containers import refuse_unwritable
+from xkoopman.model import Model
+from xkoopman.plots import require_matplotlib
+from xkoopman.storage.containers import refuse_unwritable
 
 _DPI = 130
 _HEADER_INCHES = 4.2

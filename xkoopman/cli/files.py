@@ -9,9 +9,9 @@ import xarray as xr
 
 from xkoopman.errors import DataError
 from xkoopman.labels.dimensions import data_variables, find_time, with_time
-from xkoopman.labels.grid import same_labels
+from xkoopman.labels.geography import with_latitudes
+from xkoopman.labels.grid import coords_along, differing_coordinate
 from xkoopman.labels.intake import in_chunks
-from xkoopman.labels.weights import with_latitudes
 
 
 def expand(patterns: Sequence[str]) -> list[Path]:
@@ -76,7 +76,7 @@ def open_inputs(
     return _joined(pieces, dim), weights
 
 
-def _joined(pieces: dict[Hashable, list[xr.DataArray]], dim: Any) -> xr.Dataset:
+def _joined(pieces: dict[Hashable, list[xr.DataArray]], dim: Hashable) -> xr.Dataset:
     if (
         len({str(piece[dim].attrs.get("units")) for parts in pieces.values() for piece in parts})
         > 1
@@ -87,13 +87,9 @@ def _joined(pieces: dict[Hashable, list[xr.DataArray]], dim: Any) -> xr.Dataset:
         for name, parts in pieces.items():
             if len({str(part.attrs.get("units")) for part in parts}) > 1:
                 raise ValueError(f"{name!r} has different units")
-            for key, coord in parts[0].coords.items():
-                others = (part.coords[key] for part in parts[1:] if key in part.coords)
-                if (
-                    coord.ndim
-                    and dim not in coord.dims
-                    and not all(same_labels(coord, c) for c in others)
-                ):
+            first, *others = (coords_along(part, set(part.dims) - {dim}) for part in parts)
+            for other in others:
+                if (key := differing_coordinate(first, other)) is not None:
                     raise ValueError(f"their coordinate {key!r} differs")
             if len({type(part[dim].values[0]) for part in parts if part.size}) > 1:
                 raise ValueError("their calendars differ")

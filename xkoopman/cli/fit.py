@@ -6,12 +6,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from xkoopman import display
 from xkoopman.cli import figures, files
 from xkoopman.dual import Dual
 from xkoopman.errors import DataError
-from xkoopman.results import display
-from xkoopman.results.model import Model
-from xkoopman.results.storage.containers import refuse_unwritable
+from xkoopman.model import Model
+from xkoopman.storage.containers import refuse_unwritable
 
 _CONNECT_SECONDS = 10
 
@@ -43,8 +43,7 @@ def run(
         )
     if model_path:
         (model.to_zarr if as_zarr else model.to_netcdf)(model_path)
-    title, facts, _ = model._description()
-    print(display.as_text(title, facts, display.spectrum_rows(model.spectrum, model.intervals())))
+    print(display.as_text(model._state, model._solved, model.intervals()))
     print("Brackets hold 95% confidence intervals.")
     if figure_path:
         figures.save_summary(figure_path, model)
@@ -70,7 +69,7 @@ def _refuse_input(name: str, inputs: Sequence[Path]) -> None:
             raise DataError(f"The output {name} is an input, or overlaps one. Choose another path.")
 
 
-def _cluster(address: str | None) -> AbstractContextManager[Any]:
+def _cluster(address: str | None) -> AbstractContextManager[object]:
     if address is None:
         return nullcontext()
     if find_spec("distributed") is None:

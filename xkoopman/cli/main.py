@@ -4,8 +4,9 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
+from xkoopman.cli import demo, fit
 from xkoopman.errors import DataError
 from xkoopman.version import __version__
 
@@ -17,7 +18,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _setting(text: str) -> Any:
+def _setting(text: str) -> int | str | None:
     """A whole number, None, False or a word. `fit` says which it accepts."""
     try:
         return int(text)
@@ -92,8 +93,6 @@ def _report(kind: str, message: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = vars(_parser().parse_args(argv))
-    from xkoopman.cli import demo, fit
-
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _report("warning", message)
         try:

@@ -82,11 +82,8 @@ class Anomalies:
             day = calendars.DAY / (1 if clock.scale == "second" else SECONDS_IN[clock.unit])
             days = (positions - self.first) / day
             cycles += [days, 2 * days, 3 * days] if clock.step % day else []
-        return (
-            seasons,
-            season,
-            [wave(2 * np.pi * each) for each in cycles for wave in (np.cos, np.sin)],
-        )
+        waves = [wave(2 * np.pi * each) for each in cycles for wave in (np.cos, np.sin)]
+        return seasons, season, waves
 
     def _days_and_hours(self, positions: Array, calendar: str) -> tuple[int, Array]:
         """One season for each day of the year and each step within that day."""

@@ -1,8 +1,8 @@
 """Months and years on any CF calendar. Instants are seconds since 1970-01-01."""
 
 import warnings
-from typing import Any
 
+import cftime
 import numpy as np
 
 from xkoopman.numerics.arrays import Array
@@ -22,10 +22,10 @@ def year_length(calendar: str | None) -> float:
     return DAY * _DAYS_IN_A_YEAR.get(calendar or "", 365.2425)
 
 
-def microseconds(dates: Any, calendar: str, year_zero: bool | None = None) -> Array:
+def microseconds(
+    dates: Array | list[cftime.datetime], calendar: str, year_zero: bool | None = None
+) -> Array:
     """cftime dates as whole microseconds since 1970."""
-    import cftime
-
     units = "microseconds since 1970-01-01"
     return np.asarray(cftime.date2num(dates, units, calendar, has_year_zero=year_zero), np.int64)
 
@@ -34,8 +34,6 @@ def month_start(months: Array, calendar: str) -> Array:
     """The first instant of each month, counted from January 1970."""
     if calendar == GREGORIAN:
         return months.astype("datetime64[M]").astype("datetime64[s]").astype(float)
-    import cftime
-
     distinct, where = np.unique(months, return_inverse=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cftime.CFWarning)  # about years before 1

@@ -1,13 +1,12 @@
 """The time step of a record, and the placing of any record's stamps on that step."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xkoopman.errors import DataError
 from xkoopman.labels import calendars, spacing
-from xkoopman.labels.stamps import SECONDS_IN, Stamps
+from xkoopman.labels.stamps import SECONDS_IN, Stamps, Times
 from xkoopman.numerics.arrays import Array
 from xkoopman.streaming.axis import Axis
 
@@ -50,15 +49,8 @@ class Clock:
         step = spacing.tidy(mean * stamps.tick, uncertainty * stamps.tick, lengths)
         whole = (unit for unit, length in SECONDS_IN.items() if step % length == 0)
         unit = stamps.unit or next(whole, "second")
-        return cls(
-            stamps.kind,
-            "second",
-            step,
-            unit,
-            SECONDS_IN[unit],
-            stamps.calendar,
-            wall_clock=stamps.wall_clock,
-        )
+        clock = cls(stamps.kind, "second", step, unit, SECONDS_IN[unit], stamps.calendar)
+        return replace(clock, wall_clock=stamps.wall_clock)
 
     @property
     def time_step(self) -> float:
@@ -137,7 +129,7 @@ class Clock:
         starts = np.concatenate([[0], rows])
         return rows, sizes, Axis(length, self.step, starts, stamps.positions(starts))
 
-    def future(self, stamps: Stamps, steps: int) -> Any:
+    def future(self, stamps: Stamps, steps: int) -> Times:
         """The `steps` stamps after the last of `stamps`, in their own type."""
         ahead = self.step * np.arange(1, steps + 1)
         if self.scale == "month":

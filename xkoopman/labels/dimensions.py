@@ -1,39 +1,29 @@
 """Which dimension is time, which hold members, and which variables are data."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import xarray as xr
 
 from xkoopman.errors import DataError
 from xkoopman.labels.stamps import holds_dates
+from xkoopman.options import Dims
 
 Labelled = xr.DataArray | xr.Dataset
-Data = TypeVar("Data", xr.DataArray, xr.Dataset)
+Data = TypeVar("Data", bound=Labelled)
 
 RESERVED = ("mode", "delay", "lead")
 _TIME_NAMES = ("time", "valid_time", "time_counter", "t")
 _LESSER_TIME_NAMES = ("year", "years", "date")
 # CESM keeps its calendar in numeric variables.
-_COUNTERS = (
-    "date",
-    "datesec",
-    "ndcur",
-    "nscur",
-    "nsteph",
-    "mcdate",
-    "mcsec",
-    "mdcur",
-    "mscur",
-    "nstep",
-)
+_COUNTERS = "date datesec ndcur nscur nsteph mcdate mcsec mdcur mscur nstep"
 _MEMBER_NAMES = (
     *("member", "members", "member_id", "number", "realization", "realizations", "realisation"),
     *("ens", "ensemble", "ensemble_member"),
 )
 
 
-def require_labelled(name: str, data: Any) -> None:
+def require_labelled(name: str, data: object) -> None:
     if not isinstance(data, Labelled):
         raise DataError(
             f"{name} must be an xarray DataArray or Dataset; got a {type(data).__name__}. Wrap "
@@ -94,11 +84,12 @@ def find_time(data: Labelled, dim: Hashable | None) -> Hashable:
 
 def with_time(data: Data, dim: Hashable) -> Data:
     """Make a dimension of a scalar time coordinate, as a single step has."""
-    return data.expand_dims(dim) if dim in data.coords and not data[dim].ndim else data
+    scalar = dim in data.coords and not data[dim].ndim
+    return cast("Data", data.expand_dims(dim)) if scalar else data
 
 
 def named_dims(
-    name: str, value: Any, data: Labelled, taken: Iterable[Hashable]
+    name: str, value: Dims | None, data: Labelled, taken: Iterable[Hashable]
 ) -> tuple[Hashable, ...]:
     """The dimensions that the argument `name` lists. They must not be `taken`."""
     if value is None:
@@ -136,7 +127,7 @@ def data_variables(data: Labelled, dim: Hashable) -> dict[Hashable, xr.DataArray
         for name, array in data.data_vars.items()
         if dim in array.dims
         and array.dtype.kind in "fiuc"
-        and name not in (*described, *_COUNTERS)
+        and name not in (*described, *_COUNTERS.split())
         and not str(name).endswith(("_bnds", "_bounds"))
         and not holds_dates(array.variable)
     }

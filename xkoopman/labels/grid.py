@@ -14,6 +14,8 @@ from xkoopman.errors import DataError
 from xkoopman.labels.dimensions import Labelled
 from xkoopman.numerics.arrays import Array
 
+Attrs = dict[Hashable, Any]
+
 # These describe stored values, and would misdescribe results.
 _STORAGE_ATTRS = (
     *("_FillValue", "missing_value", "actual_range"),
@@ -28,7 +30,7 @@ class Field:
     name: Hashable
     dims: tuple[Hashable, ...]
     shape: tuple[int, ...]
-    attrs: dict[Any, Any]
+    attrs: Attrs
 
     @property
     def size(self) -> int:
@@ -42,7 +44,7 @@ class Grid:
     fields: tuple[Field, ...]
     coords: xr.Dataset
     is_dataset: bool
-    attrs: dict[Any, Any]
+    attrs: Attrs
 
     @classmethod
     def of(
@@ -97,12 +99,11 @@ class Grid:
             )
         for field in self.fields:
             _refuse_other_field(field, theirs[field.name] if self.is_dataset else other.fields[0])
-        for name, coord in self.coords.coords.items():
-            if coord.ndim and name in other.coords and not same_labels(coord, other.coords[name]):
-                raise DataError(
-                    f"The data's coordinate {name!r} differs from the model's, in its values or "
-                    "their order. Reindex or regrid the data to the grid of model.modes."
-                )
+        if (name := differing_coordinate(self.coords, other.coords)) is not None:
+            raise DataError(
+                f"The data's coordinate {name!r} differs from the model's, in its values or "
+                "their order. Reindex or regrid the data to the grid of model.modes."
+            )
 
 
 def _refuse_other_field(field: Field, other: Field) -> None:
@@ -125,6 +126,12 @@ def coords_along(data: Labelled, dims: set[Hashable]) -> xr.Dataset:
     """The coordinates that have no dimensions but `dims`."""
     frame = data.coords.to_dataset()
     return frame.drop_vars([name for name, c in frame.coords.items() if not set(c.dims) <= dims])
+
+
+def differing_coordinate(first: xr.Dataset, second: xr.Dataset) -> Hashable | None:
+    """The name of a coordinate that both have, with other labels. Scalars may differ."""
+    shared = (name for name, coord in first.coords.items() if coord.ndim and name in second.coords)
+    return next((name for name in shared if not same_labels(first[name], second[name])), None)
 
 
 def same_labels(first: xr.DataArray, second: xr.DataArray) -> bool:

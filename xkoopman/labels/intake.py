@@ -4,7 +4,6 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +13,7 @@ from xkoopman.labels.dimensions import Labelled, data_variables, time_coordinate
 from xkoopman.labels.grid import Grid, coords_along, same_labels
 from xkoopman.labels.stamps import Stamps, read_stamps
 from xkoopman.numerics.arrays import Array
+from xkoopman.streaming.plan import Values
 from xkoopman.streaming.record import Record
 
 _LARGEST_LOAD = 2**27
@@ -31,6 +31,7 @@ class Intake:
     stamps: Stamps  # in order
     order: Array | slice | None  # the data's rows that give `stamps`, if not all in turn
     grid: Grid
+    title: str = "The data"  # in messages
 
     @classmethod
     def of(
@@ -56,6 +57,11 @@ class Intake:
         return cls(data, dim, member_sizes, point_sizes, stamps, order, grid)
 
     @property
+    def rows(self) -> int:
+        """Of all members together."""
+        return self.length * math.prod(self.members.values())
+
+    @property
     def length(self) -> int:
         return len(self.stamps.ticks)
 
@@ -77,7 +83,7 @@ class Intake:
                     f"The dual's source does not align with the data along {each!r}. Give both "
                     'the same coordinate, with xarray.align(data, source, join="inner").'
                 )
-        return replace(other, members=self.members, points=self.points)
+        return replace(other, members=self.members, points=self.points, title="The dual's source")
 
     def on(self, grid: Grid) -> "Intake":
         """This data with its variables and dimensions in the order of a model's `grid`."""
@@ -101,11 +107,8 @@ class Intake:
         """The values as a record: all rows, or the `last` few."""
         rows = self.order
         if last is not None:
-            rows = (
-                slice(-last, None)
-                if rows is None
-                else np.arange(self.data.sizes[self.dim])[rows][-last:]
-            )
+            every = np.arange(self.data.sizes[self.dim]) if rows is not None else None
+            rows = slice(-last, None) if every is None else every[rows][-last:]
         arrays = []
         for field, variable in zip(self.grid.fields, self.variables, strict=True):
             if last is None:
@@ -117,11 +120,13 @@ class Intake:
             sizes = {**self.members, self.dim: variable.sizes[self.dim], **self.points, **space}
             arrays.append(_with_one_member_axis(variable.set_dims(sizes).data, len(self.members)))
         fills = tuple(_declared_fill_values(variable) for variable in self.variables)
-        return Record(tuple(arrays), len(self.points), fills, excluded)
+        return Record(
+            tuple(arrays), len(self.points), fills, excluded if np.any(excluded) else None
+        )
 
     def place(self, variable: int, index: Sequence[int]) -> str:
         """Where an index into one of the record's arrays lies, in the data's own labels."""
-        member: Any = np.unravel_index(index[0], tuple(self.members.values()) or (1,))
+        member = [*map(int, np.unravel_index(index[0], (*self.members.values(), 1)))]
         dims = (*self.members, *self.points, *self.grid.fields[variable].dims)
         time = str(index[1]) if self.stamps.kind == "index" else self.stamps.text(index[1])
         others = [
@@ -131,14 +136,14 @@ class Intake:
         ]
         return ", ".join([f"{self.dim}={time}", *others])
 
-    def with_members(self, array: Any, dims: Sequence[Hashable]) -> xr.Variable:
+    def with_members(self, array: Values, dims: Sequence[Hashable]) -> xr.Variable:
         """Label a (member, *dims) array."""
         sizes = (*self.members.values(), *array.shape[1:])
         return xr.Variable(
             (*self.members, *dims), array.reshape(sizes) if self.members else array[0]
         )
 
-    def along_time(self, array: Any, dims: Sequence[Hashable]) -> xr.Variable:
+    def along_time(self, array: Values, dims: Sequence[Hashable]) -> xr.Variable:
         """Label a (member, row, *dims) array, and put its rows back in the data's own order."""
         variable = self.with_members(array, (self.dim, *dims))
         if not isinstance(self.order, np.ndarray):
@@ -165,13 +170,19 @@ def _same_times(first: Stamps, second: Stamps) -> bool:
 
 def _streamed(variable: xr.Variable, dim: Hashable) -> xr.Variable:
     """Chunk a variable that is still on disk and too large to load."""
-    if variable.chunks is not None or variable._in_memory or variable.nbytes <= _LARGEST_LOAD:
+    if variable.chunks is not None or variable.nbytes <= _LARGEST_LOAD or _is_loaded(variable):
         return variable
     return in_chunks(variable, dim)
 
 
+def _is_loaded(variable: xr.Variable) -> bool:
+    """Two looks at a value in memory share it, whereas two reads from a file do not."""
+    corner = (slice(1),) * variable.ndim
+    return np.may_share_memory(variable[corner].values, variable[corner].values)
+
+
 def in_chunks(variable: xr.Variable, dim: Hashable) -> xr.Variable:
-    """Chunk a variable in slabs of time or, where those would be huge, as it is stored."""
+    """Chunk a variable along time or, where those would be huge, as it is stored."""
     stored = variable.encoding.get("preferred_chunks") or {dim: 1}
     chunks = {each: min(stored.get(each, size), size) for each, size in variable.sizes.items()}
     if chunks[dim] * variable.nbytes // max(variable.sizes[dim], 1) <= 2 * _LARGEST_LOAD:
@@ -182,17 +193,18 @@ def in_chunks(variable: xr.Variable, dim: Hashable) -> xr.Variable:
     return variable.chunk(chunks)
 
 
-def _numbers(variable: xr.Variable) -> Any:
+def _numbers(variable: xr.Variable) -> Values:
     """A dask array or a NumPy array. Reading leaves the user's variable as it was."""
     return variable.data if variable.chunks is not None else variable.copy(deep=False).to_numpy()
 
 
-def _with_one_member_axis(array: Any, member_axes: int) -> Any:
+def _with_one_member_axis(array: Values, member_axes: int) -> Values:
     if member_axes < 2:
         return array if member_axes else array[None]
     shape = (math.prod(array.shape[:member_axes]), *array.shape[member_axes:])
-    lazy = not isinstance(array, np.ndarray)
-    return array.reshape(shape, merge_chunks=False) if lazy else array.reshape(shape)
+    if isinstance(array, np.ndarray):
+        return array.reshape(shape)
+    return array.reshape(shape, merge_chunks=False)  # type: ignore[no-any-return]
 
 
 def _declared_fill_values(variable: xr.Variable) -> tuple[float, ...]:

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -13,6 +14,8 @@ from xkoopman.errors import DataError, warn
 from xkoopman.labels import calendars
 from xkoopman.labels.spacing import extreme_steps
 from xkoopman.numerics.arrays import Array
+
+Times: TypeAlias = "Array | pd.Index"
 
 SECONDS_IN = {"day": calendars.DAY, "hour": 3600.0, "minute": 60.0, "second": 1.0}
 _UNIT_NAMES = {
@@ -36,7 +39,7 @@ class Stamps:
 
     kind: str  # "date", "duration", "number" or "index"
     ticks: Array
-    restore: Callable[[Array], Any] = np.asarray  # from ticks to the coordinate's own type
+    restore: Callable[[Array], Times] = np.asarray  # from ticks to the coordinate's own type
     tick: float = 1.0
     epoch: float = 0.0
     calendar: str | None = None
@@ -44,7 +47,7 @@ class Stamps:
     reference: str = ""  # the date that a numeric coordinate counts from
     wall_clock: bool | None = None  # for dates with a zone: whether ticks are local and not UTC
 
-    def positions(self, rows: Any = slice(None)) -> Array:
+    def positions(self, rows: slice | Array = slice(None)) -> Array:
         """Seconds, or the numbers of a numeric coordinate."""
         ticks = self.ticks[rows].astype(float)
         # 1e-9 is not exact, and multiplying by it could move midnight into the day before.
@@ -112,7 +115,9 @@ def read_stamps(
     index = variable.to_index()
     if isinstance(index, pd.PeriodIndex):
         dates, frequency = _from_pandas(index.to_timestamp(), None), index.freq
-        return replace(dates, restore=lambda ticks: dates.restore(ticks).to_period(frequency))
+        return replace(
+            dates, restore=lambda ticks: pd.Index(dates.restore(ticks)).to_period(frequency)
+        )
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         return _from_pandas(index, wall_clock)
     if variable.dtype.kind == "O" and holds_dates(variable):
@@ -125,7 +130,7 @@ def read_stamps(
     )
 
 
-def _from_pandas(index: Any, by_wall_clock: bool | None) -> Stamps:
+def _from_pandas(index: pd.Index, by_wall_clock: bool | None) -> Stamps:
     zone = getattr(index, "tz", None)
     if zone is None:
         by_wall_clock = None
@@ -135,7 +140,7 @@ def _from_pandas(index: Any, by_wall_clock: bool | None) -> Stamps:
     values = index.to_numpy()
     dtype = values.dtype
 
-    def restore(ticks: Array) -> Any:
+    def restore(ticks: Array) -> Times:
         plain = pd.Index(ticks.astype(np.int64).view(dtype))
         if zone is None:
             return plain
@@ -146,17 +151,11 @@ def _from_pandas(index: Any, by_wall_clock: bool | None) -> Stamps:
     tick = float(np.timedelta64(1, index.unit) / np.timedelta64(1, "s"))
     if dtype.kind == "m":
         return Stamps("duration", values.view(np.int64), restore, tick)
-    return Stamps(
-        "date",
-        values.view(np.int64),
-        restore,
-        tick,
-        calendar=calendars.GREGORIAN,
-        wall_clock=by_wall_clock,
-    )
+    stamps = Stamps("date", values.view(np.int64), restore, tick, calendar=calendars.GREGORIAN)
+    return replace(stamps, wall_clock=by_wall_clock)
 
 
-def _follows_wall_clock(index: Any) -> bool:
+def _follows_wall_clock(index: pd.Index) -> bool:
     """Local days and months are uneven in UTC where the clocks change."""
     utc_off_day, wall_off_day = (
         np.count_nonzero(np.diff(each.dropna().to_numpy("datetime64[s]").view(np.int64)) % 86400)
@@ -166,8 +165,6 @@ def _follows_wall_clock(index: Any) -> bool:
 
 
 def _from_cftime(dates: Array) -> Stamps:
-    import cftime
-
     known = np.array([hasattr(date, "calendar") for date in dates])
     found = {calendars.canonical(date.calendar) for date in dates[known]}
     if len(found) > 1:
@@ -179,7 +176,7 @@ def _from_cftime(dates: Array) -> Stamps:
     ticks = np.full(len(dates), _NOT_A_TIME)
     ticks[known] = calendars.microseconds(dates[known], calendar, year_zero)
 
-    def restore(ticks: Array) -> Any:
+    def restore(ticks: Array) -> Times:
         units = "microseconds since 1970-01-01"
         return cftime.num2date(ticks.astype(np.int64), units, calendar, has_year_zero=year_zero)
 
@@ -200,8 +197,6 @@ def _from_numbers(name: Hashable, variable: xr.Variable) -> Stamps:
     stamps = Stamps("number", variable.values, unit=unit or None, reference=reference)
     if not reference or unit not in SECONDS_IN:
         return stamps
-    import cftime
-
     calendar = calendars.canonical(str(variable.attrs.get("calendar", "standard")))
     try:
         start = cftime.num2date([0], f"{unit}s since {reference}", calendar)

@@ -1,32 +1,19 @@
 """Area weights for each feature."""
 
-from collections.abc import Hashable
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from xkoopman.errors import DataError
+from xkoopman.labels import geography
 from xkoopman.labels.grid import Field, Grid, same_labels
 from xkoopman.numerics.arrays import Array
+from xkoopman.options import Weights
 
-_LATITUDE_NAMES = (
-    "lat",
-    "latitude",
-    "lats",
-    "nav_lat",
-    "tlat",
-    "xlat",
-    "geolat",
-    "lat_rho",
-    "clat",
-)
-_LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreen", "degreesn")
 # A cell of no weight has no say in the fit, yet keeps a value in the modes.
 _LEAST_WEIGHT = 1e-60
 
 
-def feature_weights(weights: Any, grid: Grid) -> Array | None:
+def feature_weights(weights: Weights, grid: Grid) -> Array | None:
     """The weight of each feature; NaN for cells to leave out."""
     if weights is None:
         return None
@@ -90,29 +77,10 @@ def _areas(weights: xr.DataArray, field: Field, grid: Grid) -> xr.Variable | Non
     return weights.variable
 
 
-def _likeness(name: Any, array: xr.DataArray) -> int:
-    """How much a variable looks like a latitude."""
-    marked = str(array.attrs.get("standard_name")) == "latitude"
-    marked |= str(array.attrs.get("units")).lower() in _LATITUDE_UNITS
-    return 2 * marked + (str(name).lower() in _LATITUDE_NAMES)
-
-
-def with_latitudes(data: xr.Dataset, dim: Hashable) -> xr.Dataset:
-    """Make coordinates of latitudes that a file left among its data variables."""
-    return data.set_coords([k for k, v in data.items() if dim not in v.dims and _likeness(k, v)])
-
-
 def _cosine_of_latitude(field: Field, grid: Grid) -> xr.Variable | None:
-    candidates = [
-        (coord.ndim > 0, _likeness(name, coord), -at, coord)
-        for at, (name, coord) in enumerate(grid.coords.coords.items())
-        if _likeness(name, coord)
-        and set(coord.dims) <= set(field.dims)
-        and coord.dtype.kind in "fiu"
-    ]
-    if not candidates:
+    own = (coord for coord in grid.coords.coords.values() if set(coord.dims) <= set(field.dims))
+    if (latitude := geography.best(own, "latitude")) is None:
         return None
-    latitude = max(candidates)[-1]
     degrees = latitude.values.astype(float)
     if str(latitude.attrs.get("units")).lower().startswith("rad"):
         degrees = np.rad2deg(degrees)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 
@@ -41,7 +41,7 @@ def inverse_root(variances: Array, floor: Array | float) -> Array:
     return reciprocal(np.sqrt(np.abs(variances)), variances > floor)
 
 
-def double(*dtypes: Any) -> np.dtype[Any]:
+def double(*dtypes: DTypeLike) -> np.dtype:
     """The double-precision type, real or complex, that holds all of `dtypes`."""
     return np.dtype(complex if any(np.dtype(each).kind == "c" for each in dtypes) else float)
 

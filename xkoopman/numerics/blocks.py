@@ -1,10 +1,14 @@
 """The blocks that the sums are kept in, so that error bars can leave one out at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from xkoopman.numerics.sums import Sums, add
 from xkoopman.numerics.window import Window
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 _MOST_BLOCKS = 28
 _MANY_MEMBERS = 10
@@ -42,10 +46,17 @@ class Blocks:
         return pool([{key * finer.length // self.length: part} for key, part in sums.items()])
 
 
+def merge_by_key(
+    parts: Sequence[Mapping[Key, Value]], merge: Callable[[list[Value]], Value]
+) -> dict[Key, Value]:
+    """Merge the values that share a key."""
+    found: dict[Key, list[Value]] = {}
+    for part in parts:
+        for key, value in part.items():
+            found.setdefault(key, []).append(value)
+    return {key: merge(values) for key, values in found.items()}
+
+
 def pool(parts: Sequence[Mapping[int, Sums]]) -> dict[int, Sums]:
     """Add up sums block by block."""
-    found: dict[int, list[Sums]] = {}
-    for part in parts:
-        for block, sums in part.items():
-            found.setdefault(block, []).append(sums)
-    return {block: add(found[block]) for block in sorted(found)}
+    return dict(sorted(merge_by_key(parts, add).items()))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from xkoopman.numerics.arrays import Array
 from xkoopman.numerics.spectrum import logarithm, partners, rates_and_times
@@ -26,8 +27,6 @@ def scatter(
     eigenvalues: Array, replicates: list[Array], counts: Array, block_steps: float, level: float
 ) -> Scatter:
     """The jackknife, with each block weighted by its `counts` of windows."""
-    from scipy.special import stdtrit
-
     found = np.array([partners(eigenvalues, replicate) for replicate in replicates])
     distances = np.abs(eigenvalues[:, None] - eigenvalues)
     np.fill_diagonal(distances, np.inf)
@@ -41,7 +40,7 @@ def scatter(
     ratios = np.divide(found, eigenvalues, out=np.ones_like(found), where=~unknown)
     shares = (counts / counts.sum())[:, None]
     odds = 1 / shares - 1
-    quantile = -stdtrit(len(counts) - 1, (1 - level) / 2)
+    quantile = -scipy.special.stdtrit(len(counts) - 1, (1 - level) / 2)
 
     def half_width(changes: Array) -> Array:
         pseudo = odds * changes

@@ -37,13 +37,9 @@ def lagged_sums(series: Array, span: int, starts: Array | None = None) -> Sums:
     changes = [(np.ones(windows) @ first)[:, None], tails.sum(axis=1) - heads.sum(axis=1)]
     correlate = _cheapest(windows, span, channels, masked=starts is not None)
     flat = (batch, heads.shape[1], (span - 1) * channels)
-    return Sums(
-        count,
-        np.concatenate(changes, axis=1).cumsum(axis=1),
-        correlate(series, first, span),
-        compress(heads.reshape(flat)),
-        compress(tails.reshape(flat)),
-    )
+    totals = np.concatenate(changes, axis=1).cumsum(axis=1)
+    heads, tails = compress(heads.reshape(flat)), compress(tails.reshape(flat))
+    return Sums(count, totals, correlate(series, first, span), heads, tails)
 
 
 def _samples_from(series: Array, marks: Array, length: int) -> Array:

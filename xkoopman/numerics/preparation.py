@@ -1,18 +1,12 @@
 """The map from raw columns to the series that is embedded, and its inverse."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from xkoopman.numerics.arrays import (
-    NULL_VARIANCE,
-    Array,
-    departures,
-    double,
-    inverse_root,
-    reciprocal,
-)
+from xkoopman.numerics import arrays
+from xkoopman.numerics.arrays import Array, departures, double, inverse_root, reciprocal
 from xkoopman.numerics.scratch import scratch
 from xkoopman.numerics.survey import Design, Survey
 
@@ -20,8 +14,8 @@ _MOST_LONE_VALUES = 0.25
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """How the user wants the columns prepared."""
+class Scaling:
+    """How the user wants the columns centred, standardized and weighted."""
 
     center: bool
     standardize: str | bool  # "variable", "feature" or False
@@ -57,15 +51,15 @@ class Preparation:
         return cls.shifting(np.zeros(columns))
 
     @classmethod
-    def fitted(cls, survey: Survey, recipe: Recipe) -> "Preparation":
-        """Columns are the recipe's features, repeated for each of some independent points."""
+    def fitted(cls, survey: Survey, scaling: Scaling) -> "Preparation":
+        """Columns are the scaling's features, repeated for each of some independent points."""
         baseline, slopes, variance = _regress(survey)
         fill = np.zeros_like(survey.shift)
         anomalies = survey.seasons > 1 or survey.terms > 0
-        if not (recipe.center or anomalies):
+        if not (scaling.center or anomalies):
             baseline, fill = np.zeros_like(baseline), baseline[0]
         spread = np.where(variance > 0, variance, np.abs(fill) ** 2)
-        scale = _scale(spread, survey.alive, recipe) * survey.alive
+        scale = _scale(spread, survey.alive, scaling) * survey.alive
         if anomalies:
             scale = scale * (variance > 0)  # only rounding is left of a pure cycle or trend
         return cls(survey.alive, baseline, slopes, fill, scale, variance)
@@ -97,7 +91,7 @@ class Preparation:
         return level + design.terms @ self.slopes if len(self.slopes) else level
 
     def anomalies(
-        self, values: Array, design: Design, dtype: Any = None
+        self, values: Array, design: Design, dtype: DTypeLike | None = None
     ) -> tuple[Array, Array | None]:
         """(..., row, column) `values` less the baseline, filled. Also say which were missing.
 
@@ -163,23 +157,23 @@ def _regress(survey: Survey) -> tuple[Array, Array, Array]:
         slopes = (inverse @ cross.T[..., None])[..., 0].T
         levels = levels - (term_totals * per_value * slopes[:, None]).sum(axis=0)
         residual = residual - (slopes.conj() * cross).real.sum(axis=0)
-    variance = np.where(residual > NULL_VARIANCE * survey.squares, residual, 0)
+    variance = np.where(residual > arrays.NULL_VARIANCE * survey.squares, residual, 0)
     if seasons > 1:  # a season's only value is its own mean, and leaves no anomaly
         variance = variance * ((counts == 1).sum(axis=0) <= _MOST_LONE_VALUES * survey.count)
     baseline = np.where((counts > 0) | ~survey.alive, survey.shift + levels, np.nan)
     return baseline, slopes, variance / np.maximum(survey.count, 1)
 
 
-def _scale(variance: Array, alive: Array, recipe: Recipe) -> Array:
-    features = sum(recipe.sizes)
+def _scale(variance: Array, alive: Array, scaling: Scaling) -> Array:
+    features = sum(scaling.sizes)
     variance = (variance * alive).reshape(-1, features)
-    weights = np.ones(features) if recipe.weights is None else np.nan_to_num(recipe.weights)
-    if recipe.standardize == "feature":
+    weights = np.ones(features) if scaling.weights is None else np.nan_to_num(scaling.weights)
+    if scaling.standardize == "feature":
         factor = inverse_root(variance, 0)
-    elif recipe.standardize == "variable":
-        starts = np.cumsum([0, *recipe.sizes[:-1]])
+    elif scaling.standardize == "variable":
+        starts = np.cumsum([0, *scaling.sizes[:-1]])
         totals = np.add.reduceat(variance * weights, starts, axis=1)
-        factor = np.repeat(inverse_root(totals, 0), recipe.sizes, axis=1)
+        factor = np.repeat(inverse_root(totals, 0), scaling.sizes, axis=1)
     else:
         factor = np.ones_like(variance)
     return np.asarray(factor * np.sqrt(weights)).ravel()

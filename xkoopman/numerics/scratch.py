@@ -6,9 +6,9 @@ then costs more than the arithmetic.
 
 import math
 import threading
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xkoopman.numerics.arrays import Array
 
@@ -16,7 +16,7 @@ _MOST_BYTES = 2**24
 _own = threading.local()
 
 
-def scratch(purpose: str, shape: tuple[int, ...], dtype: Any) -> Array:
+def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """An uninitialized array, which this thread's next call for the same `purpose` overwrites."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size > _MOST_BYTES:

@@ -1,30 +1,23 @@
 """The one solver, of which the four algorithms are settings."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from xkoopman.numerics.arrays import (
-    NULL_VARIANCE,
-    Array,
-    adjoint,
-    diagonal,
-    inverse_root,
-    outer,
-    reciprocal,
-)
+from xkoopman.numerics import arrays
+from xkoopman.numerics.arrays import Array, adjoint, diagonal, inverse_root, outer, reciprocal
 from xkoopman.numerics.correlations import count_above_noise, dimensions, noise_edge, whitener
 from xkoopman.numerics.moments import Moments
 from xkoopman.numerics.spectrum import by_falling_modulus
+from xkoopman.options import SolveOptions
 
 # Whitening turns variances into amplitudes, and magnifies rounding in the weakest of them.
 _NULL_WHITENED = 1e-9
 _ROUNDING = 1e-14
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """Eigenpairs for each series. f is about `right @ left @ f`."""
 
     eigenvalues: Array  # (series, mode)
@@ -36,17 +29,19 @@ class Solution:
 class Solver:
     """The singular value decomposition of G0, from which every rank follows."""
 
-    def __init__(self, moments: Moments, method: str, whiten: bool) -> None:
+    def __init__(self, moments: Moments, options: SolveOptions) -> None:
         self._moments = moments
-        self._robust = method == "robust"
+        self._robust = options.method == "robust"
         window = moments.window
         self._dual = window.dual if self._robust else window.now
         self._g0 = moments.gram(window.now, self._dual)
-        whitened = whiten and self._robust
+        whitened = options.whiten and self._robust
         g0 = self._g0 @ self._dual_whitener if whitened else self._g0
         self._w, self._s, vh = np.linalg.svd(g0, full_matrices=False)
         self._v = self._dual_whitener @ adjoint(vh) if whitened else adjoint(vh)
-        self._live = self._s > self._s[:, :1] * (_NULL_WHITENED if whitened else NULL_VARIANCE)
+        self._live = self._s > self._s[:, :1] * (
+            _NULL_WHITENED if whitened else arrays.NULL_VARIANCE
+        )
         # Where X is constant, even the largest singular value is only rounding in the sums.
         left, right = (
             np.linalg.norm(vectors * reciprocal(moments.unit_scale(part))[..., None], axis=1)
@@ -82,7 +77,7 @@ class Solver:
         t. An eigenfunction from W* would grow noisier with each delay.
         """
         w, covariance = self._w[..., :rank], self._covariance
-        ridge = 10 * NULL_VARIANCE * diagonal(covariance).max(axis=1)
+        ridge = 10 * arrays.NULL_VARIANCE * diagonal(covariance).max(axis=1)
         ridge = np.where(ridge > 0, ridge, 1)[:, None, None] * np.eye(w.shape[1])
         weights = adjoint(np.linalg.solve(covariance + ridge, w))
         inverse = np.linalg.solve(weights @ w, weights)
@@ -177,5 +172,5 @@ def _explained(loadings: Array, correlations: Array) -> Array:
     then add up, and the members of a pair get the same.
     """
     variances, directions = np.linalg.eigh(correlations)
-    root = directions * inverse_root(variances, NULL_VARIANCE)[:, None] @ adjoint(directions)
+    root = directions * inverse_root(variances, arrays.NULL_VARIANCE)[:, None] @ adjoint(directions)
     return np.asarray((np.abs(loadings @ root) ** 2).sum(axis=1))

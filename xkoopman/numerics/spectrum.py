@@ -1,6 +1,7 @@
 """Rates and times from eigenvalues, and the pairing of one set of eigenvalues with another."""
 
 import numpy as np
+import scipy
 
 from xkoopman.numerics.arrays import Array
 
@@ -35,9 +36,7 @@ def rates_and_times(eigenvalues: Array, step: float) -> dict[str, Array]:
 
 def partners(eigenvalues: Array, others: Array) -> Array:
     """The member of `others` that the best one-to-one pairing gives each eigenvalue, or NaN."""
-    from scipy.optimize import linear_sum_assignment
-
-    own, other = linear_sum_assignment(np.abs(eigenvalues[:, None] - others))
+    own, other = scipy.optimize.linear_sum_assignment(np.abs(eigenvalues[:, None] - others))
     found = np.full(len(eigenvalues), np.nan, complex)
     found[own] = others[other]
     return found

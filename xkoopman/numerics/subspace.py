@@ -6,14 +6,8 @@ with tiny weights, which are divided by those weights on the way back to the gri
 
 import numpy as np
 
-from xkoopman.numerics.arrays import (
-    NULL_VARIANCE,
-    Array,
-    adjoint,
-    column_squares,
-    diagonal,
-    inverse_root,
-)
+from xkoopman.numerics import arrays
+from xkoopman.numerics.arrays import Array, adjoint, column_squares, diagonal, inverse_root
 
 _NEGLIGIBLE = 0.003
 
@@ -21,14 +15,14 @@ _NEGLIGIBLE = 0.003
 def leading(gram: Array, count: int) -> tuple[Array, Array]:
     """The largest eigenvalues of a Gram matrix, at most `count` and none null, with vectors."""
     variances, directions = np.linalg.eigh(gram)
-    count = min(count, int(np.count_nonzero(variances > NULL_VARIANCE * variances[-1])))
+    count = min(count, int(np.count_nonzero(variances > arrays.NULL_VARIANCE * variances[-1])))
     return variances[::-1][:count], directions[:, ::-1][:, :count]
 
 
 def from_covariance(covariance: Array, count: int) -> Array:
     """(column, eof), from A* A."""
     variances, eofs = leading(covariance, count)
-    faint = diagonal(covariance) < NULL_VARIANCE * diagonal(covariance).max()
+    faint = diagonal(covariance) < arrays.NULL_VARIANCE * diagonal(covariance).max()
     eofs[faint] = covariance[faint] @ eofs / variances
     return eofs
 
@@ -55,7 +49,7 @@ def fresh_directions(block: Array, known: list[Array]) -> tuple[Array, list[Arra
             fresh -= part @ overlap
             weights[index] -= overlap
         variances, directions = np.linalg.eigh(adjoint(fresh) @ fresh)
-        live = variances > NULL_VARIANCE * variances.max(initial=1)
+        live = variances > arrays.NULL_VARIANCE * variances.max(initial=1)
         turn = directions[:, live] / np.sqrt(variances[live])
         fresh, weights = fresh @ turn, [weight @ turn for weight in weights]
     return fresh, weights

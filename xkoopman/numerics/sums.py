@@ -34,13 +34,9 @@ class Sums:
             samples = rows.reshape(series, rows.shape[1], span - 1, channels)[..., kept] * scale
             return np.reshape(samples, (series, rows.shape[1], (span - 1) * len(scale)))
 
-        return Sums(
-            self.count,
-            self.totals[..., kept] * scale,
-            self.products[..., kept, :][..., kept] * np.outer(scale, scale),
-            ends(self.heads),
-            ends(self.tails),
-        )
+        products = self.products[..., kept, :][..., kept] * np.outer(scale, scale)
+        totals = self.totals[..., kept] * scale
+        return Sums(self.count, totals, products, ends(self.heads), ends(self.tails))
 
 
 def add(parts: Sequence[Sums]) -> Sums:

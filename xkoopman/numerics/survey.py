@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from xkoopman.numerics.arrays import Array, column_squares, departures, double
 from xkoopman.numerics.scratch import scratch
@@ -33,9 +34,9 @@ class Design:
         rows = len(values)
         if self.season is None:
             return np.asarray(np.ones((1, rows)) @ values)
-        from scipy.sparse import csr_array
-
-        member_of = csr_array((np.ones(rows), (self.season, np.arange(rows))), (self.seasons, rows))
+        member_of = scipy.sparse.csr_array(
+            (np.ones(rows), (self.season, np.arange(rows))), (self.seasons, rows)
+        )
         return np.asarray(member_of @ values)
 
 
@@ -87,15 +88,8 @@ class Survey:
                 operand = scratch("single", values.shape, np.float32)
                 operand[...] = shifted
             response.append(probes.T @ operand)
-        return cls(
-            design.seasons,
-            terms.shape[1],
-            alive,
-            shift,
-            column_squares(shifted),
-            np.concatenate(response),
-            np.concatenate(exposure),
-        )
+        sums = column_squares(shifted), np.concatenate(response), np.concatenate(exposure)
+        return cls(design.seasons, terms.shape[1], alive, shift, *sums)
 
     @property
     def count(self) -> Array:
@@ -131,12 +125,8 @@ def merge_rows(parts: Sequence[Survey]) -> Survey:
             exposure = merged.exposure + part.exposure
         else:
             exposure = merged.exposure * merged.alive + part.exposure * part.alive
-        merged = replace(
-            moved,
-            alive=merged.alive | part.alive,
-            squares=merged.squares + moved.squares,
-            exposure=exposure,
-        )
+        alive, squares = merged.alive | part.alive, merged.squares + moved.squares
+        merged = replace(moved, alive=alive, squares=squares, exposure=exposure)
     return merged
 
 

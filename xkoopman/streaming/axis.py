@@ -23,22 +23,14 @@ class Axis:
         """The axis of some consecutive rows."""
         start, stop, _ = rows.indices(self.length)
         first, last = np.searchsorted(self.run_starts, [start, stop - 1], side="right")
-        runs = slice(first - 1, last)
-        return replace(
-            self,
-            length=stop - start,
-            run_starts=self.run_starts[runs] - start,
-            run_positions=self.run_positions[runs],
-        )
+        starts, positions = self.run_starts[first - 1 : last], self.run_positions[first - 1 : last]
+        return Axis(stop - start, self.step, starts - start, positions, self.describe)
 
     def continuing(self) -> "Axis":
         """The same axis, with row 0 following on from an earlier record."""
         back = np.arange(len(self.run_starts)) == 0
-        return replace(
-            self,
-            run_starts=self.run_starts - back,
-            run_positions=self.run_positions - back * self.step,
-        )
+        positions = self.run_positions - back * self.step
+        return replace(self, run_starts=self.run_starts - back, run_positions=positions)
 
     def follows(self) -> Array:
         """Whether each row comes one step after the row before."""

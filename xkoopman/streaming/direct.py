@@ -4,11 +4,10 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
-from xkoopman.streaming.plan import Call, Fold, Shared, leaves
+from xkoopman.streaming.plan import Advance, Argument, Call, Fold, Result, Shared, Step, leaves
 from xkoopman.streaming.threads import single_threaded_blas
 
 _MOST_THREADS = 8
@@ -18,9 +17,10 @@ _MOST_THREADS = 8
 np.empty(30 * 2**20, np.uint8)
 
 
-def evaluate(step: Any, advance: Callable[[int], Any] = lambda done: None) -> Any:
+def evaluate(step: Step[Result], advance: Advance | None = None) -> Result:
     """The value of `step`. `advance` hears of each leaf that is done."""
-    return _Evaluation({id(leaf) for leaf in leaves(step)}, advance).value(step, parallel=True)
+    result: Result = _Evaluation({id(leaf) for leaf in leaves(step)}, advance).value(step, True)
+    return result
 
 
 def _threads() -> int:
@@ -29,13 +29,13 @@ def _threads() -> int:
 
 
 class _Evaluation:
-    def __init__(self, leaf_ids: set[int], advance: Callable[[int], Any]) -> None:
+    def __init__(self, leaf_ids: set[int], advance: Advance | None) -> None:
         self._leaf_ids = leaf_ids
         self._advance = advance
-        self._shared: dict[int, Any] = {}
+        self._shared: dict[int, Argument] = {}
         self._locks: dict[int, threading.Lock] = {}
 
-    def value(self, step: Any, parallel: bool = False) -> Any:
+    def value(self, step: Argument, parallel: bool = False) -> Argument:
         if isinstance(step, list):
             return [self.value(part, parallel) for part in step]
         if isinstance(step, Shared):
@@ -51,21 +51,23 @@ class _Evaluation:
                 return self._fold(step, batch, lambda parts: list(pool.map(self.value, parts)))
         if isinstance(step, Call):
             result = quietly(step.function, *self.value(list(step.arguments), parallel))
-            if id(step) in self._leaf_ids:
+            if self._advance and id(step) in self._leaf_ids:
                 self._advance(1)
             return result
         return step
 
     @staticmethod
-    def _fold(fold: Fold, batch: int, values: Callable[[list[Any]], list[Any]]) -> Any:
-        merged: list[Any] = []
+    def _fold(
+        fold: Fold[Result], batch: int, values: Callable[[list[Step[Result]]], list[Result]]
+    ) -> Result:
+        merged: list[Result] = []
         for start in range(0, len(fold.parts), batch):
             merged += values(list(fold.parts[start : start + batch]))
-            merged = [quietly(fold.merge, merged)]
+            merged = [quietly(fold.combine, merged)]
         return merged[0]
 
 
-def quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+def quietly(function: Callable[..., Result], *arguments: Argument) -> Result:
     """Call without NumPy's warnings: bad values are reported after the pass, with their place."""
     with np.errstate(all="ignore"):
         return function(*arguments)

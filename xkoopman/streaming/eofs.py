@@ -7,19 +7,15 @@ import numpy as np
 
 from xkoopman.numerics import subspace
 from xkoopman.numerics.arrays import Array, adjoint, double
+from xkoopman.numerics.blocks import merge_by_key
 from xkoopman.numerics.preparation import Preparation, usable_rows
 from xkoopman.streaming.axis import Axis
-from xkoopman.streaming.band import Band
 from xkoopman.streaming.execution import Runner
-from xkoopman.streaming.findings import (
-    corner,
-    from_patches,
-    merge_by_key,
-    total,
-)
-from xkoopman.streaming.plan import WIDE_FOLD, Call, Fold, Shared
+from xkoopman.streaming.findings import Findings, corner, from_patches, total
+from xkoopman.streaming.plan import WIDE_FOLD, Argument, Call, Fold, Result, Shared, Step
 from xkoopman.streaming.record import Record, Region
-from xkoopman.streaming.regions import bands
+from xkoopman.streaming.region_matrix import RegionMatrix
+from xkoopman.streaming.regions import wide_regions
 
 _SMALL_SIDE = 1024
 _SMALL_MATRIX = 2**24
@@ -28,7 +24,7 @@ _LARGE_RECORD = 2**26
 _NEAR_ZERO = 10  # standard deviations
 _SEED = 0
 
-Patches = tuple[dict[Any, Array], dict[Any, Array]]
+Patches = tuple[dict[tuple[int, int], Array], dict[int, Array]]
 
 
 def _method(record: Record) -> str:
@@ -39,7 +35,7 @@ def _method(record: Record) -> str:
         and rows * record.features <= _SMALL_MATRIX
     ):
         return "rows"
-    if record.features <= _SMALL_SIDE and bands(record)[0].tile is None:
+    if record.features <= _SMALL_SIDE and not wide_regions(record)[0].is_tile:
         return "columns"
     return "krylov"
 
@@ -67,15 +63,19 @@ def random_probes(record: Record, count: int) -> Array | None:
 
 
 def _products(
-    band: Band, directions: Array | None, series: Array | None, both: bool, keys: tuple[Any, Any]
+    matrix: RegionMatrix,
+    directions: Array | None,
+    series: Array | None,
+    both: bool,
+    keys: tuple[tuple[int, int], int],
 ) -> Patches:
     """Multiply by whichever is given, and if `both` multiply the result back."""
-    image = None if directions is None else band.times(directions)
-    back = None if series is None else band.adjoint_times(series)
+    image = None if directions is None else matrix.times(directions)
+    back = None if series is None else matrix.adjoint_times(series)
     if both and image is not None:
-        back = band.adjoint_times(image)
+        back = matrix.adjoint_times(image)
     elif both and back is not None:
-        image = band.times(back)
+        image = matrix.times(back)
     return {} if image is None else {keys[0]: image}, {} if back is None else {keys[1]: back}
 
 
@@ -84,12 +84,12 @@ def _add_patches(parts: list[Patches]) -> Patches:
     return merge_by_key(images, total), merge_by_key(backs, total)
 
 
-def _decompose(band: Band, count: int) -> tuple[Array, Array]:
-    eofs, components = subspace.from_rows(band.matrix(), count)
-    return eofs, components.reshape(*band.slab.values.shape[:2], -1)
+def _decompose(matrix: RegionMatrix, count: int) -> tuple[Array, Array]:
+    eofs, components = subspace.from_rows(matrix.matrix(), count)
+    return eofs, components.reshape(*matrix.region.values.shape[:2], -1)
 
 
-class Field:
+class RecordMatrix:
     """The prepared record as a matrix A, whose products each cost one read."""
 
     def __init__(
@@ -97,11 +97,11 @@ class Field:
         record: Record,
         axis: Axis,
         preparation: Preparation,
-        missing: Array,
+        findings: Findings,
         policy: str,
         runner: Runner,
     ) -> None:
-        """`missing` is (member, row): how many of the kept columns are NaN."""
+        missing = int(preparation.kept.sum()) - findings.present[0, 0]
         self._record, self._axis, self._runner = record, axis, runner
         self._shared = Shared(replace(preparation, eofs=None))
         self.usable = usable_rows(missing, int(preparation.kept.sum()), policy)
@@ -109,7 +109,7 @@ class Field:
         near_zero = np.abs(preparation.baseline) ** 2 <= _NEAR_ZERO**2 * preparation.variance
         complete = preparation.kept.all() and not missing.any()
         self._as_stored = bool(complete and axis.describe is None and near_zero.all())
-        self._regions = bands(record)
+        self._regions = wide_regions(record)
         self._dtype = (
             np.float32
             if _in_single_precision(record) and np.isrealobj(preparation.baseline)
@@ -117,20 +117,20 @@ class Field:
         )
         self._reads = 0
 
-    def _band(self, region: Region) -> Call:
+    def _matrix(self, region: Region) -> Call[RegionMatrix]:
         usable = self.usable[region.members, region.rows]
         return Call(
-            Band,
+            RegionMatrix,
             self._record.read(region),
             self._axis.rows(region.rows),
             self._shared,
-            self._record.columns(region.tile),
+            self._record.columns(region),
             None if usable.all() else usable,
             self._as_stored and all(array.dtype == self._dtype for array in self._record.arrays),
             self._dtype,
         )
 
-    def _run(self, step: Any) -> Any:
+    def _run(self, step: Step[Result]) -> Result:
         self._reads += 1
         return self._runner.run(step, f"EOFs, read {self._reads}")
 
@@ -138,23 +138,23 @@ class Field:
         self, directions: Array | None = None, series: Array | None = None, both: bool = False
     ) -> tuple[Any, Any]:
         """A times `directions`, or A* times `series`; and if `both`, the other times that."""
-        whole = Shared(series if self._regions[0].tile else directions)
+        whole = Shared(series if self._regions[0].is_tile else directions)
         parts = []
-        given: tuple[Any, Any]
+        given: tuple[Argument, Argument]
         for number, region in enumerate(self._regions):
-            if region.tile:
-                columns = self._record.columns(region.tile)
+            if region.is_tile:
+                columns = self._record.columns(region)
                 given = None if directions is None else directions[columns], whole
             else:
                 given = whole, None if series is None else series[region.members, region.rows]
-            keys = corner(region), number if region.tile else 0
-            parts.append(Call(_products, self._band(region), *given, both, keys))
+            keys = corner(region), number if region.is_tile else 0
+            parts.append(Call(_products, self._matrix(region), *given, both, keys))
         images, backs = self._run(Fold(_add_patches, parts, WIDE_FOLD))
         back = None
         if backs:
             back = np.empty((self._record.features, backs[0].shape[1]), backs[0].dtype)
             for number, patch in backs.items():
-                back[self._record.columns(self._regions[number].tile)] = patch
+                back[self._record.columns(self._regions[number])] = patch
         return from_patches(images, self._record) if images else None, back
 
     def components(self, eofs: Array) -> Array:
@@ -173,10 +173,12 @@ class Field:
         method, components = _method(self._record), None
         if method == "rows":
             whole = Region(slice(0, self._record.members), slice(0, self._record.length))
-            step = Fold(_only, [Call(_decompose, self._band(whole), count)])
+            step = Fold(_only, [Call(_decompose, self._matrix(whole), count)])
             eofs, components = self._run(step)
         elif method == "columns":
-            parts = [Call(Band.covariance, self._band(region)) for region in self._regions]
+            parts = [
+                Call(RegionMatrix.covariance, self._matrix(region)) for region in self._regions
+            ]
             eofs = subspace.from_covariance(self._run(Fold(total, parts, WIDE_FOLD)), count)
         else:
             if sketch is None:
@@ -190,10 +192,10 @@ class Field:
         )
 
     def _iterate(self, block: Array, count: int) -> tuple[Array, Array]:
-        """Block Krylov iteration. Slabs and tiles build the same subspace, a block each read."""
+        """Block Krylov iteration. Any regions build the same subspace, a block each read."""
         basis: list[Array] = []
         images: list[Array] = []
-        tiled, variances = self._regions[0].tile is not None, np.empty(0)
+        tiled, variances = self._regions[0].is_tile, np.empty(0)
         shape = self._record.members, self._record.length, -1
         for blocks in range(1, _KRYLOV_BLOCKS + 1):
             if tiled and basis:
@@ -214,5 +216,5 @@ class Field:
         return subspace.combine(basis, best), subspace.combine(images, best).reshape(shape)
 
 
-def _only(parts: list[Any]) -> Any:
+def _only(parts: list[Result]) -> Result:
     return parts[0]

@@ -3,12 +3,15 @@
 import sys
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
+from tqdm import tqdm
 
+from xkoopman.arguments import one_of
+from xkoopman.streaming import plan
 from xkoopman.streaming.direct import evaluate
-from xkoopman.streaming.plan import Fold, dask_arrays, leaves
+from xkoopman.streaming.plan import Advance, Argument, Fold, Result, Step, Values
 
 _QUIET_SECONDS = 2.0
 
@@ -17,26 +20,27 @@ class Runner:
     """Runs the passes of one job. Bars appear once the job as a whole has lasted a while."""
 
     def __init__(self, progress: bool | str) -> None:
+        progress = one_of("progress", progress, "auto", True, False)
         self._shown = _is_watched() if progress == "auto" else bool(progress)
         self._quiet_until = time.monotonic() + (_QUIET_SECONDS if progress == "auto" else 0)
 
-    def run(self, step: Any, title: str) -> Any:
+    def run(self, step: Step[Result], title: str) -> Result:
         """The value of `step`."""
         if not self._shown:
             return _value(step, None)
-        from tqdm import tqdm
-
         delay = max(self._quiet_until - time.monotonic(), 0)
-        with tqdm(total=len(leaves(step)), desc=title, unit="task", delay=delay, miniters=0) as bar:
+        with tqdm(
+            total=len(plan.leaves(step)), desc=title, unit="task", delay=delay, miniters=0
+        ) as bar:
             return _value(step, bar.update)
 
 
-def _value(step: Any, advance: Any) -> Any:
-    if dask_arrays(step):
+def _value(step: Step[Result], advance: Advance | None) -> Result:
+    if plan.dask_arrays(step):
         from xkoopman.streaming.graph import compute
 
         return compute(step, advance)
-    return evaluate(step, advance) if advance else evaluate(step)
+    return evaluate(step, advance)
 
 
 def _is_watched() -> bool:
@@ -46,10 +50,10 @@ def _is_watched() -> bool:
 
 
 def assemble(
-    steps: Mapping[tuple[int, ...], Any], chunks: Sequence[Sequence[int]], dtype: Any
-) -> Any:
+    steps: Mapping[tuple[int, ...], Step[Result]], chunks: Sequence[Sequence[int]], dtype: DTypeLike
+) -> Values:
     """The array whose chunk at each index is that step's value. It is lazy if its data is."""
-    if dask_arrays(list(steps.values())):
+    if plan.dask_arrays(list(steps.values())):
         from xkoopman.streaming.graph import lazy_array
 
         return lazy_array(steps, chunks, dtype)
@@ -57,11 +61,11 @@ def assemble(
     whole = np.empty([edge[-1] for edge in edges], dtype)
     places = iter(steps)
 
-    def place(values: list[Any]) -> None:
+    def place(values: list[Argument]) -> None:
         for value in values:
             if value is not None:
                 index = zip(edges, next(places), strict=True)
                 whole[tuple(slice(edge[at], edge[at + 1]) for edge, at in index)] = value
 
-    evaluate(Fold(place, list(steps.values())))
+    evaluate(Fold[Argument](place, list(steps.values())))
     return whole

@@ -1,32 +1,19 @@
 """The pass that learns about a record: its columns' statistics, its gaps and its bad values."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
 
 import numpy as np
 
 from xkoopman.numerics import extremes
 from xkoopman.numerics.arrays import Array
+from xkoopman.numerics.blocks import merge_by_key
 from xkoopman.numerics.survey import Design, Survey, merge_columns, merge_rows
 from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.execution import Runner
 from xkoopman.streaming.plan import WIDE_FOLD, Call, Fold
-from xkoopman.streaming.record import Record, Region, Slab
-from xkoopman.streaming.regions import PIECE_VALUES, bands, column_pieces, even_cuts
-
-Value = TypeVar("Value")
-
-
-def merge_by_key(
-    parts: Sequence[Mapping[Any, Value]], merge: Callable[[list[Value]], Value]
-) -> dict[Any, Value]:
-    """Merge the values that share a key."""
-    found: dict[Any, list[Value]] = {}
-    for part in parts:
-        for key, value in part.items():
-            found.setdefault(key, []).append(value)
-    return {key: merge(values) for key, values in found.items()}
+from xkoopman.streaming.record import Record, Region, RegionValues
+from xkoopman.streaming.regions import PIECE_VALUES, column_pieces, even_cuts, wide_regions
 
 
 def total(values: list[Array]) -> Array:
@@ -71,12 +58,8 @@ class Findings:
     def without_probes(self) -> "Findings":
         """Only what describes the columns: the products with probes are as large as the EOFs."""
         survey, rows = self.survey, self.survey.seasons
-        brief = replace(
-            survey,
-            terms=0,
-            response=survey.response[:rows].copy(),
-            exposure=survey.exposure[:rows].copy(),
-        )
+        response, exposure = survey.response[:rows].copy(), survey.exposure[:rows].copy()
+        brief = replace(survey, terms=0, response=response, exposure=exposure)
         return replace(self, surveys={0: brief})
 
     @property
@@ -94,54 +77,48 @@ def merge_findings(parts: Sequence[Findings]) -> Findings:
     )
 
 
-def survey_slab(slab: Slab, axis: Axis) -> Findings:
-    """The findings of a slab with all columns, without a count for each row."""
-    members, length, columns = slab.values.shape
+def _survey_narrow_region(region: RegionValues, axis: Axis) -> Findings:
+    """The findings of a region with all columns, without a count for each row."""
+    members, length, columns = region.values.shape
     pieces = even_cuts(length, max(PIECE_VALUES // (members * columns), 64))
-    found = [Findings.of_piece(slab.values[:, rows], axis.rows(rows).design()) for rows in pieces]
-    return replace(merge_findings(found), extremes=slab.extremes)
+    found = [Findings.of_piece(region.values[:, rows], axis.rows(rows).design()) for rows in pieces]
+    return replace(merge_findings(found), extremes=region.extremes)
 
 
-def survey_narrow(record: Record, axis: Axis, regions: list[list[Region]]) -> Fold:
+def survey_narrow(record: Record, axis: Axis, regions: list[list[Region]]) -> Fold[Findings]:
     """The step that surveys `regions`, in memory that does not grow with their length."""
-    return Fold(
-        merge_findings,
-        [
-            Call(survey_slab, record.read(region, inspect=True), axis.rows(region.rows))
-            for group in regions
-            for region in group
-        ],
-    )
+    reads = ((record.read(each, True), axis.rows(each.rows)) for group in regions for each in group)
+    return Fold(merge_findings, [Call(_survey_narrow_region, *read) for read in reads])
 
 
 def survey_wide(record: Record, axis: Axis, probes: Array | None, runner: Runner) -> Findings:
     """Survey a field in any layout, with its products with (member, row, probe) `probes`."""
-    regions = bands(record)
+    regions = wide_regions(record)
     parts = [
         Call(
-            _survey_band,
+            _survey_wide_region,
             record.read(region, inspect=True),
             axis.rows(region.rows),
             None if probes is None else probes[region.members, region.rows],
-            number if region.tile else 0,
+            number if region.is_tile else 0,
             corner(region),
         )
         for number, region in enumerate(regions)
     ]
-    found: Findings = runner.run(Fold(merge_findings, parts, WIDE_FOLD), "means and gaps")
+    found = runner.run(Fold(merge_findings, parts, WIDE_FOLD), "means and gaps")
     present = from_patches(found.present, record)
     survey = found.survey
-    if regions[0].tile:
-        order = np.concatenate([record.columns(region.tile) for region in regions]).argsort()
+    if regions[0].is_tile:
+        order = np.concatenate([record.columns(region) for region in regions]).argsort()
         survey = merge_columns([found.surveys[tile] for tile in range(len(regions))], order)
     return Findings({0: survey}, found.extremes, int(np.count_nonzero(present)), {(0, 0): present})
 
 
-def _survey_band(
-    slab: Slab, axis: Axis, probes: Array | None, tile: int, place: tuple[int, int]
+def _survey_wide_region(
+    region: RegionValues, axis: Axis, probes: Array | None, tile: int, place: tuple[int, int]
 ) -> Findings:
-    members, length, columns = slab.values.shape
-    values = slab.values.reshape(-1, columns)
+    members, length, columns = region.values.shape
+    values = region.values.reshape(-1, columns)
     design = axis.design().repeated(members)
     probes = None if probes is None else probes.reshape(len(values), -1)
     present = np.full(len(values), columns, np.int32)
@@ -154,4 +131,4 @@ def _survey_band(
         else:
             present -= np.isnan(values[:, piece]).sum(axis=1, dtype=np.int32)
     patch = {place: present.reshape(members, length)}
-    return Findings({tile: merge_columns(surveys)}, slab.extremes, 0, patch)
+    return Findings({tile: merge_columns(surveys)}, region.extremes, 0, patch)

@@ -1,74 +1,87 @@
 """Running a plan as a dask graph."""
 
+import sys
 import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import reduce
 from graphlib import TopologicalSorter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array
 import numpy as np
+from dask.array.core import Array as DaskArray
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
+from dask.typing import Graph, Key, SchedulerGetCallable
+from numpy.typing import DTypeLike
 
+from xkoopman.streaming import plan
 from xkoopman.streaming.direct import quietly
-from xkoopman.streaming.plan import WIDE_FOLD, Call, Chunk, Fold, Shared, dask_arrays, leaves
+from xkoopman.streaming.plan import Advance, Argument, Call, Chunk, Fold, Result, Shared, Step
 from xkoopman.streaming.threads import single_threaded_blas
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _MOST_MARKERS = 200
 _FEWEST_CHAINS, _LONGEST_CHAIN = 12, 10
 _POLL_SECONDS = 0.1
 
 
-def _run(function: Callable[..., Any], *arguments: Any) -> Any:
+def _run(function: Callable[..., Result], *arguments: Argument) -> Result:
     with single_threaded_blas():
         return quietly(function, *arguments)
 
 
-def _ignore(*results: Any) -> None:
+def _ignore(*results: Argument) -> None:
     """A task that only shows that others are done."""
+
+
+def _layered(name: str, tasks: Graph, below: list[DaskArray]) -> HighLevelGraph:
+    return HighLevelGraph.from_collections(name, tasks, below)  # type: ignore[arg-type]
 
 
 class _Builder:
     """Turns steps into tasks. A call's own arguments are computed within its task."""
 
     def __init__(self) -> None:
-        self.tasks: dict[Any, Any] = {}
+        self.tasks: dict[Key, GraphNode] = {}
         self.token = uuid.uuid4().hex
-        self._keys: dict[int, Any] = {}
+        self._keys: dict[int, Key] = {}
 
-    def key(self, step: Any) -> Any:
+    def key(self, step: Step[Result]) -> Key:
         """The key of a task that computes `step`."""
         if id(step) not in self._keys:
             self._keys[id(step)] = self._add(step)
         return self._keys[id(step)]
 
-    def task(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def task(self, function: Callable[..., Result], *arguments: Argument) -> Key:
         """Add a task, and return its key."""
         key = self._new_key(function.__name__)
         self.tasks[key] = Task(key, _run, function, *arguments)
         return key
 
-    def graph(self, name: str, step: Any) -> HighLevelGraph:
-        return HighLevelGraph.from_collections(name, self.tasks, dependencies=dask_arrays(step))
+    def graph(self, name: str, step: Argument) -> HighLevelGraph:
+        return _layered(name, self.tasks, plan.dask_arrays(step))
 
     def _new_key(self, name: str) -> tuple[str, int]:
         return f"koopman-{name.strip('_').replace('_', '-')}-{self.token}", len(self.tasks)
 
-    def _add(self, step: Any) -> Any:
+    def _add(self, step: Step[Result]) -> Key:
         if isinstance(step, Call):
             return self.task(step.function, *map(self._argument, step.arguments))
         if isinstance(step, Fold):
 
-            def merge(*group: Any) -> Any:
-                return self.task(step.merge, List(*map(TaskRef, group)))
+            def merge(*group: Key) -> Key:
+                return self.task(step.combine, List(*map(TaskRef, group)))
 
             keys = [self.key(part) for part in step.parts]
-            if step.width == WIDE_FOLD:  # short chains keep fewer waiting than a tree
+            if step.width == plan.WIDE_FOLD:  # chains keep fewer waiting than a tree
                 length = min(max(len(keys) // _FEWEST_CHAINS, 1), _LONGEST_CHAIN)
                 keys = [reduce(merge, keys[at : at + length]) for at in range(0, len(keys), length)]
             while True:
@@ -76,13 +89,14 @@ class _Builder:
                 keys = [merge(*group) for group in groups]
                 if len(keys) == 1:
                     return keys[0]
-        if isinstance(step.value, Call | Fold):
+        assert isinstance(step, Shared)
+        if isinstance(step.value, Step):
             return self.key(step.value)
         key = self._new_key("constant")
         self.tasks[key] = DataNode(key, step.value)
         return key
 
-    def _argument(self, step: Any) -> Any:
+    def _argument(self, step: Argument) -> Argument:
         if isinstance(step, Call):
             return Task(None, _run, step.function, *map(self._argument, step.arguments))
         if isinstance(step, Chunk):
@@ -94,33 +108,46 @@ class _Builder:
         return step
 
 
-def _listed(*values: Any) -> list[Any]:
+def _listed(*values: Result) -> list[Result]:
     return list(values)
 
 
-def compute(step: Any, advance: Callable[[int], Any] | None) -> Any:
+def compute(step: Step[Result], advance: Advance | None) -> Result:
     """The value of `step`, from the active scheduler. `advance` hears of leaves that are done."""
     builder = _Builder()
     result = builder.key(step)
-    markers: dict[Any, int] = {}
+    markers: dict[Key, int] = {}
     if advance:
-        keys = [builder.key(leaf) for leaf in leaves(step)]
+        keys = [builder.key(leaf) for leaf in plan.leaves(step)]
         for group in np.array_split(np.arange(len(keys)), min(len(keys), _MOST_MARKERS)):
             markers[builder.task(_ignore, TaskRef(keys[group[-1]]))] = len(group)
     wanted = [result, *markers]
     graph = dask.array.optimize(builder.graph(builder.token, step), wanted)
-    schedule = get_scheduler(cls=dask.array.Array)
-    client = getattr(schedule, "__self__", None)
-    if hasattr(client, "gather"):
-        return _on_cluster(client, graph, result, markers, advance or _ignore)
-    if advance is None:
-        return schedule(graph, result)
-    with Callback(posttask=lambda key, *_: advance(markers.get(key, 0))):
-        return schedule(graph, wanted)[0]
+    schedule = get_scheduler(cls=DaskArray)
+    value: Result
+    if client := _client_behind(schedule):
+        value = _on_cluster(client, graph, result, markers, advance or _ignore)
+    elif advance is None:
+        value = schedule(graph, result)
+    else:
+        with Callback(posttask=lambda key, *_: advance(markers.get(key, 0))):
+            value = schedule(graph, wanted)[0]
+    return value
+
+
+def _client_behind(schedule: SchedulerGetCallable) -> "Client | None":
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):  # there is no client
+            chosen = dask.config.get("scheduler", None)
+            client: Client = (
+                chosen if isinstance(chosen, distributed.Client) else distributed.get_client()
+            )
+            return client if schedule == client.get else None
+    return None
 
 
 def _on_cluster(
-    client: Any, graph: Any, key: Any, markers: Mapping[Any, int], advance: Callable[[int], Any]
+    client: "Client", graph: Graph, key: Key, markers: Mapping[Key, int], advance: Advance
 ) -> Any:
     with warnings.catch_warnings():
         # The constants are in the graph once, so that a lost worker can get them again.
@@ -144,8 +171,8 @@ def _on_cluster(
 
 
 def lazy_array(
-    steps: Mapping[tuple[int, ...], Any], chunks: Sequence[Sequence[int]], dtype: Any
-) -> Any:
+    steps: Mapping[tuple[int, ...], Step[Result]], chunks: Sequence[Sequence[int]], dtype: DTypeLike
+) -> DaskArray:
     """The dask array whose chunk at each index is that step's value."""
     builder = _Builder()
     name = f"koopman-{builder.token}"
@@ -153,25 +180,25 @@ def lazy_array(
         builder.tasks[name, *index] = Alias((name, *index), builder.key(step))
     meta = np.empty((0,) * len(chunks), dtype)
     graph = builder.graph(name, list(steps.values()))
-    return dask.array.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
+    return DaskArray(graph, name, tuple(map(tuple, chunks)), meta=meta)
 
 
-def _after(gate: None, value: Any) -> Any:
+def _after(gate: None, value: Result) -> Result:
     return value
 
 
-def read_again(array: Any, earlier: Any) -> Any:
+def read_again(array: DaskArray, earlier: DaskArray) -> DaskArray:
     """A copy of a dask array whose chunks are computed anew, once `earlier` is done.
 
-    This is what dask's own `bind` is for, but it leaves the tasks of some arrays shared.
+    This is what dask's own `bind` is for, but it plan.leaves the tasks of some arrays shared.
     """
     token, keys = uuid.uuid4().hex, list(flatten(array.__dask_keys__()))
     name, gate = f"koopman-again-{token}", f"koopman-gate-{token}"
     graph = dict(dask.array.optimize(array.__dask_graph__(), keys))
-    tasks: dict[Any, Any] = {
+    tasks: dict[Key, GraphNode] = {
         gate: Task(gate, _ignore, *map(TaskRef, flatten(earlier.__dask_keys__())))
     }
-    renamed: dict[Any, Any] = {}
+    renamed: dict[Key, Key] = {}
     inputs = {key: set(getattr(node, "dependencies", ())) - {key} for key, node in graph.items()}
     for key in filter(graph.__contains__, TopologicalSorter(inputs).static_order()):
         node = graph[key]
@@ -184,5 +211,5 @@ def read_again(array: Any, earlier: Any) -> Any:
             tasks[key] = node
     for key in keys:
         tasks[name, *key[1:]] = Alias((name, *key[1:]), renamed.get(key, key))
-    layers = HighLevelGraph.from_collections(name, tasks, dependencies=[earlier])
-    return dask.array.Array(layers, name, array.chunks, meta=array._meta)
+    layers = _layered(name, tasks, [earlier])
+    return DaskArray(layers, name, array.chunks, meta=np.empty((0,) * array.ndim, array.dtype))

@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from xkoopman.numerics.arrays import Array
 from xkoopman.numerics.blocks import Blocks
+from xkoopman.numerics.partial_sums import PartialSums, Samples, join, stack
 from xkoopman.numerics.preparation import Preparation, usable_rows
-from xkoopman.numerics.segments import Samples, Segment, join, stack
 from xkoopman.numerics.survey import Design
 from xkoopman.numerics.window import Window
 from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.findings import Findings, merge_findings
-from xkoopman.streaming.plan import WIDE_FOLD, Call, Fold, Shared
-from xkoopman.streaming.record import Record, Region, Slab
-from xkoopman.streaming.regions import PIECE_VALUES, even_cuts, point_count, slabs
+from xkoopman.streaming.plan import WIDE_FOLD, Call, Fold, Shared, Step
+from xkoopman.streaming.record import Record, Region, RegionValues
+from xkoopman.streaming.regions import PIECE_VALUES, even_cuts, point_count, regions_in_time
 
 # Each cut costs the windows that straddle it, so pieces are several windows long.
 _WINDOWS_IN_A_PIECE = 16
@@ -45,24 +44,26 @@ class Summation:
 class Summed:
     """A pass's result."""
 
-    segment: Segment
+    partial: PartialSums
     findings: list[Findings]  # for each record, if it was surveyed
 
 
 def sum_windows(
     records: Sequence[Record],
-    preparations: Any,
-    origin: Any,
+    preparations: Step[Sequence[Preparation]],
+    origin: Step[Array] | Array | None,
     axis: Axis,
     summation: Summation,
     regions: list[list[Region]],
-) -> Fold:
+) -> Fold[Summed]:
     """The step that gives `Summed`. Channels are taken about the (point, channel) `origin`."""
 
-    def leaf(region: Region) -> Call:
+    def leaf(region: Region) -> Call[Summed]:
         read = [record.read(region, summation.survey) for record in records]
         place = region.members.start, region.rows.start + summation.first_row
-        return Call(_sum_slab, read, preparations, origin, axis.rows(region.rows), summation, place)
+        return Call(
+            _sum_region, read, preparations, origin, axis.rows(region.rows), summation, place
+        )
 
     window = summation.window
     size = point_count(regions[0][0].points) * window.span * window.channels**2
@@ -70,11 +71,11 @@ def sum_windows(
     return Fold(_stack, [Fold(_join, list(map(leaf, group)), width) for group in regions], width)
 
 
-def window_slabs(
+def window_regions(
     records: Sequence[Record], window: Window, points: tuple[slice, ...] = ()
 ) -> list[list[Region]]:
     """The regions for `sum_windows`."""
-    return slabs(records, fewest_rows=_WINDOWS_IN_A_PIECE * window.span, points=points)
+    return regions_in_time(records, fewest_rows=_WINDOWS_IN_A_PIECE * window.span, points=points)
 
 
 def sum_prepared(
@@ -83,41 +84,43 @@ def sum_prepared(
     origin: Array,
     axis: Axis,
     summation: Summation,
-) -> Fold:
+) -> Fold[Summed]:
     """The step that gives `Summed`, for records whose preparations are known."""
-    regions = window_slabs(records, summation.window)
+    regions = window_regions(records, summation.window)
     return sum_windows(records, Shared(tuple(preparations)), origin, axis, summation, regions)
 
 
-def sum_unprepared(records: Sequence[Record], axis: Axis, summation: Summation) -> Call:
+def sum_unprepared(
+    records: Sequence[Record], axis: Axis, summation: Summation
+) -> Call[tuple[Summed, Sequence[Preparation]]]:
     """The step that surveys and sums in one read, about the means of the first rows.
 
     It gives `Summed`, and the preparations that were guessed from those rows.
     """
-    regions = window_slabs(records, summation.window)
+    regions = window_regions(records, summation.window)
     first = [record.read(regions[0][0]) for record in records]
-    guesses = Shared(Call(_guess, first, summation.missing))
+    guesses = Shared[Sequence[Preparation]](Call(_guess, first, summation.missing))
     summation = replace(summation, all_columns=True, survey=True)
     return Call(_pair, sum_windows(records, guesses, None, axis, summation, regions), guesses)
 
 
-def _pair(first: Any, second: Any) -> tuple[Any, Any]:
+def _pair(first: Summed, second: Sequence[Preparation]) -> tuple[Summed, Sequence[Preparation]]:
     return first, second
 
 
-def _guess(first: list[Slab], missing: str) -> tuple[Preparation, ...]:
+def _guess(first: list[RegionValues], missing: str) -> Sequence[Preparation]:
     guesses = []
-    for slab in first:
-        members, _, columns = slab.values.shape
-        values = slab.values[:, : max(PIECE_VALUES // (4 * members * columns), 1)]
+    for region in first:
+        members, _, columns = region.values.shape
+        values = region.values[:, : max(PIECE_VALUES // (4 * members * columns), 1)]
         survey = Findings.of_piece(values, Design.constant(values.shape[1])).survey
         known = survey.alive if missing == "skip" and survey.alive.any() else None
         guesses.append(Preparation.shifting(survey.mean, known))
     return tuple(guesses)
 
 
-def _sum_slab(
-    read: list[Slab],
+def _sum_region(
+    read: list[RegionValues],
     preparations: Sequence[Preparation],
     origin: Array | None,
     axis: Axis,
@@ -125,21 +128,21 @@ def _sum_slab(
     place: tuple[int, int],
 ) -> Summed:
     members, length, _ = read[0].values.shape
-    width = members * sum(slab.values.shape[2] for slab in read)
+    width = members * sum(region.values.shape[2] for region in read)
     span = summation.window.span
     parts: list[Summed] = []
     for rows in even_cuts(length, max(PIECE_VALUES // width, _WINDOWS_IN_A_PIECE * span)):
-        values, part_of_axis = [slab.values[:, rows] for slab in read], axis.rows(rows)
+        values, part_of_axis = [region.values[:, rows] for region in read], axis.rows(rows)
         design = part_of_axis.design()
         findings = [Findings.of_piece(each, design) for each in values if summation.survey]
         samples = _samples(values, preparations, origin, design, part_of_axis, summation)
-        segment = Segment.of(samples, span, summation.blocks, place[0], place[1] + rows.start)
-        parts = [_join([*parts, Summed(segment, findings)])]
+        partial = PartialSums.of(samples, span, summation.blocks, place[0], place[1] + rows.start)
+        parts = [_join([*parts, Summed(partial, findings)])]
     findings = [
-        replace(found, extremes=slab.extremes)
-        for found, slab in zip(parts[0].findings, read, strict=False)
+        replace(found, extremes=region.extremes)
+        for found, region in zip(parts[0].findings, read, strict=False)
     ]
-    return Summed(parts[0].segment, findings)
+    return Summed(parts[0].partial, findings)
 
 
 def _samples(
@@ -175,8 +178,8 @@ def _merged_findings(parts: Sequence[Summed]) -> list[Findings]:
 
 
 def _join(parts: Sequence[Summed]) -> Summed:
-    return Summed(join([part.segment for part in parts]), _merged_findings(parts))
+    return Summed(join([part.partial for part in parts]), _merged_findings(parts))
 
 
 def _stack(parts: Sequence[Summed]) -> Summed:
-    return Summed(stack([part.segment for part in parts]), _merged_findings(parts))
+    return Summed(stack([part.partial for part in parts]), _merged_findings(parts))

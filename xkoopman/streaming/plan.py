@@ -2,51 +2,68 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
+
+from xkoopman.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from dask.array.core import Array as DaskArray
+
+Result = TypeVar("Result")
+Values: TypeAlias = "Array | DaskArray"
+Advance = Callable[[int], object]  # hears how many more leaves are done
 
 # The width for folds whose partial results are large, so that few wait at a time.
 WIDE_FOLD = 2
 
 
-class Call:
-    """`function(*arguments)`. Arguments may be other steps, or lists of them."""
+class Step(Generic[Result]):
+    """Work that gives a `Result`."""
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+
+# What a call takes: a step, a list of arguments, or any constant.
+Argument: TypeAlias = Any
+
+
+class Call(Step[Result]):
+    """`function(*arguments)`."""
+
+    def __init__(self, function: Callable[..., Result], *arguments: Argument) -> None:
         self.function = function
         self.arguments = arguments
 
 
 @dataclass(frozen=True, eq=False)
-class Chunk:
+class Chunk(Step[Result]):
     """One chunk of a dask array."""
 
-    array: Any
+    array: "DaskArray"
     index: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Shared:
+class Shared(Step[Result]):
     """A value or a step that many tasks need. It is computed, and sent, once."""
 
-    value: Any
+    value: Step[Result] | Result
 
 
 @dataclass(frozen=True, eq=False)
-class Fold:
-    """Merge `parts` in their order, at most `width` at a time. Each part is a task."""
+class Fold(Step[Result]):
+    """Combine `parts` in their order, at most `width` at a time. Each part is a task."""
 
-    merge: Callable[[list[Any]], Any]
-    parts: Sequence[Any]
+    combine: Callable[[list[Result]], Result]
+    parts: Sequence[Step[Result]]
     width: int = 8
 
 
-def walk(step: Any, seen: set[int] | None = None) -> Iterator[Any]:
+def walk(step: Argument, seen: set[int] | None = None) -> Iterator[Step[Any]]:
     """Every step that `step` needs, and itself."""
     seen = set() if seen is None else seen
     if isinstance(step, list):
         for part in step:
             yield from walk(part, seen)
-    elif isinstance(step, Call | Chunk | Shared | Fold) and id(step) not in seen:
+    elif isinstance(step, Step) and id(step) not in seen:
         seen.add(id(step))
         yield step
         if isinstance(step, Call):
@@ -57,12 +74,12 @@ def walk(step: Any, seen: set[int] | None = None) -> Iterator[Any]:
             yield from walk(step.value, seen)
 
 
-def dask_arrays(step: Any) -> list[Any]:
+def dask_arrays(step: Argument) -> list["DaskArray"]:
     """The dask arrays that `step` reads."""
     return list({id(s.array): s.array for s in walk(step) if isinstance(s, Chunk)}.values())
 
 
-def leaves(step: Any) -> list[Call]:
+def leaves(step: Step[Result]) -> list[Call[Any]]:
     """The calls that are folded. They read the data, so they measure progress."""
     folds = (s for s in walk(step) if isinstance(s, Fold))
     return [part for fold in folds for part in fold.parts if isinstance(part, Call)]

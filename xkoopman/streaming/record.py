@@ -6,36 +6,37 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard
 
 import numpy as np
 
 from xkoopman.numerics.arrays import Array, double
 from xkoopman.numerics.extremes import Extremes
-from xkoopman.streaming.plan import Call, Chunk, Shared
+from xkoopman.streaming.plan import Call, Chunk, Shared, Values
+
+if TYPE_CHECKING:
+    from dask.array.core import Array as DaskArray
 
 
-def is_lazy(array: Any) -> bool:
+def is_lazy(array: Values) -> TypeGuard["DaskArray"]:
     return not isinstance(array, np.ndarray)
 
 
-class Tile(NamedTuple):
-    """A box in the space of one variable."""
-
-    variable: int
-    box: tuple[slice, ...]
-
-
 class Region(NamedTuple):
-    """Some members, rows and points, with all features or those of one tile."""
+    """Some members, rows and points. It has all features, or a `box` in one variable's space."""
 
     members: slice
     rows: slice
     points: tuple[slice, ...] = ()
-    tile: Tile | None = None
+    variable: int | None = None
+    box: tuple[slice, ...] = ()
+
+    @property
+    def is_tile(self) -> bool:
+        return self.variable is not None
 
 
-class Slab(NamedTuple):
+class RegionValues(NamedTuple):
     """The values of a region. Columns run over points and then, faster, over features."""
 
     values: Array  # (member, row, column)
@@ -49,7 +50,7 @@ class Record:
     Points are fitted independently of each other. Space holds the features.
     """
 
-    arrays: tuple[Any, ...]
+    arrays: tuple[Values, ...]
     point_axes: int = 0
     fill_values: tuple[tuple[float, ...], ...] = ()  # declared, for each variable
     excluded: Array | None = None  # (feature,): read as NaN
@@ -63,7 +64,7 @@ class Record:
         return int(self.arrays[0].shape[1])
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         """The type that the record's sums have."""
         return double(*(array.dtype for array in self.arrays))
 
@@ -79,52 +80,49 @@ class Record:
     def features(self) -> int:
         return sum(self.sizes)
 
-    def columns(self, tile: Tile | None) -> slice | Array:
-        """The features that `tile` holds."""
-        if tile is None:
+    def columns(self, region: Region) -> slice | Array:
+        """The features that `region` holds."""
+        if region.variable is None:
             return slice(None)
-        ranges = np.ix_(*(np.arange(side.start, side.stop) for side in tile.box))
-        within = np.ravel_multi_index(ranges, self.spaces[tile.variable]) if tile.box else 0
-        return np.ravel(within + sum(self.sizes[: tile.variable]))
+        ranges = np.ix_(*(np.arange(side.start, side.stop) for side in region.box))
+        within = np.ravel_multi_index(ranges, self.spaces[region.variable]) if region.box else 0
+        return np.ravel(within + sum(self.sizes[: region.variable]))
 
     @cached_property
-    def _masks(self) -> list[Shared | None]:
+    def _masks(self) -> list[Shared[Array] | None]:
         if self.excluded is None:
             return [None] * len(self.arrays)
         masks = np.split(self.excluded, np.cumsum(self.sizes[:-1]))
         return [Shared(mask.reshape(space)) for mask, space in zip(masks, self.spaces, strict=True)]
 
-    def read(self, region: Region, inspect: bool = False) -> Call:
-        """The step that gives the region's `Slab`, with its extremes if `inspect`."""
-        tiles = (
-            [region.tile]
-            if region.tile
-            else [
-                Tile(variable, tuple(slice(0, size) for size in space))
-                for variable, space in enumerate(self.spaces)
-            ]
-        )
+    def read(self, region: Region, inspect: bool = False) -> Call[RegionValues]:
+        """The step that gives the region's `RegionValues`, with its extremes if `inspect`."""
+        boxes = {
+            at: tuple(slice(0, size) for size in space) for at, space in enumerate(self.spaces)
+        }
+        if region.variable is not None:
+            boxes = {region.variable: region.box}
         parts, checks = [], {}
-        for variable, space in tiles:
+        for variable, space in boxes.items():
             box = (region.members, region.rows, *region.points, *space)
             part = _box(self.arrays[variable], box)
             mask = self._masks[variable]
             parts.append(part if mask is None else Call(_masked, part, mask, space))
             declared = self.fill_values[variable] if self.fill_values else ()
             checks[variable] = (tuple(side.start for side in box), declared)
-        return Call(_slab, parts, checks if inspect else {}, self.point_axes)
+        return Call(_region_values, parts, checks if inspect else {}, self.point_axes)
 
 
-def _box(array: Any, box: tuple[slice, ...]) -> Any:
+def _box(array: Values, box: tuple[slice, ...]) -> Array | Call[Array]:
     """A view of a NumPy array, or the step that joins the chunks of a dask array in `box`."""
-    if not is_lazy(array):
+    if isinstance(array, np.ndarray):
         return array[box]
     sides = [_overlaps(edges, side) for edges, side in zip(_edges(array), box, strict=True)]
-    chunks = [Chunk(array, index) for index in product(*sides)]
+    chunks = [Chunk[Array](array, index) for index in product(*sides)]
     return Call(_joined, chunks, tuple(tuple(side.values()) for side in sides))
 
 
-def _edges(array: Any) -> list[Sequence[int]]:
+def _edges(array: "DaskArray") -> list[Sequence[int]]:
     from dask.utils import cached_cumsum
 
     return [cached_cumsum(sizes, initial_zero=True) for sizes in array.chunks]
@@ -154,7 +152,7 @@ def _joined(chunks: list[Array], cuts: tuple[tuple[slice, ...], ...]) -> Array:
     return whole
 
 
-def _plain(chunk: Any) -> Array:
+def _plain(chunk: Array) -> Array:
     if np.ma.isMaskedArray(chunk):
         return np.where(np.ma.getmaskarray(chunk), np.nan, chunk.data)
     return np.asarray(chunk)
@@ -164,7 +162,11 @@ def _masked(values: Array, mask: Array, space: tuple[slice, ...]) -> Array:
     return np.where(mask[space], np.nan, values)
 
 
-def _slab(parts: list[Array], checks: dict[int, Any], point_axes: int) -> Slab:
+def _region_values(
+    parts: list[Array],
+    checks: dict[int, tuple[tuple[int, ...], tuple[float, ...]]],
+    point_axes: int,
+) -> RegionValues:
     extremes = {
         variable: Extremes.of(part, corner, declared)
         for part, (variable, (corner, declared)) in zip(parts, checks.items(), strict=False)
@@ -172,4 +174,4 @@ def _slab(parts: list[Array], checks: dict[int, Any], point_axes: int) -> Slab:
     leading = parts[0].shape[: 2 + point_axes]
     flat = [part.reshape(*leading, -1) for part in parts]
     values = flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-1)
-    return Slab(values.reshape(*leading[:2], -1), extremes)
+    return RegionValues(values.reshape(*leading[:2], -1), extremes)

@@ -3,11 +3,15 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise, product
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xkoopman.streaming.record import Record, Region, Tile, is_lazy
+from xkoopman.streaming.plan import Values
+from xkoopman.streaming.record import Record, Region, is_lazy
+
+if TYPE_CHECKING:
+    from dask.array.core import Array as DaskArray
 
 # Work on this many values at a time stays within the processor's cache.
 PIECE_VALUES = 2**20
@@ -39,13 +43,13 @@ def _chunk_cuts(sizes: Sequence[int], most: int = 0) -> list[slice]:
     return [*cuts, slice(start, stop)]
 
 
-def _guide(records: Sequence[Record]) -> Any:
+def _guide(records: Sequence[Record]) -> "DaskArray | None":
     """The largest dask array, whose chunks the tasks follow; None if there is none."""
     lazy = [array for record in records for array in record.arrays if is_lazy(array)]
     return max(lazy, key=lambda array: array.size, default=None)
 
 
-def slabs(
+def regions_in_time(
     records: Sequence[Record],
     values: int = PIECE_VALUES,
     fewest_rows: int = 1,
@@ -67,20 +71,20 @@ def slabs(
     return regions
 
 
-def wide_slabs(record: Record) -> list[list[Region]]:
-    """Slabs that are tall enough for their products to outweigh their results."""
-    return slabs([record], _WIDE_TASK_VALUES, _WIDE_TASK_ROWS)
+def tall_regions(record: Record) -> list[list[Region]]:
+    """Regions in time that are tall enough for their products to outweigh their results."""
+    return regions_in_time([record], _WIDE_TASK_VALUES, _WIDE_TASK_ROWS)
 
 
-def bands(record: Record) -> list[Region]:
+def wide_regions(record: Record) -> list[Region]:
     """Regions that span all features or else all rows, whichever needs less memory."""
-    by_rows = [region for group in wide_slabs(record) for region in group]
+    by_rows = [region for group in tall_regions(record) for region in group]
     if _guide([record]) is None:
         return by_rows
     everything = slice(0, record.members), slice(0, record.length)
     cells = _WIDE_TASK_VALUES // (record.members * record.length)
     by_tiles = [
-        Region(*everything, tile=Tile(variable, box))
+        Region(*everything, (), variable, box)
         for variable, array in enumerate(record.arrays)
         for box in _tile_boxes(array, cells)
     ]
@@ -90,7 +94,7 @@ def bands(record: Record) -> list[Region]:
     return by_tiles if rows_need > _WIDE_TASK_VALUES and 2 * tiles_need <= rows_need else by_rows
 
 
-def _tile_boxes(array: Any, cells: int) -> list[tuple[slice, ...]]:
+def _tile_boxes(array: Values, cells: int) -> list[tuple[slice, ...]]:
     """The chunks of a variable's space, joined along its last axis up to about `cells`."""
     chunks = array.chunks[2:] if is_lazy(array) else [(size,) for size in array.shape[2:]]
     sides = [_chunk_cuts(sizes) for sizes in chunks]
@@ -100,7 +104,7 @@ def _tile_boxes(array: Any, cells: int) -> list[tuple[slice, ...]]:
 
 
 def _values(record: Record, region: Region) -> int:
-    width = record.features if region.tile is None else point_count(region.tile.box)
+    width = point_count(region.box) if region.is_tile else record.features
     return point_count((region.members, region.rows)) * width
 
 

@@ -4,26 +4,30 @@ Each result is lazy if the record is.
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xkoopman.numerics.arrays import Array, double
 from xkoopman.numerics.filters import Filter, Readout
+from xkoopman.numerics.partial_sums import whole_windows
 from xkoopman.numerics.preparation import Preparation, usable_rows
-from xkoopman.numerics.segments import whole_windows
+from xkoopman.streaming import regions
 from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.execution import assemble
 from xkoopman.streaming.findings import total
-from xkoopman.streaming.plan import Call, Fold, Shared
-from xkoopman.streaming.record import Record, Region, Slab
+from xkoopman.streaming.plan import Call, Fold, Shared, Step, Values
+from xkoopman.streaming.record import Record, Region, RegionValues
 from xkoopman.streaming.refusals import refuse_culprits, refuse_missing
-from xkoopman.streaming.regions import bands, column_pieces, even_cuts, sizes_of, slabs, wide_slabs
+from xkoopman.streaming.regions import even_cuts, sizes_of
 
 _CHUNK_VALUES = 2**23
 
 
-def _by_region(grid: list[list[Region]], steps: list[Any], width: int, dtype: Any) -> Any:
+def _by_region(
+    grid: list[list[Region]], steps: list[Call[Array]], width: int, dtype: DTypeLike
+) -> Values:
     """The (member, row, width) array of one step for each region."""
     chunks = sizes_of([group[0].members for group in grid]), sizes_of([r.rows for r in grid[0]])
     places = [(*index, 0) for index in np.ndindex(len(grid), len(grid[0]))]
@@ -35,35 +39,39 @@ def _aligned(grid: list[list[Region]]) -> list[list[Region]]:
     return [[region._replace(members=group[0].members) for region in grid[0]] for group in grid]
 
 
-def prepare(record: Record, axis: Axis, preparation: Preparation, missing: str) -> Any:
+def prepare(record: Record, axis: Axis, preparation: Preparation, missing: str) -> Values:
     """The prepared (member, row, feature) series, with NaN in rows that no window may hold."""
     shared, kept = Shared(preparation), int(preparation.kept.sum())
 
-    def partial(region: Region) -> Call:
+    def partial(region: Region) -> Call[Array]:
         read = record.read(region, inspect=True)
-        return Call(_partial, read, axis.rows(region.rows), shared, record.columns(region.tile))
+        return Call(_partial, read, axis.rows(region.rows), shared, record.columns(region))
 
-    tiles = bands(record)
-    sums: list[Any]
-    if preparation.eofs is not None and tiles[0].tile:
+    tiles = regions.wide_regions(record)
+    sums: list[Step[Array]]
+    if preparation.eofs is not None and tiles[0].is_tile:
         grid, sums = [tiles[:1]], [Fold(total, [partial(tile) for tile in tiles])]
     else:
-        grid = _aligned(wide_slabs(record))
+        grid = _aligned(regions.tall_regions(record))
         sums = [partial(region) for group in grid for region in group]
     steps = [Call(_finished, each, kept, missing) for each in sums]
     dtype = double(preparation.baseline.dtype, record.dtype)
     return _by_region(grid, steps, preparation.features, dtype)
 
 
-def _partial(slab: Slab, axis: Axis, preparation: Preparation, columns: slice | Array) -> Array:
+def _partial(
+    region: RegionValues, axis: Axis, preparation: Preparation, columns: slice | Array
+) -> Array:
     """These columns' share of the series, and last the number of them that are missing."""
-    refuse_culprits(slab.extremes.values())
-    members, length, width = slab.values.shape
+    refuse_culprits(region.extremes.values())
+    members, length, width = region.values.shape
     own, design = preparation.columns(columns), axis.design()
     series, absent = np.zeros(()), np.zeros((members, length, 1))
-    for cut in [slice(None)] if own.eofs is None else column_pieces(members * length, width):
+    for cut in (
+        [slice(None)] if own.eofs is None else regions.column_pieces(members * length, width)
+    ):
         part = own.columns(cut)
-        scaled, missing = part.scaled(slab.values[..., cut], design)
+        scaled, missing = part.scaled(region.values[..., cut], design)
         series = series + part.reduce(scaled)
         if missing is not None:
             absent += missing.sum(axis=2, keepdims=True)
@@ -77,10 +85,10 @@ def _finished(summed: Array, kept: int, missing: str) -> Array:
     return np.where(usable_rows(absent, kept, missing), summed[..., :-1], np.nan)
 
 
-def slide(series: Any, axis: Axis, weights: Filter, at_end: bool) -> Any:
+def slide(series: Values, axis: Axis, weights: Filter, at_end: bool) -> Values:
     """The (member, row, mode) states of the windows that start, or that end, in each row."""
     record, shared, halo = Record((series,)), Shared(weights), len(weights.taps) - 1
-    grid = _aligned(slabs([record], fewest_rows=4 * halo))
+    grid = _aligned(regions.regions_in_time([record], fewest_rows=4 * halo))
     steps = []
     for region in (region for group in grid for region in group):
         start = region.rows.start - halo * at_end
@@ -91,23 +99,23 @@ def slide(series: Any, axis: Axis, weights: Filter, at_end: bool) -> Any:
     return _by_region(grid, steps, len(weights.offset), complex)
 
 
-def _states(slab: Slab, axis: Axis, weights: Filter, skipped: int, length: int) -> Array:
-    states = np.full((len(slab.values), length, len(weights.offset)), complex(np.nan, np.nan))
+def _states(region: RegionValues, axis: Axis, weights: Filter, skipped: int, length: int) -> Array:
+    states = np.full((len(region.values), length, len(weights.offset)), complex(np.nan, np.nan))
     if axis.length >= len(weights.taps):
         whole = whole_windows(axis.follows() + 1, len(weights.taps))
-        states[:, skipped : skipped + len(whole)][:, whole] = weights(slab.values)[:, whole]
+        states[:, skipped : skipped + len(whole)][:, whole] = weights(region.values)[:, whole]
     return states
 
 
 def expand(
-    states: Any,
+    states: Values,
     axis: Axis,
     readout: Readout,
     first_lead: int,
     preparation: Preparation,
     spaces: list[tuple[int, ...]],
-    dtypes: list[Any],
-) -> list[Any]:
+    dtypes: Sequence[DTypeLike],
+) -> list[Values]:
     """Each variable as (member, row, lead, *space), in its own units."""
     record, shared = Record((states,)), Shared(preparation)
     sizes = [math.prod(space) for space in spaces]
@@ -142,14 +150,14 @@ def expand(
 
 
 def _expanded(
-    states: Slab,
+    states: RegionValues,
     axis: Axis,
     readout: Readout,
     first_lead: int,
     preparation: Preparation,
     columns: slice,
     space: tuple[int, ...],
-    dtype: Any,
+    dtype: DTypeLike,
 ) -> Array:
     series = readout(states.values)
     real = not np.iscomplexobj(preparation.baseline)

@@ -1,0 +1,1 @@
+"""A solved fit and data in; modes, eigenfunctions and forecasts out."""

@@ -1,0 +1,1 @@
+"""Data in, sums and a solution out: the order of the reads, the choices and the warnings."""

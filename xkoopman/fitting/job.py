@@ -1,0 +1,147 @@
+"""The data and the dual's source, made ready for the passes without reading them."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xkoopman.errors import DataError, warn
+from xkoopman.labels import dimensions
+from xkoopman.labels.anomalies import Anomalies
+from xkoopman.labels.clock import Clock
+from xkoopman.labels.dimensions import Labelled
+from xkoopman.labels.geography import with_latitudes
+from xkoopman.labels.intake import Intake
+from xkoopman.labels.weights import feature_weights
+from xkoopman.numerics import rules
+from xkoopman.numerics.arrays import Array
+from xkoopman.numerics.preparation import Scaling
+from xkoopman.numerics.window import Window
+from xkoopman.options import Dims, GramOptions
+from xkoopman.streaming.axis import Axis
+from xkoopman.streaming.record import Record
+
+_FEWEST_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that the labels and the options say about a fit."""
+
+    intakes: tuple[Intake, ...]  # the data, then any source
+    scalings: tuple[Scaling, ...]
+    anomalies: Anomalies
+    axis: Axis
+    options: GramOptions
+
+    @classmethod
+    def of(
+        cls, data: Labelled, dim: Hashable | None, options: GramOptions, over: Dims | None = None
+    ) -> "Job":
+        dimensions.refuse_reserved(data)
+        dim = dimensions.find_time(data, dim)
+        members = dimensions.named_dims("realizations", options.realizations, data, [dim])
+        points = dimensions.named_dims("over", over, data, [dim, *members])
+        if isinstance(options.weights, str) and isinstance(data, xr.Dataset):
+            data = with_latitudes(data, dim)
+        intake = Intake.of(data, dim, members, points)
+        _warn_of_members_in_space(intake)
+        if intake.length < _FEWEST_STEPS - bool(members):
+            delays = 0 if options.delays == "auto" else options.delays
+            _refuse_short(intake, _window(options, delays, [1]))
+        clock = Clock.of(intake.stamps)
+        axis = clock.axis(intake.stamps)
+        anomalies = Anomalies.of(clock, axis, options.deseasonalize, options.detrend)
+        intakes, weights = [intake], [feature_weights(options.weights, intake.grid)]
+        if options.dual and options.dual.source is not None:
+            intakes.append(source_intake(intake, options.dual.source))
+            try:
+                weights.append(feature_weights(options.weights, intakes[1].grid))
+            except DataError:  # they are the data's weights, and need not suit another grid
+                weights.append(None)
+        scalings = tuple(_scaling(*pair, options) for pair in zip(intakes, weights, strict=True))
+        axis = replace(axis, describe=anomalies or None)
+        return cls(tuple(intakes), scalings, anomalies, axis, options)
+
+    @property
+    def intake(self) -> Intake:
+        return self.intakes[0]
+
+    @cached_property
+    def records(self) -> list[Record]:
+        return [
+            intake.record(None if scaling.weights is None else np.isnan(scaling.weights))
+            for intake, scaling in zip(self.intakes, self.scalings, strict=True)
+        ]
+
+    @property
+    def features(self) -> list[int]:
+        return [sum(scaling.sizes) for scaling in self.scalings]
+
+    @property
+    def runs(self) -> int:
+        return self.intake.rows // self.axis.length * len(self.axis.run_starts)
+
+    def eofs(self, features: int, samples: int) -> int | None:
+        """How many EOFs to keep; None to keep the features as they are."""
+        if self.options.eofs == "auto":
+            wide = features > rules.MOST_UNREDUCED_FEATURES
+            return rules.automatic_eofs(samples) if wide else None
+        return self.options.eofs and min(self.options.eofs, features)
+
+    def window(self, delays: int, features: list[int]) -> Window:
+        """The window for series that have `features`, if it suits the record and the memory."""
+        window = _window(self.options, delays, features)
+        window.check_size()
+        _refuse_short(self.intake, window)
+        return window
+
+
+def source_intake(data: Intake, source: Labelled) -> Intake:
+    dimensions.require_labelled("The dual's source", source)
+    source = dimensions.with_time(source, data.dim)
+    return data.beside(
+        source, data.dim if data.dim in source.dims else dimensions.find_time(source, None)
+    )
+
+
+def _window(options: GramOptions, delays: int, features: list[int]) -> Window:
+    """The window for series that have `features`: the data's, then any source's."""
+    dual = options.dual
+    if dual is None:
+        return Window(features[0], delays)
+    dual_delays = delays if dual.delays is None else dual.delays
+    return Window(features[0], delays, dual.gap, dual_delays, dual.powers, sum(features[1:]))
+
+
+def _refuse_short(intake: Intake, window: Window) -> None:
+    """Refuse a record that cannot hold two windows."""
+    needed = window.span + (np.prod(list(intake.members.values())) < 2)
+    if intake.length < needed:
+        raise DataError(
+            f"The record is too short: it has {intake.length} time steps, and delays="
+            f"{window.delays} needs at least {needed}, as one window spans {window.span}. Use "
+            "fewer delays or a longer record."
+        )
+
+
+def _scaling(intake: Intake, weights: Array | None, options: GramOptions) -> Scaling:
+    standardize = options.standardize
+    if standardize == "auto":
+        standardize = "variable" if len(intake.grid.fields) > 1 else False
+    sizes = tuple(field.size for field in intake.grid.fields)
+    return Scaling(options.center, standardize, sizes, weights)
+
+
+def _warn_of_members_in_space(intake: Intake) -> None:
+    space = {
+        dim: size for f in intake.grid.fields for dim, size in zip(f.dims, f.shape, strict=True)
+    }
+    for dim, size in space.items():
+        if size > 1 and dimensions.looks_like_members(dim):
+            warn(
+                f"The dimension {dim!r} is being treated as space. If it holds ensemble members, "
+                f"pass realizations={dim!r} to pool them."
+            )

@@ -1,0 +1,120 @@
+"""The reads that a fit is made of."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xkoopman.fitting import screening
+from xkoopman.fitting.job import Job
+from xkoopman.fitting.state import FittedGrid
+from xkoopman.numerics.arrays import Array
+from xkoopman.numerics.blocks import Blocks
+from xkoopman.numerics.partial_sums import PartialSums, Samples
+from xkoopman.numerics.preparation import Preparation
+from xkoopman.numerics.window import Window
+from xkoopman.streaming.eofs import RecordMatrix, random_probes
+from xkoopman.streaming.execution import Runner
+from xkoopman.streaming.findings import Findings, survey_narrow, survey_wide
+from xkoopman.streaming.lagged import Summation, sum_prepared, sum_unprepared
+from xkoopman.streaming.record import Record
+from xkoopman.streaming.regions import regions_in_time
+
+# Sums about a shift this many standard deviations from the mean lose four digits.
+_FAR_SHIFT = 100
+
+
+class Surveyed(NamedTuple):
+    """The data or a source after its survey. A wide one is now its principal components."""
+
+    fitted: FittedGrid
+    findings: Findings
+    record: Record
+    preparation: Preparation  # of `record`
+
+
+class WindowSums(NamedTuple):
+    """The sums of the whole record. They are not `exact` if they rest on a wrong guess."""
+
+    window: Window
+    partial: PartialSums
+    origin: Array
+    exact: bool = True
+
+
+def survey_and_reduce(job: Job, part: int, runner: Runner) -> Surveyed:
+    """Survey the data (`part` 0) or the source, and reduce it to EOFs if it is wide."""
+    record, count = job.records[part], job.eofs(job.features[part], job.intake.rows)
+    if count is None:
+        step = survey_narrow(record, job.axis, regions_in_time([record]))
+        return _screened(job, part, runner.run(step, "means and gaps"))
+    probes = None if job.anomalies else random_probes(record, count)
+    series = _screened(job, part, survey_wide(record, job.axis, probes, runner))
+    preparation, findings = series.preparation, series.findings
+    count = job.eofs(preparation.features, findings.live_rows)
+    if count is None or (part and count == preparation.features):
+        return series
+    matrix = RecordMatrix(record, job.axis, preparation, findings, job.options.missing, runner)
+    if matrix.usable.sum() < 2:
+        return series
+    sketch = None if probes is None else findings.survey.sketch() * preparation.scale[:, None]
+    findings = findings.without_probes()
+    del series
+    eofs, components = matrix.reduce(count, sketch)
+    whole = (preparation.power * findings.survey.count).sum() / findings.live_rows
+    captured = float(np.mean(np.abs(components[matrix.usable]) ** 2, axis=0).sum() / whole)
+    fitted = FittedGrid(job.intakes[part].grid, replace(preparation, eofs=eofs), min(captured, 1))
+    return Surveyed(fitted, findings, Record((components,)), Preparation.identity(len(eofs)))
+
+
+def sum_series(job: Job, series: list[Surveyed], window: Window, runner: Runner) -> WindowSums:
+    """Sum the windows of series whose preparations are known."""
+    summation = _summation(job, window)
+    origin = summation.channels([each.fitted.preparation.mean for each in series])[None]
+    _, _, records, preparations = zip(*series, strict=True)
+    step = sum_prepared(records, preparations, origin, job.axis, summation)
+    return WindowSums(window, runner.run(step, "lagged sums").partial, origin)
+
+
+def survey_and_sum(job: Job, window: Window, runner: Runner) -> tuple[list[Surveyed], WindowSums]:
+    """Sum before the means, masks and scales are known, and apply them to the sums."""
+    step = sum_unprepared(job.records, job.axis, _summation(job, window))
+    summed, guesses = runner.run(step, "lagged sums")
+    series = [_screened(job, *pair) for pair in enumerate(summed.findings)]
+    pairs = list(zip(series, guesses, strict=True))
+    kept = np.concatenate([each.preparation.kept for each in series])
+    scale = np.concatenate([each.preparation.scale for each in series])[kept]
+    shift = np.hstack([guess.baseline - each.preparation.baseline for each, guess in pairs])
+    partial = summed.partial
+    if not (kept.all() and (scale == 1).all()):
+        partial = replace(
+            partial,
+            sums={block: sums.of_channels(kept, scale) for block, sums in partial.sums.items()},
+            tail=Samples(partial.tail.values[..., kept] * scale, partial.tail.links),
+        )
+    exact = all(_guessed_well(job, *pair) for pair in pairs)
+    return series, WindowSums(window, partial, shift[:, kept] * scale, exact)
+
+
+def _guessed_well(job: Job, series: Surveyed, guess: Preparation) -> bool:
+    true, survey = series.preparation, series.findings.survey
+    far = np.abs(survey.mean - guess.baseline[0]) ** 2 > _FAR_SHIFT**2 * true.variance
+    same_values = {
+        "skip": (guess.kept == true.kept).all(),
+        "fill": (survey.count[true.kept] == job.intake.rows).all(),
+    }.get(job.options.missing, not series.findings.scattered)
+    return bool(same_values and not far[true.kept].any())
+
+
+def _summation(job: Job, window: Window) -> Summation:
+    blocks = Blocks.choose(job.records[0].members, job.axis.length, window)
+    return Summation(window, blocks, job.options.missing)
+
+
+def _screened(job: Job, part: int, findings: Findings) -> Surveyed:
+    intake = job.intakes[part]
+    screening.refuse_bad_values(intake, findings)
+    preparation = Preparation.fitted(findings.survey, job.scalings[part])
+    screening.refuse_lifeless(intake.title, preparation, bool(job.anomalies))
+    screening.screen_missing(intake, findings, preparation.kept, job.options.missing)
+    return Surveyed(FittedGrid(intake.grid, preparation), findings, job.records[part], preparation)

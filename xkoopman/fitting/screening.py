@@ -1,0 +1,63 @@
+"""Refusals and warnings that follow from what a read found."""
+
+import numpy as np
+
+from xkoopman.errors import DataError, warn
+from xkoopman.labels.intake import Intake
+from xkoopman.numerics.preparation import Preparation
+from xkoopman.numerics.window import Window
+from xkoopman.streaming.findings import Findings
+from xkoopman.streaming.refusals import refuse_missing, refuse_value
+
+
+def refuse_bad_values(intake: Intake, findings: Findings) -> None:
+    """Refuse infinities and fill values, saying where they are."""
+    for variable, extremes in findings.extremes.items():
+        if culprit := extremes.culprit():
+            name = intake.grid.fields[variable].name
+            subject = intake.title if name is None else f"{intake.title} ({name!r})"
+            refuse_value(culprit.value, subject, f"at {intake.place(variable, culprit.index)}")
+
+
+def screen_missing(intake: Intake, findings: Findings, kept: np.ndarray, policy: str) -> None:
+    """Refuse missing values in the `kept` columns, or warn of them, as `policy` says."""
+    counts = findings.survey.count[kept]
+    if policy == "raise":
+        refuse_missing(counts < intake.rows)
+    values = findings.live_rows * len(counts)
+    if policy == "auto" and counts.sum() < values:
+        share = 100 * (1 - counts.sum() / values)
+        warn(
+            f"{intake.title} has scattered missing values: {share:.3g}% of "
+            "them were filled with their feature's mean. That is harmless for random drop-outs, "
+            'but not for long outages. Pass missing="fill" to accept it, or missing="skip" to '
+            "leave those steps out."
+        )
+
+
+def refuse_lifeless(title: str, preparation: Preparation, anomalies: bool) -> None:
+    """Refuse data that is all NaN or constant."""
+    if not preparation.kept.any():
+        raise DataError(f"{title} is all NaN. Check the selection, the mask and the weights.")
+    if not preparation.variance[preparation.kept].any():
+        detail = " once its seasons or trend are removed" if anomalies else ""
+        hint = " Seasons need two years of values that are not NaN." * (
+            len(preparation.baseline) > 1
+        )
+        raise DataError(
+            f"{title} is constant in time{detail}, so it has no dynamics. Check the selection "
+            f"and the time dimension.{hint}"
+        )
+
+
+def refuse_few_windows(count: int, window: Window, policy: str, has_nan: bool) -> None:
+    """Refuse a record whose gaps leave too few windows."""
+    skipped = policy == "skip" and has_nan
+    needed = max(window.now.size, window.dual.size) + 1 if skipped else 2
+    if count < needed:
+        cause = 'missing="skip" leaves' if skipped else "The gaps in the record leave"
+        fill = ', or pass missing="fill" to give NaN the mean' if has_nan else ""
+        raise DataError(
+            f"{cause} {count} complete windows of {window.span} steps, and at least {needed} are "
+            f"needed. Use fewer delays{fill}."
+        )

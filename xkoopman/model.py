@@ -1,0 +1,214 @@
+"""The fitted model."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+import xarray as xr
+
+from xkoopman import display
+from xkoopman.applying.application import Application
+from xkoopman.arguments import whole_number
+from xkoopman.errors import warn
+from xkoopman.fitting.intervals import confidence_intervals
+from xkoopman.fitting.state import Solved, State
+from xkoopman.labels.dimensions import Data
+from xkoopman.plots import Plots
+from xkoopman.storage import containers, layout
+
+if TYPE_CHECKING:
+    from xkoopman.gram import Gram
+
+
+class Model:
+    """Koopman eigenvalues and modes, with the means to apply them to data.
+
+    Get one from ``data.koopman.fit(...)``, `Gram.solve` or `open_model`. It never changes.
+    """
+
+    def __init__(self, gram: "Gram", state: State, solved: Solved) -> None:
+        self._gram = gram
+        self._state = state
+        self._solved = solved
+        self._application = Application(self._state, solved)
+
+    @property
+    def gram(self) -> "Gram":
+        """The sums that the model was solved from."""
+        return self._gram
+
+    @property
+    def rank(self) -> int:
+        """The number of modes."""
+        return self._solved.rank
+
+    @property
+    def delays(self) -> int:
+        """The number of delays."""
+        return self._state.window.delays
+
+    @property
+    def n_eofs(self) -> int | None:
+        """The number of EOFs; None if the features were not reduced."""
+        eofs = self._state.data.preparation.eofs
+        return None if eofs is None else len(eofs)
+
+    @property
+    def time_step(self) -> float:
+        """The time between samples, in `time_unit`."""
+        return self._state.clock.time_step
+
+    @property
+    def time_unit(self) -> str:
+        """The unit of `time_step`, of periods and of decay times."""
+        return self._state.clock.unit
+
+    @property
+    def eigenvalues(self) -> xr.DataArray:
+        """The eigenvalues for one step, by falling modulus; a pair's positive frequency first."""
+        return self.spectrum["eigenvalue"]
+
+    @property
+    def spectrum(self) -> xr.Dataset:
+        """Each mode's eigenvalue, growth rate, frequency, period, decay time and variance."""
+        return self._solved.spectrum(self._state.clock)
+
+    @property
+    def modes(self) -> Any:
+        """The complex patterns on ``(mode, ...space)``, in the input's type and units.
+
+        Each has its largest entry real and positive. The sum over the modes of pattern times
+        eigenfunction is the anomaly that the model explains.
+        """
+        return self._application.modes()
+
+    @property
+    def operator(self) -> xr.DataArray:
+        """The matrix whose eigenvalues these are: C if ``rank=None``, and otherwise A."""
+        return xr.DataArray(self._solved.operator.copy(), dims=("row", "column"), name="operator")
+
+    @property
+    def plot(self) -> Plots:
+        """Figures: ``spectrum()``, ``eigenvalues()``, ``modes()`` and ``scan()``."""
+        return Plots(self._application)
+
+    def intervals(self, level: float = 0.95) -> xr.Dataset:
+        """Confidence intervals, from leaving out one block of the record at a time.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The chance that an interval holds the true value.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``growth_rate``, ``frequency``, ``period`` and ``decay_time`` on ``(mode, bound)``.
+
+        Warns
+        -----
+        KoopmanWarning
+            If a mode cannot be matched between blocks, or outlasts them. Its intervals are
+            then unbounded.
+        """
+        table, reasons = confidence_intervals(self._state, self._solved, level)
+        if reasons:
+            warn(" ".join(reasons))
+        return table
+
+    def eigenfunctions(self, data: xr.DataArray | xr.Dataset) -> xr.DataArray:
+        """The complex amplitude of each mode through time.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset
+            Data with the fitted variables, grid and time step.
+
+        Returns
+        -------
+        xarray.DataArray
+            On ``(time, mode)``, with unit mean square on the fitted record. The value at t
+            draws on t to t + `delays`, and is NaN where that window is incomplete.
+        """
+        return self._application.eigenfunctions(data)
+
+    def reconstruct(self, data: Data, modes: int | Sequence[int] | None = None) -> Data:
+        """The part of the data that some modes explain, with mean, trend and seasons restored.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset
+            Data with the fitted variables, grid and time step.
+        modes : int or sequence of int, optional
+            The modes to keep; by default, all. For real data, one of a pair selects both.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            Like `data`, and NaN where the eigenfunctions are.
+        """
+        return cast("Data", self._application.reconstruct(data, modes))
+
+    def forecast(self, data: Data, steps: int) -> Data:
+        """Forecast from the end of the data. Only its last window is read.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset
+            Data with the fitted variables, grid and time step.
+        steps : int
+            How many time steps to forecast.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            Like `data`, on the `steps` time stamps after its end.
+        """
+        return cast("Data", self._application.forecast(data, whole_number("steps", steps, 1)))
+
+    def hindcast(self, data: Data, steps: int) -> Data:
+        """Forecast from every time step, each time using only the data up to it.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset
+            Data with the fitted variables, grid and time step.
+        steps : int
+            The longest lead, in time steps.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            On ``(init, lead, ...space)``. ``init`` is the last sample used, and ``lead`` runs
+            from 1 to `steps`. It is NaN where the window up to ``init`` is incomplete.
+        """
+        return cast("Data", self._application.hindcast(data, whole_number("steps", steps, 1)))
+
+    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+        """Save the model with its Gram. An earlier file stays whole if the write fails.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        """
+        containers.write_netcdf(layout.to_dataset(self._state, self._solved), path)
+
+    def to_zarr(self, store: containers.Location) -> None:
+        """Save the model with its Gram. Only a store that holds a model is ever replaced.
+
+        Parameters
+        ----------
+        store : str, path or zarr store
+            A directory, or an empty store object or URL.
+        """
+        containers.write_zarr(layout.to_dataset(self._state, self._solved), store)
+
+    def __reduce__(self) -> tuple[type["Model"], tuple["Gram", State, Solved]]:
+        return Model, (self._gram, self._state, self._solved)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._state, self._solved)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._state, self._solved)

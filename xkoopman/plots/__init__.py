@@ -1,0 +1,140 @@
+"""Figures of a model. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Iterable, Sequence
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from xkoopman.applying.application import Application
+from xkoopman.errors import DataError
+from xkoopman.fitting.intervals import confidence_intervals
+from xkoopman.fitting.scanning import scan_ranks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_DEFAULT_MODE_ROWS = 6
+_FEWEST_SCAN_RANKS = 12
+
+
+def require_matplotlib() -> None:
+    try:
+        found = find_spec("matplotlib")
+    except (ImportError, ValueError):
+        found = None
+    if found is None:
+        raise ImportError(
+            "Plots need matplotlib, which comes with the extra xkoopman[plot]. In a clone, run "
+            'pip install ".[plot]".'
+        )
+
+
+class Plots:
+    """``model.plot``. Each method returns what it drew on, and none calls ``show``."""
+
+    def __init__(self, application: Application) -> None:
+        self._application, self._state, self._solved = (
+            application,
+            application.state,
+            application.solved,
+        )
+        self._spectrum = self._solved.spectrum(self._state.clock)
+
+    def spectrum(self, ax: "Axes | None" = None, *, level: float = 0.95, **style: Any) -> "Axes":
+        """Decay time against period, with error bars.
+
+        Modes that do not oscillate stand at the right, and those that do not decay at the top.
+        A hollow marker has no error bar, because its interval is unbounded.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, in a new figure.
+        level : float, default 0.95
+            The confidence level of the error bars.
+        **style
+            Passed to ``Axes.scatter``, such as ``color`` or ``label``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        require_matplotlib()
+        from xkoopman.plots.spectra import draw_spectrum
+
+        intervals, _ = confidence_intervals(self._state, self._solved, level)
+        shown = self._application.distinct_modes()
+        return draw_spectrum(self._spectrum.isel(mode=shown), intervals.isel(mode=shown), ax, style)
+
+    def eigenvalues(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """The eigenvalues and the unit circle. Several models can share the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, in a new figure.
+        **style
+            Passed to ``Axes.scatter``. The ``label`` is the method's name by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        require_matplotlib()
+        from xkoopman.plots.spectra import draw_eigenvalues
+
+        name = {"robust": "robust", "edmd": "EDMD"}[self._solved.options.method]
+        return draw_eigenvalues(self._solved.eigenvalues, ax, {"label": name, **style})
+
+    def modes(self, modes: int | Sequence[int] | None = None) -> "Figure":
+        """Amplitude and phase, with a row for each real mode or conjugate pair.
+
+        Fields are drawn as maps, profiles as lines and indices as bars. A single index has no
+        pattern in space, so its modes are drawn along the delays.
+
+        Parameters
+        ----------
+        modes : int or sequence of int, optional
+            The modes to draw. By default, up to six rows: those with the most variance.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self._modes_below(0, modes)
+
+    def _modes_below(self, header: float, modes: int | Sequence[int] | None = None) -> "Figure":
+        require_matplotlib()
+        from xkoopman.plots.patterns import draw_modes
+
+        shown = self._application.distinct_modes(modes)
+        if not shown:
+            raise DataError("modes is empty. Name at least one mode to draw.")
+        if modes is None:
+            paired = self._solved.eigenvalues.imag != 0
+            shares = self._solved.variance_fraction * (1 + paired)
+            shown = sorted(sorted(shown, key=lambda mode: -shares[mode])[:_DEFAULT_MODE_ROWS])
+        return draw_modes(self._application.patterns_to_draw(), self._spectrum, shown, header)
+
+    def scan(self, ranks: Iterable[int] | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The stabilization diagram: the periods at each rank. Real modes form columns.
+
+        Parameters
+        ----------
+        ranks : iterable of int, optional
+            By default, from 1 to twice the model's rank, and at least to 12.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        require_matplotlib()
+        from xkoopman.plots.spectra import draw_scan
+
+        rank = self._solved.rank
+        tried = range(1, max(2 * rank, _FEWEST_SCAN_RANKS) + 1) if ranks is None else ranks
+        return draw_scan(
+            scan_ranks(self._state, self._solved.options, tried, ranks is None), rank, ax
+        )

@@ -1,1 +1,0 @@
-"""What users get back, and the work that leads to it."""

@@ -1,0 +1,148 @@
+"""Named arrays and metadata in a plain dataset, under a checksum."""
+
+import hashlib
+import json
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xkoopman.errors import DataError
+from xkoopman.labels.grid import Attrs
+from xkoopman.numerics.arrays import Array
+from xkoopman.storage import tagged
+from xkoopman.version import __version__
+
+Entry = dict[str, Any]  # part of the metadata: whatever `tagged` can write
+
+FORMAT_VERSION = 1
+FORMAT_ATTRIBUTE = "xkoopman_format_version"
+_READ_AS_TIMEDELTAS = ("days", "hours", "minutes", "seconds")  # by xarray, but not the singular
+_PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,99}")
+
+
+class Writer:
+    """Collects the variables of a file."""
+
+    def __init__(self, reserved: str) -> None:
+        self._variables: dict[str, xr.Variable] = {}
+        self._coords: list[str] = []
+        self._checked: list[str] = []
+        self._empty: dict[str, Array] = {}
+        self._reserved = re.compile(reserved, re.IGNORECASE)
+        self._names: dict[tuple[str, Hashable], str] = {}
+
+    def plain_name(self, scope: str, name: Hashable) -> str:
+        """A user's name if every container takes it and it is free, and otherwise a stand-in."""
+        if (scope, name) not in self._names:
+            taken = {each.lower() for each in self._names.values()}
+            plain = (
+                isinstance(name, str) and _PLAIN_NAME.fullmatch(name) and name.lower() not in taken
+            )
+            free = plain and not self._reserved.fullmatch(str(name))
+            self._names[scope, name] = str(name) if free else f"label_{len(self._names)}"
+        return self._names[scope, name]
+
+    def put(
+        self,
+        name: str,
+        dims: Sequence[str],
+        values: Array,
+        attrs: Attrs,
+        *,
+        needed: bool = True,
+        coordinate: bool = False,
+    ) -> None:
+        """Add an array. One that is not `needed` is there for people and other programs."""
+        if not values.size:
+            self._empty[name] = values
+        elif np.iscomplexobj(values):
+            self.put(f"{name}_real", dims, values.real, attrs, needed=needed)
+            self.put(f"{name}_imag", dims, values.imag, attrs, needed=needed)
+        else:
+            stored = values.astype(np.int8) if values.dtype == bool else values
+            self._variables[name] = xr.Variable(tuple(dims), stored, _descriptive(attrs))
+            self._checked += [name] * needed
+            self._coords += [name] * coordinate
+
+    def dataset(self, metadata: Entry, attrs: Entry) -> xr.Dataset:
+        contents = {
+            "checked": self._checked,
+            "empty": self._empty,
+            "variables": list(self._variables),
+        }
+        encoded = {key: tagged.encode(value) for key, value in (metadata | contents).items()}
+        text = json.dumps(encoded, allow_nan=False)
+        dataset = xr.Dataset(self._variables).set_coords(self._coords)
+        return dataset.assign_attrs(
+            {"title": "xkoopman model", FORMAT_ATTRIBUTE: FORMAT_VERSION},
+            xkoopman_version=__version__,
+            **attrs,
+            xkoopman_metadata=text,
+            xkoopman_checksum=_checksum(text, (dataset[name].values for name in self._checked)),
+        )
+
+
+class Reader:
+    """The arrays and metadata of a dataset that a `Writer` made."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+        self.metadata = metadata_of(dataset)
+        arrays = (dataset[name].values for name in self.metadata["checked"])
+        if (
+            _checksum(dataset.attrs["xkoopman_metadata"], arrays)
+            != dataset.attrs["xkoopman_checksum"]
+        ):
+            raise ValueError("its contents do not match its checksum")
+
+    def __getitem__(self, name: str) -> Array:
+        if name in self.metadata["empty"]:
+            return np.asarray(self.metadata["empty"][name])
+        if name in self._dataset.variables:
+            stored = self._dataset[name].values
+            return stored.astype(stored.dtype.name)  # in this machine's byte order
+        values = self._dataset[f"{name}_real"].values.astype(complex)
+        values.imag = self._dataset[f"{name}_imag"].values
+        return values
+
+
+def metadata_of(dataset: xr.Dataset) -> Entry:
+    encoded = json.loads(dataset.attrs["xkoopman_metadata"])
+    return {key: tagged.decode(value) for key, value in encoded.items()}
+
+
+def refuse_other_formats(attrs: Attrs, name: str) -> None:
+    """Refuse a file that holds no model, or one that this version cannot know."""
+    if FORMAT_ATTRIBUTE not in attrs:
+        raise DataError(
+            f"{name} is not an xkoopman model. Open data with xarray, and models that "
+            "Model.to_netcdf or Model.to_zarr wrote with open_model."
+        )
+    if int(attrs[FORMAT_ATTRIBUTE]) > FORMAT_VERSION:
+        raise DataError(
+            f"{name} has the newer format version {attrs[FORMAT_ATTRIBUTE]}, and xkoopman "
+            f"{__version__} reads up to {FORMAT_VERSION}. Upgrade xkoopman to open it."
+        )
+
+
+def _descriptive(attrs: Attrs) -> dict[str, str]:
+    """The attributes that describe a variable, and that no reader would try to decode."""
+    texts = {key: attrs.get(key) for key in ("long_name", "standard_name", "units", "axis")}
+    if str(texts["units"]) in _READ_AS_TIMEDELTAS:
+        texts["units"] = str(texts["units"]).removesuffix("s")
+    return {
+        key: str(text)
+        for key, text in texts.items()
+        if isinstance(text, str) and text.isprintable() and "since" not in text
+    }
+
+
+def _checksum(text: str, arrays: Iterable[Array]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for array in arrays:
+        values = array.astype("<f8").ravel() + 0.0  # containers may lose the sign of 0 and of NaN
+        digest.update(np.where(np.isnan(values), np.inf, values).astype("<f8", copy=False).data)
+    return digest.hexdigest()

@@ -1,0 +1,63 @@
+"""Coordinates in a saved model: numbers as variables, and all else in the metadata."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xkoopman.storage.archive import Entry, Reader, Writer
+
+
+def write(writer: Writer, scope: str, frame: xr.Dataset) -> list[Entry]:
+    """Put the coordinates of `frame`, and return their description."""
+    described = []
+    for name, coord in frame.coords.items():
+        entry: Entry = {"name": name, "dims": coord.dims, "attrs": dict(coord.attrs)}
+        index = frame.indexes[name] if coord.dims == (name,) and name in frame.indexes else None
+        values, stored = coord.values, writer.plain_name(scope, name)
+        dims = [writer.plain_name(scope, dim) for dim in coord.dims]
+        if isinstance(index, pd.MultiIndex):
+            entry["levels"] = list(index.names)
+        elif values.dtype.kind in "iu" or values.dtype in (np.float32, np.float64):
+            entry["variable"] = stored
+            native = values.astype(values.dtype.newbyteorder("="))
+            writer.put(stored, dims, native, coord.attrs, coordinate=True)
+        else:
+            entry["values"] = values
+            texts = values.astype(str) if values.dtype.kind in "UOM" and _is_flat(values) else None
+            if texts is not None and "".join(texts.flat).isprintable():
+                writer.put(stored, dims, texts, coord.attrs, needed=False, coordinate=True)
+        described.append(entry)
+    return described
+
+
+def _is_flat(values: np.ndarray) -> bool:
+    return not any(isinstance(value, tuple | list | bytes) for value in values.flat)
+
+
+def read(reader: Reader, described: list[Entry]) -> xr.Dataset:
+    """The coordinates that `write` was given."""
+    plain = {
+        entry["name"]: xr.Variable(entry["dims"], _values(reader, entry), entry["attrs"])
+        for entry in described
+        if "levels" not in entry
+    }
+    stacked = [entry for entry in described if "levels" in entry]
+    levels = {name: plain.pop(name) for entry in stacked for name in entry["levels"]}
+    frame = xr.Dataset(coords=plain)
+    for entry in stacked:
+        names = entry["levels"]
+        index = pd.MultiIndex.from_arrays([levels[name].values for name in names], names=names)
+        frame = frame.assign_coords(xr.Coordinates.from_pandas_multiindex(index, entry["name"]))
+    for entry in described:
+        frame.variables[entry["name"]].attrs = entry["attrs"]
+    return frame
+
+
+def _values(reader: Reader, entry: Entry) -> "np.ndarray | pd.Index":
+    values = reader[entry["variable"]] if "variable" in entry else entry["values"]
+    is_index = entry["dims"] == (entry["name"],)
+    return (
+        pd.IntervalIndex(list(values))
+        if is_index and isinstance(values[0], pd.Interval)
+        else values
+    )
