@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 import xkoopman  # noqa: F401
 
 POLE = 0.95 * np.exp(0.3j)
-SEEDS, STEPS, DELAYS = 50, 4000, 20
+SEEDS, STEPS, DELAYS = 500, 4000, 20
 
 
 def record(seed):

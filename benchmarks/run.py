@@ -5,11 +5,13 @@ import tempfile
 from pathlib import Path
 
 from accuracy import accuracy
+from bare_fits import bare, error_bars
 from in_memory import gaps, maps, peers
 from out_of_core import cluster, pop, scaling, zarr
 
 SUITES = {
-    suite.__name__: suite for suite in (peers, gaps, maps, zarr, pop, scaling, cluster, accuracy)
+    suite.__name__: suite
+    for suite in (peers, gaps, maps, zarr, pop, scaling, cluster, accuracy, bare, error_bars)
 }
 
 if __name__ == "__main__":

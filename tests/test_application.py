@@ -12,7 +12,7 @@ from signals import CountedReads, ar2, field, labelled, mixed, months, noisy
 import xkoopman as xk
 
 OPTIONS = {"delays": 3, "rank": 4}
-FULL_RANK = pytest.mark.filterwarnings("ignore:A mode grows")
+FULL_RANK = pytest.mark.filterwarnings("ignore:A (mode grows|linear trend|seasonal cycle)")
 
 
 def seasonal(steps=480):

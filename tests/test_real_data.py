@@ -44,6 +44,12 @@ def test_a_bare_fit_of_the_kaplan_sst(kaplan):
     assert (spectrum.growth_rate < 0).all()
 
 
+def test_a_bare_fit_finds_el_nino_at_darwin(iris):
+    model = xr.load_dataset(iris / "SOI_Darwin.nc").SOI_Darwin.koopman.fit()
+    assert 36 < model.spectrum.period[0] < 60
+    assert np.isfinite(model.intervals().period[0]).all()
+
+
 def test_el_nino_at_darwin(iris):
     soi = xr.load_dataset(iris / "SOI_Darwin.nc").SOI_Darwin
     model = soi.koopman.fit(delays=23, rank=2)
@@ -53,18 +59,21 @@ def test_el_nino_at_darwin(iris):
 
 
 @pytest.mark.parametrize(
-    ("name", "unit"),
+    ("name", "unit", "cure"),
     [
-        ("SOI_Darwin", "month"),
-        ("ostia_monthly", "month"),
-        ("A1B_north_america", "year"),
-        ("E1_north_america", "year"),
+        ("SOI_Darwin", "month", None),
+        ("ostia_monthly", "month", "deseasonalize"),
+        ("A1B_north_america", "year", "detrend"),
+        ("E1_north_america", "year", "detrend"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*xarray will not decode timedelta")
-def test_sample_files_fit_as_opened(iris, tmp_path, name, unit):
+def test_sample_files_fit_as_opened(iris, tmp_path, name, unit, cure):
     with xr.open_dataset(iris / f"{name}.nc") as file:
-        model = file.koopman.fit()
+        if cure:
+            with pytest.warns(xk.KoopmanWarning, match=rf"\d\d% of the variance.*{cure}=True"):
+                file.koopman.fit()
+        model = file.koopman.fit(**{cure: True} if cure else {})
         assert (
             model.forecast(file.dropna("time", how="all", subset=list(model.modes)), 2).sizes[
                 "time"
@@ -89,11 +98,12 @@ def test_hindcasts_of_nino34_beat_the_linear_inverse_model(kaplan):
         return sst.sel(lat=slice(-5, 5), lon=slice(-170, -120)).mean(["lat", "lon"])
 
     def skill(**options):
-        model = kaplan.sel(time=slice("1979")).koopman.fit(eofs=10, **options)
+        model = kaplan.sel(time=slice("1979")).koopman.fit(**{"eofs": 10} | options)
         hindcast = nino34(model.hindcast(kaplan, 9)).sel(init=slice("1980", None))
         observed = nino34(kaplan).rename(time="init")
         return np.array([xr.corr(hindcast.sel(lead=k), observed.shift(init=-k)) for k in (1, 6, 9)])
 
     robust = skill(delays=11, rank=10)
     assert (robust >= [0.94, 0.62, 0.45]).all(), robust
+    assert (skill(eofs="auto")[1:] >= [0.62, 0.42]).all()
     assert (robust > skill(delays=0, rank=None, method="edmd")).all()

@@ -108,12 +108,12 @@ def test_an_interval_that_reaches_zero_gives_an_infinite_time():
     ("data", "options", "message"),
     [
         (observed(0), {"delays": 15, "rank": 9}, "cannot be matched"),
+        (observed(0, 300), {"delays": 11, "rank": 7}, "may be noise"),
         (
-            labelled(noisy(np.sin(0.3 * np.arange(2000)))),
-            {"delays": 9, "rank": 2},
-            "too short for their memory",
+            observed(0, 300),
+            {"delays": 20, "rank": 2, "dual": xk.Dual(source=labelled(ar2(300)))},
+            "too few or too short",
         ),
-        (observed(0, 300), {"delays": 20, "rank": 2}, "too few or too short"),
     ],
 )
 def test_doubtful_intervals_are_unbounded(data, options, message):

@@ -55,8 +55,8 @@ class KoopmanAccessor:
             How many EOFs the features are reduced to. "auto" leaves up to 32 features as they
             are, and None any number.
         rank : int, "auto" or None
-            The number of modes; an oscillation takes two. "auto" counts the directions that
-            stand above noise, and None keeps all.
+            The number of modes; an oscillation takes two. "auto" takes the rank that
+            predicts best, and None keeps all.
         method : {"robust", "edmd"}
             "edmd" is plain or Hankel DMD, and with ``delays=0`` a linear inverse model.
         whiten : bool, default True
@@ -95,7 +95,7 @@ class KoopmanAccessor:
         """
         solving = SolveOptions(rank, method, whiten)
         preparing = center, standardize, weights, deseasonalize, detrend, realizations, missing
-        options = GramOptions(delays, dual, eofs, *preparing, solving.method)
+        options = GramOptions(delays, dual, eofs, *preparing, solving.method, solving.least_rank)
         state = entry.accumulate(self._data, dim, options, progress)
         return entry.Gram(state).solve(rank, method=method, whiten=whiten)
 

@@ -6,8 +6,7 @@ from typing import Literal
 import xarray as xr
 
 from xkoopman import display
-from xkoopman.fitting import solving
-from xkoopman.fitting.scanning import scan_ranks
+from xkoopman.fitting import scanning, solving
 from xkoopman.fitting.state import State
 from xkoopman.fitting.updating import updated
 from xkoopman.model import Model
@@ -71,6 +70,8 @@ class Gram:
         self,
         ranks: Iterable[int],
         *,
+        delays: Iterable[int] | None = None,
+        gaps: Iterable[int] | None = None,
         method: Literal["robust", "edmd"] = "robust",
         whiten: bool = True,
     ) -> xr.Dataset:
@@ -80,6 +81,9 @@ class Gram:
         ----------
         ranks : iterable of int
             The ranks, such as ``range(2, 13)``. They are taken in rising order.
+        delays, gaps : iterable of int, optional
+            Other windows that fit inside the Gram's own. They add the dimensions ``delays`` and
+            ``gap``. The dual's delays follow the delays, unless they were set.
         method, whiten
             As in ``data.koopman.fit``.
 
@@ -89,7 +93,7 @@ class Gram:
             The variables of `Model.spectrum` on ``(rank, mode)``, NaN beyond each rank, and
             ``stable``: whether the mode is also found at the rank before.
         """
-        return scan_ranks(self._state, SolveOptions(None, method, whiten), ranks)
+        return scanning.scan(self._state, SolveOptions(None, method, whiten), ranks, delays, gaps)
 
     def update(
         self,

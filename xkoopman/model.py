@@ -93,7 +93,7 @@ class Model:
         return Plots(self._application)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
-        """Confidence intervals, from leaving out one block of the record at a time.
+        """Confidence intervals, by a block jackknife or, on a short record, by simulation.
 
         Parameters
         ----------
@@ -104,11 +104,12 @@ class Model:
         -------
         xarray.Dataset
             ``growth_rate``, ``frequency``, ``period`` and ``decay_time`` on ``(mode, bound)``.
+            The attribute ``method`` says which was used. A model always gives the same.
 
         Warns
         -----
         KoopmanWarning
-            If a mode cannot be matched between blocks, or outlasts them. Its intervals are
+            If a mode cannot be told from noise, or neither method serves. Its intervals are
             then unbounded.
         """
         table, reasons = confidence_intervals(self._state, self._solved, level)

@@ -34,6 +34,7 @@ class GramOptions:
     realizations: Dims | None
     missing: str
     method: str = "robust"
+    least_rank: int = 1  # that the window must support
 
     def __post_init__(self) -> None:
         if not isinstance(self.dual, Dual | None):
@@ -66,3 +67,7 @@ class SolveOptions:
         object.__setattr__(self, "rank", number_or("rank", self.rank, 1, "auto", None))
         object.__setattr__(self, "method", one_of("method", self.method, "robust", "edmd"))
         object.__setattr__(self, "whiten", flag("whiten", self.whiten))
+
+    @property
+    def least_rank(self) -> int:
+        return self.rank if isinstance(self.rank, int) else 1

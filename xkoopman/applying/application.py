@@ -9,6 +9,7 @@ import xarray as xr
 
 from xkoopman.arguments import listed
 from xkoopman.errors import DataError
+from xkoopman.fitting.growth import held_neutral
 from xkoopman.fitting.state import Solved, State
 from xkoopman.labels import dimensions
 from xkoopman.labels.dimensions import Labelled
@@ -90,12 +91,17 @@ class Application:
         return self.state.moments
 
     @cached_property
+    def _eigenvalues(self) -> Array:
+        return held_neutral(self.state, self.solved, self._moments)
+
+    @cached_property
     def _state_filter(self) -> Filter:
         return filters.state_filter(self._moments, self.solved.right * self._turn)
 
     def _readout(self, leads: int, chosen: Array | float = 1.0) -> Readout:
         right = self.solved.right * self._turn * chosen
-        return filters.readout(self._moments, self.solved.eigenvalues, right, leads)
+        held = self._eigenvalues != self.solved.eigenvalues
+        return filters.readout(self._moments, self._eigenvalues, right, leads, held)
 
     def _series(self, intake: Intake, axis: Axis, last: int | None = None) -> Values:
         preparation = self.state.data.preparation

@@ -1,4 +1,4 @@
-"""Error bars from the Gram's blocks."""
+"""Error bars: from the Gram's blocks or, where those are too short, from simulations."""
 
 from numbers import Real
 
@@ -6,11 +6,15 @@ import numpy as np
 import xarray as xr
 
 from xkoopman.errors import DataError
+from xkoopman.fitting import replicates
+from xkoopman.fitting.growth import held_neutral
 from xkoopman.fitting.state import Solved, State
 from xkoopman.labels.tables import labelled
 from xkoopman.numerics import jackknife
-from xkoopman.numerics.solver import Solver
-from xkoopman.numerics.sums import add
+from xkoopman.numerics.arrays import Array
+from xkoopman.numerics.correlations import stand_above_noise
+from xkoopman.numerics.innovations import Innovations
+from xkoopman.numerics.jackknife import Scatter
 
 
 def confidence_intervals(
@@ -19,41 +23,79 @@ def confidence_intervals(
     """The intervals, and the reasons why any of them are unbounded."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise DataError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-    block_steps = np.inf if state.blocks.by_member else state.blocks.length
-    if len(state.sums) < jackknife.FEWEST_BLOCKS or block_steps < state.window.span / 2:
-        growth = angle = np.full(solved.rank, np.inf)
-        reasons = [
-            f"All intervals are unbounded: the record gives {len(state.sums)} blocks, which are "
-            f"too few or too short for windows of {state.window.span} steps. Use a longer record "
-            "or fewer delays."
-        ]
-    else:
-        total, options = state.total(), solved.options
-        replicates = []
-        for sums in state.sums.values():
-            solver = Solver(state.moments_of(add([total, -sums])), options)
-            replicates.append(solver.eigenvalues(solved.rank)[0])
-        counts = np.array([sums.count[0] for sums in state.sums.values()])
-        found = jackknife.scatter(solved.eigenvalues, replicates, counts, block_steps, float(level))
-        growth, angle, reasons = found.growth, found.angle, _reasons(found, state)
+    growth, angle, noisy, short = _by_jackknife(state, solved, float(level))
+    simulated = np.zeros_like(short)
+    if short.any() and (found := _by_simulation(state, solved, float(level))):
+        growth, angle = np.where(short, found.growth, growth), np.where(short, found.angle, angle)
+        simulated, noisy, short = short, np.where(short, found.unmatched, noisy), simulated
     bounds = jackknife.bounds(solved.eigenvalues, growth, angle, state.clock.time_step)
-    table = labelled(bounds, ("mode", "bound"), state.clock).assign_attrs(level=float(level))
-    return table.assign_coords(mode=range(solved.rank), bound=["lower", "upper"]), reasons
+    table = labelled(bounds, ("mode", "bound"), state.clock)
+    table = table.assign_attrs(level=float(level), method=_method(simulated))
+    table = table.assign_coords(mode=range(solved.rank), bound=["lower", "upper"])
+    return table, _reasons(noisy & ~short, short, state)
 
 
-def _reasons(found: jackknife.Scatter, state: State) -> list[str]:
+def _by_jackknife(state: State, solved: Solved, level: float) -> tuple[Array, Array, Array, Array]:
+    """The half-widths; the modes that look like noise; and those whose blocks are too short."""
+    steps, span = np.inf if state.blocks.by_member else state.blocks.length, state.window.span
+    if len(state.sums) < jackknife.FEWEST_BLOCKS or steps < span / 2:
+        unknown, every = np.full(solved.rank, np.inf), np.ones(solved.rank, bool)
+        return unknown, unknown, ~every, every
+    found = jackknife.scatter(
+        solved.eigenvalues, *replicates.leaving_out_blocks(state, solved), steps, level
+    )
+    return (
+        found.growth,
+        found.angle,
+        found.unmatched,
+        found.too_slow | (found.unmatched & (steps < 2 * span)),
+    )
+
+
+def _by_simulation(state: State, solved: Solved, level: float) -> Scatter | None:
+    window = state.window
+    if (
+        window.source_features
+        or max(window.now.size, window.dual.size) > replicates.MOST_SIMULATED_ROWS
+    ):
+        return None
+    moments = state.moments
+    eigenvalues = held_neutral(state, solved, moments)
+    if np.abs(eigenvalues).max() > 1 + 1e-8:
+        return None
+    found, share = replicates.simulating(
+        state, solved, Innovations.of(moments, eigenvalues, solved.right)
+    )
+    scatter = jackknife.simulated_scatter(eigenvalues, found, level)
+    # A simulation takes every mode for real, so noise must be ruled out first.
+    noisy = scatter.unmatched | ~stand_above_noise(moments, solved.left)
+    held = np.log(np.maximum(np.abs(solved.eigenvalues), 1))
+    growth = np.where(noisy, np.inf, scatter.growth * share**0.5 + held)
+    return Scatter(
+        growth, np.where(noisy, np.inf, scatter.angle * share**0.5), noisy, scatter.too_slow
+    )
+
+
+def _method(simulated: Array) -> str:
+    if simulated.all() or not simulated.any():
+        return "simulation" if simulated.any() else "jackknife"
+    return f"jackknife, and simulation for modes {np.flatnonzero(simulated).tolist()}"
+
+
+def _reasons(noisy: Array, short: Array, state: State) -> list[str]:
     reasons = []
-    if found.unmatched.any():
+    if noisy.any():
         reasons.append(
-            f"The intervals of modes {np.flatnonzero(found.unmatched).tolist()} are unbounded: "
-            "these modes cannot be matched when a block of the record is left out, and may be "
-            "noise. Try a lower rank."
+            f"The intervals of modes {np.flatnonzero(noisy).tolist()} are unbounded: these modes "
+            "cannot be matched from one sample of the record to another, and may be noise. Try a "
+            "lower rank."
         )
-    if found.too_slow.any():
+    if short.any():
         block = state.blocks.length * state.clock.time_step
         reasons.append(
-            f"The intervals of modes {np.flatnonzero(found.too_slow).tolist()} are unbounded: "
-            f"blocks of {block:g} {state.clock.units} are too short for their memory. Use a "
-            "longer record, or remove a trend or seasonal cycle with detrend or deseasonalize."
+            f"The intervals of modes {np.flatnonzero(short).tolist()} are unbounded: blocks of "
+            f"{block:g} {state.clock.units} are too few or too short for their memory, and this "
+            "model cannot be simulated, as it grows, has a source or is too large. Use a longer "
+            "record or fewer delays, or remove a trend with detrend=True."
         )
     return reasons

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -69,7 +68,6 @@ class Job:
     def intake(self) -> Intake:
         return self.intakes[0]
 
-    @cached_property
     def records(self) -> list[Record]:
         return [
             intake.record(None if scaling.weights is None else np.isnan(scaling.weights))
@@ -81,8 +79,23 @@ class Job:
         return [sum(scaling.sizes) for scaling in self.scalings]
 
     @property
+    def members(self) -> int:
+        return self.intake.rows // self.axis.length
+
+    @property
+    def tries_windows(self) -> bool:
+        """Whether the delays are chosen by prediction, which needs the default dual."""
+        window = _window(self.options, 0, [1] * len(self.intakes))
+        return self.options.delays == "auto" and window.has_plain_dual and not self.fixed_dual
+
+    @property
+    def fixed_dual(self) -> bool:
+        """Whether the dual's delays were given."""
+        return bool(self.options.dual and self.options.dual.delays is not None)
+
+    @property
     def runs(self) -> int:
-        return self.intake.rows // self.axis.length * len(self.axis.run_starts)
+        return self.members * len(self.axis.run_starts)
 
     def eofs(self, features: int, samples: int) -> int | None:
         """How many EOFs to keep; None to keep the features as they are."""

@@ -37,7 +37,7 @@ def local_spectra(
             f"{window.features} features and delays={delays}. Lower the rank, or add delays."
         )
     summation = Summation(window, Blocks(job.axis.length), options.missing, all_columns=True)
-    found = fit_points(job.records, job.scalings, job.axis, summation, rank, solving)
+    found = fit_points(job.records(), job.scalings, job.axis, summation, rank, solving)
     found = found.transpose(-1, *range(len(points)))
     table = spectrum_table(
         found[:rank], found[rank:-2].real, ("mode", *points), job.anomalies.clock

@@ -10,13 +10,17 @@ from xkoopman.fitting.job import Job
 from xkoopman.fitting.state import FittedGrid
 from xkoopman.numerics.arrays import Array
 from xkoopman.numerics.blocks import Blocks
+from xkoopman.numerics.moments import Moments
+from xkoopman.numerics.outline import Outline, outline_rows
 from xkoopman.numerics.partial_sums import PartialSums, Samples
 from xkoopman.numerics.preparation import Preparation
+from xkoopman.numerics.sums import add
 from xkoopman.numerics.window import Window
 from xkoopman.streaming.eofs import RecordMatrix, random_probes
 from xkoopman.streaming.execution import Runner
 from xkoopman.streaming.findings import Findings, survey_narrow, survey_wide
 from xkoopman.streaming.lagged import Summation, sum_prepared, sum_unprepared
+from xkoopman.streaming.loading import is_small
 from xkoopman.streaming.record import Record
 from xkoopman.streaming.regions import regions_in_time
 
@@ -39,17 +43,23 @@ class WindowSums(NamedTuple):
     window: Window
     partial: PartialSums
     origin: Array
+    outline: Outline
     exact: bool = True
 
+    def moments(self, job: Job) -> Moments:
+        with np.errstate(all="ignore"):  # Moments refuses sums that overflow
+            sums = add(list(self.partial.sums.values()))
+        return Moments(sums, self.window, self.origin, job.options.center)
 
-def survey_and_reduce(job: Job, part: int, runner: Runner) -> Surveyed:
+
+def survey_and_reduce(job: Job, part: int, record: Record, runner: Runner) -> Surveyed:
     """Survey the data (`part` 0) or the source, and reduce it to EOFs if it is wide."""
-    record, count = job.records[part], job.eofs(job.features[part], job.intake.rows)
+    count = job.eofs(job.features[part], job.intake.rows)
     if count is None:
         step = survey_narrow(record, job.axis, regions_in_time([record]))
-        return _screened(job, part, runner.run(step, "means and gaps"))
+        return _screened(job, part, record, runner.run(step, "means and gaps"))
     probes = None if job.anomalies else random_probes(record, count)
-    series = _screened(job, part, survey_wide(record, job.axis, probes, runner))
+    series = _screened(job, part, record, survey_wide(record, job.axis, probes, runner))
     preparation, findings = series.preparation, series.findings
     count = job.eofs(preparation.features, findings.live_rows)
     if count is None or (part and count == preparation.features):
@@ -73,14 +83,17 @@ def sum_series(job: Job, series: list[Surveyed], window: Window, runner: Runner)
     origin = summation.channels([each.fitted.preparation.mean for each in series])[None]
     _, _, records, preparations = zip(*series, strict=True)
     step = sum_prepared(records, preparations, origin, job.axis, summation)
-    return WindowSums(window, runner.run(step, "lagged sums").partial, origin)
+    summed = runner.run(step, "lagged sums")
+    return WindowSums(window, summed.partial, origin, summed.outline[0])
 
 
-def survey_and_sum(job: Job, window: Window, runner: Runner) -> tuple[list[Surveyed], WindowSums]:
+def survey_and_sum(
+    job: Job, records: list[Record], window: Window, runner: Runner
+) -> tuple[list[Surveyed], WindowSums]:
     """Sum before the means, masks and scales are known, and apply them to the sums."""
-    step = sum_unprepared(job.records, job.axis, _summation(job, window))
+    step = sum_unprepared(records, job.axis, _summation(job, window))
     summed, guesses = runner.run(step, "lagged sums")
-    series = [_screened(job, *pair) for pair in enumerate(summed.findings)]
+    series = [_screened(job, at, records[at], found) for at, found in enumerate(summed.findings)]
     pairs = list(zip(series, guesses, strict=True))
     kept = np.concatenate([each.preparation.kept for each in series])
     scale = np.concatenate([each.preparation.scale for each in series])[kept]
@@ -93,7 +106,23 @@ def survey_and_sum(job: Job, window: Window, runner: Runner) -> tuple[list[Surve
             tail=Samples(partial.tail.values[..., kept] * scale, partial.tail.links),
         )
     exact = all(_guessed_well(job, *pair) for pair in pairs)
-    return series, WindowSums(window, partial, shift[:, kept] * scale, exact)
+    own, outline = series[0].preparation, summed.outline[0]
+    outline = outline._replace(totals=own.reduce(outline.totals * own.scale))
+    window = job.window(window.delays, [each.preparation.features for each in series])
+    return series, WindowSums(window, partial, shift[:, kept] * scale, outline, exact)
+
+
+def at_window(
+    job: Job, series: list[Surveyed], summed: WindowSums, window: Window, runner: Runner
+) -> WindowSums:
+    """The sums for another window. Those of a large record are cut down, if they can be."""
+    if window == summed.window:
+        return summed
+    if window.span > summed.window.span or all(is_small(each.record) for each in series):
+        return sum_series(job, series, window, runner)
+    return summed._replace(
+        window=window, partial=summed.partial.shortened(window.span, job.axis.length)
+    )
 
 
 def _guessed_well(job: Job, series: Surveyed, guess: Preparation) -> bool:
@@ -107,14 +136,14 @@ def _guessed_well(job: Job, series: Surveyed, guess: Preparation) -> bool:
 
 
 def _summation(job: Job, window: Window) -> Summation:
-    blocks = Blocks.choose(job.records[0].members, job.axis.length, window)
-    return Summation(window, blocks, job.options.missing)
+    blocks = Blocks.choose(job.members, job.axis.length, window)
+    return Summation(window, blocks, job.options.missing, sampled=outline_rows(job.axis.length))
 
 
-def _screened(job: Job, part: int, findings: Findings) -> Surveyed:
+def _screened(job: Job, part: int, record: Record, findings: Findings) -> Surveyed:
     intake = job.intakes[part]
     screening.refuse_bad_values(intake, findings)
     preparation = Preparation.fitted(findings.survey, job.scalings[part])
     screening.refuse_lifeless(intake.title, preparation, bool(job.anomalies))
     screening.screen_missing(intake, findings, preparation.kept, job.options.missing)
-    return Surveyed(FittedGrid(intake.grid, preparation), findings, job.records[part], preparation)
+    return Surveyed(FittedGrid(intake.grid, preparation), findings, record, preparation)

@@ -1,8 +1,9 @@
 """Choosing the rank, and solving."""
 
 from xkoopman.errors import DataError, warn
-from xkoopman.fitting.doubts import doubt
+from xkoopman.fitting.doubts import doubts
 from xkoopman.fitting.state import Solved, State
+from xkoopman.numerics.prediction import best_rank
 from xkoopman.numerics.solver import Solution, Solver
 from xkoopman.options import SolveOptions
 
@@ -36,16 +37,23 @@ def solution_at(solver: Solver, rank: int, state: State) -> Solution:
     return solution._replace(variance_fraction=solution.variance_fraction * state.data.captured)
 
 
+def _automatic_rank(solver: Solver, options: SolveOptions) -> int:
+    """By prediction for the default fit, and otherwise by counting what stands above noise."""
+    moments, edge = solver.moments, int(solver.signal_rank[0])
+    if edge and options.method == "robust" and options.whiten and moments.window.has_plain_dual:
+        return best_rank(solver, moments).rank
+    return max(edge, 1)
+
+
 def solve(state: State, options: SolveOptions) -> Solved:
-    rank = options.rank
-    solver = solver_for(state, options, rank if isinstance(rank, int) else 1)
+    rank, solver = options.rank, solver_for(state, options, options.least_rank)
     if rank == "auto":
-        rank = max(int(solver.signal_rank[0]), 1)
+        rank = _automatic_rank(solver, options)
     elif rank is None:
         rank = int(solver.supported_rank[0])
     solution = solution_at(solver, rank, state)
     operator = solver.full_operator if options.rank is None else solver.reduced_operator
     solved = Solved(options, *(part[0] for part in (*solution, operator(rank))))
-    if reason := doubt(state, solver, solved):
+    for reason in doubts(state, solver, solved):
         warn(reason)
     return solved

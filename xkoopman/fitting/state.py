@@ -17,7 +17,8 @@ from xkoopman.labels.tables import spectrum_table
 from xkoopman.numerics.arrays import Array
 from xkoopman.numerics.blocks import Blocks
 from xkoopman.numerics.moments import Moments
-from xkoopman.numerics.partial_sums import Samples
+from xkoopman.numerics.outline import Shares
+from xkoopman.numerics.partial_sums import PartialSums, Samples
 from xkoopman.numerics.preparation import Preparation
 from xkoopman.numerics.sums import Sums, add
 from xkoopman.numerics.window import Window
@@ -53,6 +54,8 @@ class State:
     tail: Samples  # the last rows, for an update to continue from
     rows: int
     end: float  # the last row's time, on the clock's scale
+    fixed_dual: bool  # whether the dual's delays were given, and so do not follow the delays
+    shares: Shares  # of the first record, without its updates
 
     @property
     def clock(self) -> Clock:
@@ -65,6 +68,13 @@ class State:
     @property
     def count(self) -> int:
         return sum(int(sums.count[0]) for sums in self.sums.values())
+
+    @property
+    def partial(self) -> PartialSums:
+        """The sums with the halo at their end."""
+        return PartialSums(
+            self.window.span, self.blocks, 0, 0, self.tail, self.tail, self.sums, 0, 0
+        )
 
     def total(self) -> Sums:
         with np.errstate(all="ignore"):  # Moments refuses sums that overflow

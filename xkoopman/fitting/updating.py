@@ -13,7 +13,7 @@ from xkoopman.labels.dimensions import Labelled
 from xkoopman.labels.grid import differing_coordinate
 from xkoopman.labels.intake import Intake
 from xkoopman.numerics.blocks import Blocks
-from xkoopman.numerics.partial_sums import PartialSums, join
+from xkoopman.numerics.partial_sums import join
 from xkoopman.numerics.preparation import Preparation
 from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.eofs import RecordMatrix
@@ -63,7 +63,7 @@ def updated(state: State, data: Labelled, source: Labelled | None, runner: Runne
     for at, described in narrow.items():
         _screen(*described, summed.findings[at], state.missing)
     sums = blocks.regroup(state.sums, state.blocks)
-    earlier = PartialSums(state.window.span, blocks, 0, 0, state.tail, state.tail, sums, 0, 0)
+    earlier = replace(state.partial, blocks=blocks, sums=sums)
     whole = join([earlier, summed.partial])
     return replace(state, blocks=blocks, sums=whole.sums, tail=whole.tail, rows=rows, end=axis.end)
 

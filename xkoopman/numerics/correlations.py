@@ -40,3 +40,17 @@ def count_above_noise(moments: Moments, gram: Array, left: Array, right: Array) 
     correlations = np.linalg.svd(adjoint(left) @ gram @ right, compute_uv=False)
     edge = noise_edge(moments, dimensions(left), dimensions(right))
     return np.asarray(np.count_nonzero(correlations > edge[:, None], axis=1))
+
+
+def stand_above_noise(moments: Moments, left: Array) -> Array:
+    """Whether each amplitude `left` @ f correlates with the dual, or else the next sample."""
+    window = moments.window
+    other = window.dual if window.has_dual else window.samples(window.span - 1, window.span)
+    whitening = whitener(moments, other)[0]
+    # One phase of an oscillation may be clear while the other hides in the noise.
+    rows = np.stack([left.real, left.imag], axis=1) if moments.is_real else left[:, None]
+    variances, phases = np.linalg.eigh(rows @ moments.gram(window.now, window.now) @ adjoint(rows))
+    rows = inverse_root(variances, NULL_VARIANCE)[..., None] * adjoint(phases) @ rows
+    shared = rows @ (moments.gram(window.now, other)[0] @ whitening)
+    edge = noise_edge(moments, window.now.size, dimensions(whitening[None]))
+    return np.asarray(np.linalg.svd(shared, compute_uv=False)[:, 0] > edge)

@@ -67,15 +67,15 @@ def state_filter(moments: Moments, right: Array) -> Filter:
     return _filter(state[:, :-1], offset, window.features)
 
 
-def readout(moments: Moments, eigenvalues: Array, right: Array, leads: int) -> Readout:
-    """From the modes' amplitudes in f(t) to x(t), ..., x(t+leads-1)."""
+def readout(moments: Moments, eigenvalues: Array, right: Array, leads: int, held: Array) -> Readout:
+    """From the modes' amplitudes in f(t) to x(t), ..., x(t+leads-1). `held` modes never drift."""
     window = moments.window
     mean = moments.mean(window.now)[0]
     patterns = right[: window.features].T
     with np.errstate(over="ignore", invalid="ignore"):  # a growing mode overflows in the end
         growth = eigenvalues ** np.arange(leads)[:, None]
         # X and Y are centred on different means, which pushes the state a little each step.
-        push = _amplitudes(right) @ (moments.mean(window.next)[0] - mean)
+        push = _amplitudes(right) @ (moments.mean(window.next)[0] - mean) * ~held
         drift = np.concatenate([np.zeros_like(growth[:1]), growth[:-1].cumsum(axis=0)]) * push
         return Readout(growth[..., None] * patterns, mean[: window.features] + drift @ patterns)
 

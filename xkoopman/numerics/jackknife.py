@@ -1,4 +1,4 @@
-"""Confidence intervals from eigenvalues that were found again with one block left out."""
+"""Confidence intervals from eigenvalues found again, without a block or in simulations."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,8 @@ from xkoopman.numerics.spectrum import logarithm, partners, rates_and_times
 FEWEST_BLOCKS = 4
 # Blocks shorter than this many decay times are too alike to show the true scatter.
 _DECAY_TIMES_IN_A_BLOCK = 1.5
+_SIMULATED_FREEDOM = 15
+_OUTER_SHARE = 0.2  # of the replicates, beyond the quantile that measures their scatter
 
 
 @dataclass(frozen=True)
@@ -69,3 +71,26 @@ def bounds(eigenvalues: Array, growth: Array, angle: Array, step: float) -> dict
     decay_time[neutral & ~growing, 1] = np.inf
     decay_time[neutral & growing, 0] = -np.inf
     return {"growth_rate": rate, "frequency": frequency, "period": period, "decay_time": decay_time}
+
+
+def simulated_scatter(eigenvalues: Array, replicates: list[Array], level: float) -> Scatter:
+    """Half-widths from fits to simulations of a model that has these `eigenvalues`."""
+    found = np.array([partners(eigenvalues, replicate) for replicate in replicates])
+    distances = np.abs(eigenvalues[:, None] - eigenvalues)
+    # A pair may fall onto the real axis, which its interval then reaches.
+    distances[np.eye(len(distances), dtype=bool) | (eigenvalues[:, None] == eigenvalues.conj())] = (
+        np.inf
+    )
+    reach = np.minimum(distances.min(axis=1) / 2, np.abs(eigenvalues))
+    unmatched = ~(np.median(np.abs(found - eigenvalues), axis=0) < reach)
+    changes = logarithm(np.divide(found, eigenvalues, out=np.ones_like(found), where=~unmatched))
+    # The model is itself an estimate, and so is its scatter. Student's t allows for that.
+    tail = (1 - level) / 2
+    quantile = scipy.special.stdtrit(_SIMULATED_FREEDOM, tail) / scipy.special.ndtri(
+        _OUTER_SHARE / 2
+    )
+    growth, angle = (
+        quantile * np.quantile(np.abs(each), 1 - _OUTER_SHARE, axis=0) for each in changes
+    )
+    growth[unmatched] = angle[unmatched] = np.inf
+    return Scatter(growth, angle, unmatched, np.zeros_like(unmatched))

@@ -1,5 +1,7 @@
 """Means and Gram matrices of any parts of the window, assembled from lagged sums."""
 
+from copy import copy
+
 import numpy as np
 
 from xkoopman.errors import DataError
@@ -22,6 +24,7 @@ class Moments:
         self.window = window
         self.center = center
         self.count = sums.count
+        self.is_real = np.isrealobj(sums.products)
         self._divisor = np.maximum(sums.count, 1)[:, None, None]
         self._departure = sums.totals / self._divisor
         self._mean = self._departure + origin[..., None, :]
@@ -33,6 +36,12 @@ class Moments:
         # A channel that is constant leaves only rounding here, which must not be scaled up.
         unit = inverse_root(power.max(axis=1), NULL_VARIANCE * square.max(axis=1) + _UNDERFLOW)
         self._unit = np.broadcast_to(unit[:, None], self._mean.shape)
+
+    def within(self, window: Window) -> "Moments":
+        """The moments of a shorter `window`, at the start of each of these."""
+        shorter = copy(self)
+        shorter.window = window
+        return shorter
 
     def mean(self, part: Part) -> Array:
         """What centring takes from each row of `part`."""

@@ -66,6 +66,16 @@ class PartialSums:
         )
         return cls(span, blocks, member, row, head, tail, sums, int(usable), samples.pairs())
 
+    def shortened(self, span: int, rows: int) -> "PartialSums":
+        """The sums of a whole record of `rows`, for a shorter span.
+
+        The windows that only fit into the tail are added. Those before a gap are lost.
+        """
+        last = _block_sums(self.tail, span, self.blocks, 0, rows - self.tail.length)
+        sums = pool([{block: each.shortened(span) for block, each in self.sums.items()}, last])
+        head, tail = self.head.rows(slice(span - 1)), self.tail.rows(slice(1 - span, None))
+        return replace(self, span=span, head=head, tail=tail, sums=sums)
+
 
 def join(parts: Sequence[PartialSums]) -> PartialSums:
     """Merge the sums of consecutive rows, adding the windows that straddle each cut."""

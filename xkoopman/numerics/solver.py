@@ -30,7 +30,7 @@ class Solver:
     """The singular value decomposition of G0, from which every rank follows."""
 
     def __init__(self, moments: Moments, options: SolveOptions) -> None:
-        self._moments = moments
+        self.moments = moments
         self._robust = options.method == "robust"
         window = moments.window
         self._dual = window.dual if self._robust else window.now
@@ -54,7 +54,7 @@ class Solver:
 
     @cached_property
     def _dual_whitener(self) -> Array:
-        return whitener(self._moments, self._dual)
+        return whitener(self.moments, self._dual)
 
     @property
     def dual_rank(self) -> Array:
@@ -63,12 +63,12 @@ class Solver:
 
     @cached_property
     def _covariance(self) -> Array:
-        now = self._moments.window.now
-        return self._moments.gram(now, now)
+        now = self.moments.window.now
+        return self.moments.gram(now, now)
 
     @cached_property
     def _g1(self) -> Array:
-        return self._moments.gram(self._moments.window.next, self._dual)
+        return self.moments.gram(self.moments.window.next, self._dual)
 
     def _least_variance_coordinates(self, rank: int) -> Array:
         """The left inverse of W whose output varies least, by generalized least squares.
@@ -92,6 +92,12 @@ class Solver:
         """The matrix A."""
         return np.asarray(self._projector(rank) @ self._g1 @ self._v[..., :rank])
 
+    def state_space(self, rank: int) -> tuple[Array, Array, Array]:
+        """A, C and the map from the dual to the state. Lower ranks take their first entries."""
+        first = slice(self.moments.window.features)
+        output = self._g0[:, first] @ self._v[..., :rank]
+        return self.reduced_operator(rank), output, adjoint(self._v[..., :rank])
+
     def full_operator(self, rank: int) -> Array:
         """The matrix C: G1 times the pseudo-inverse of G0."""
         return np.asarray(self._g1 @ self._v[..., :rank] @ self._projector(rank))
@@ -113,7 +119,7 @@ class Solver:
         loadings = self._covariance @ adjoint(left)
         overlaps = left @ loadings
         unit = inverse_root(diagonal(overlaps), 0)
-        first = slice(self._moments.window.features)  # x(t), of all the samples in f(t)
+        first = slice(self.moments.window.features)  # x(t), of all the samples in f(t)
         explained = _explained(loadings[:, first] * unit[:, None], overlaps * outer(unit, unit))
         return Solution(
             np.take_along_axis(values, order, axis=1),
@@ -125,7 +131,7 @@ class Solver:
     @cached_property
     def signal_rank(self) -> Array:
         """How many directions stand above noise."""
-        moments, window = self._moments, self._moments.window
+        moments, window = self.moments, self.moments.window
         now = whitener(moments, window.now)
         if self._robust:
             found = count_above_noise(moments, self._g0, now, self._dual_whitener)
@@ -142,7 +148,7 @@ class Solver:
 
     def stands_above_noise(self) -> Array:
         """Whether any direction does. The leading one usually settles it, at little cost."""
-        moments, window = self._moments, self._moments.window
+        moments, window = self.moments, self.moments.window
         w, v = self._w[..., :1], self._v[..., :1]
         other = self._dual if self._robust else window.samples(window.span - 1, window.span)
         if not self._robust:

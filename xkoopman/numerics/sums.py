@@ -26,6 +26,12 @@ class Sums:
     def __neg__(self) -> "Sums":
         return Sums(-self.count, -self.totals, -self.products, self.tails, self.heads)
 
+    def shortened(self, span: int) -> "Sums":
+        """The sums over the first `span` samples of each window."""
+        ends = slice((span - 1) * self.totals.shape[2])
+        sums = self.totals[:, :span], self.products[:, :span]
+        return Sums(self.count, *sums, self.heads[..., ends], self.tails[..., ends])
+
     def of_channels(self, kept: Array, scale: Array) -> "Sums":
         """The sums of the series u[kept] * scale."""
         series, span, channels = self.totals.shape

@@ -1,6 +1,6 @@
 """Where the observable and its dual lie within one window of the series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from xkoopman.errors import DataError
@@ -80,6 +80,15 @@ class Window:
             return self.now
         first = self.features if self.source_features else 0
         return Part(slice(0, self.dual_delays + 1), slice(first, self.channels))
+
+    def with_delays(self, delays: int) -> "Window":
+        """The window with other delays, in the dual too."""
+        return replace(self, delays=delays, dual_delays=delays if self.has_dual else None)
+
+    @property
+    def has_plain_dual(self) -> bool:
+        """Whether the dual is the record's own past, right up to the observable."""
+        return self.has_dual and self.gap == self.powers == 1 and not self.source_features
 
     def check_size(self) -> None:
         """Refuse a window whose matrices would not fit in memory."""

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from xkoopman.applying.application import Application
 from xkoopman.errors import DataError
+from xkoopman.fitting import scanning
 from xkoopman.fitting.intervals import confidence_intervals
-from xkoopman.fitting.scanning import scan_ranks
+from xkoopman.fitting.solving import solver_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -133,8 +134,9 @@ class Plots:
         require_matplotlib()
         from xkoopman.plots.spectra import draw_scan
 
-        rank = self._solved.rank
-        tried = range(1, max(2 * rank, _FEWEST_SCAN_RANKS) + 1) if ranks is None else ranks
-        return draw_scan(
-            scan_ranks(self._state, self._solved.options, tried, ranks is None), rank, ax
-        )
+        state, options, rank = self._state, self._solved.options, self._solved.rank
+        if ranks is not None:
+            return draw_scan(scanning.scan(state, options, ranks), rank, ax)
+        solver = solver_for(state, options, 1)
+        most = min(int(solver.supported_rank[0]), max(2 * rank, _FEWEST_SCAN_RANKS))
+        return draw_scan(scanning.at_ranks(state, solver, [*range(1, most + 1)]), rank, ax)

@@ -17,7 +17,7 @@ from xkoopman.version import __version__
 
 Entry = dict[str, Any]  # part of the metadata: whatever `tagged` can write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_ATTRIBUTE = "xkoopman_format_version"
 _READ_AS_TIMEDELTAS = ("days", "hours", "minutes", "seconds")  # by xarray, but not the singular
 _PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,99}")

@@ -1,4 +1,4 @@
-"""Format 1: which variable or key of a saved model holds what.
+"""Which variable or key of a saved model holds what.
 
 The keys are spelt out here, so that renaming a field elsewhere cannot change the format.
 """
@@ -13,6 +13,7 @@ from xkoopman.labels.anomalies import Anomalies
 from xkoopman.labels.clock import Clock
 from xkoopman.labels.grid import Attrs, Field, Grid
 from xkoopman.numerics.blocks import Blocks
+from xkoopman.numerics.outline import Shares
 from xkoopman.numerics.partial_sums import Samples
 from xkoopman.numerics.preparation import Preparation
 from xkoopman.numerics.sums import Sums
@@ -29,7 +30,7 @@ _SCOPES = "data", "source"
 _CLOCK = "kind scale step unit unit_length calendar reference tolerance wall_clock"
 _WINDOW = "features delays gap dual_delays powers source_features"
 _ANOMALIES = "deseasonalize detrend first last"
-_STATE = "dim members center missing automatic rows end"
+_STATE = "dim members center missing automatic rows end fixed_dual"
 _SOLVED = "eigenvalue solution_right solution_left variance_fraction solution_operator"
 _PREPARATION = {
     "kept": ((), "1 for cells that are not always missing"),
@@ -53,6 +54,7 @@ def to_dataset(state: State, solved: Solved) -> xr.Dataset:
         "parts": [_write_part(writer, *pair) for pair in zip(_SCOPES, state.parts, strict=False)],
         "member_coords": coordinates.write(writer, "members", state.member_coords),
         "state": _pick(state, _STATE),
+        "shares": _pick(state.shares, "trend seasons"),
         "clock": _pick(state.clock, _CLOCK),
         "anomalies": _pick(state.anomalies, _ANOMALIES),
         "window": _pick(window, _WINDOW),
@@ -77,7 +79,7 @@ def to_dataset(state: State, solved: Solved) -> xr.Dataset:
 
 def from_dataset(dataset: xr.Dataset) -> tuple[State, Solved]:
     reader = Reader(dataset)
-    metadata = reader.metadata
+    metadata = _migrated(reader.metadata)
     state = State(
         **metadata["state"],
         member_coords=coordinates.read(reader, metadata["member_coords"]),
@@ -85,6 +87,7 @@ def from_dataset(dataset: xr.Dataset) -> tuple[State, Solved]:
         parts=tuple(
             _read_part(reader, *pair) for pair in zip(_SCOPES, metadata["parts"], strict=False)
         ),
+        shares=Shares(**metadata["shares"]),
         window=Window(**metadata["window"]),
         origin=reader["gram_origin"][None],
         blocks=Blocks(**metadata["blocks"]),
@@ -92,6 +95,13 @@ def from_dataset(dataset: xr.Dataset) -> tuple[State, Solved]:
         tail=Samples(reader["gram_last_samples"][None], reader["gram_last_links"][None]),
     )
     return state, Solved(SolveOptions(**metadata["solve"]), *(reader[k] for k in _SOLVED.split()))
+
+
+def _migrated(metadata: Entry) -> Entry:
+    """The metadata with what format 1 lacks."""
+    window = metadata["window"]
+    state = {"fixed_dual": window["dual_delays"] not in (None, window["delays"])}
+    return {"shares": {}} | metadata | {"state": state | metadata["state"]}
 
 
 def _write_part(writer: Writer, scope: str, part: FittedGrid) -> Entry:

@@ -38,9 +38,9 @@ class Axis:
         follows[self.run_starts[self.run_starts >= 0]] = False
         return follows
 
-    def positions(self) -> Array:
-        """The time of each row."""
-        rows = np.arange(self.length)
+    def positions(self, rows: Array | None = None) -> Array:
+        """The time of each row, or of some."""
+        rows = np.arange(self.length) if rows is None else rows
         run = np.searchsorted(self.run_starts, rows, side="right") - 1
         return np.asarray(self.run_positions[run] + (rows - self.run_starts[run]) * self.step)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from xkoopman.numerics.arrays import Array
 from xkoopman.numerics.blocks import Blocks
-from xkoopman.numerics.partial_sums import PartialSums, Samples, join, stack
+from xkoopman.numerics.outline import Outline, gather
+from xkoopman.numerics.partial_sums import UNUSABLE, PartialSums, Samples, join, stack
 from xkoopman.numerics.preparation import Preparation, usable_rows
 from xkoopman.numerics.survey import Design
 from xkoopman.numerics.window import Window
@@ -32,6 +33,7 @@ class Summation:
     first_row: int = 0
     all_columns: bool = False  # keep a channel for each column, even one that is always NaN
     survey: bool = False  # survey the records in the same read
+    sampled: Array | None = None  # the rows to keep as an outline
 
     def channels(self, series: Sequence[Array]) -> Array:
         """The features, then the powers that the dual adds, along the last axis."""
@@ -46,6 +48,7 @@ class Summed:
 
     partial: PartialSums
     findings: list[Findings]  # for each record, if it was surveyed
+    outline: list[Outline]
 
 
 def sum_windows(
@@ -137,12 +140,24 @@ def _sum_region(
         findings = [Findings.of_piece(each, design) for each in values if summation.survey]
         samples = _samples(values, preparations, origin, design, part_of_axis, summation)
         partial = PartialSums.of(samples, span, summation.blocks, place[0], place[1] + rows.start)
-        parts = [_join([*parts, Summed(partial, findings)])]
+        outline = _outline(samples, summation, place[1] + rows.start)
+        parts = [_join([*parts, Summed(partial, findings, outline)])]
     findings = [
         replace(found, extremes=region.extremes)
         for found, region in zip(parts[0].findings, read, strict=False)
     ]
-    return Summed(parts[0].partial, findings)
+    return replace(parts[0], findings=findings)
+
+
+def _outline(samples: Samples, summation: Summation, row: int) -> list[Outline]:
+    if summation.sampled is None:
+        return []
+    rows = summation.sampled[
+        slice(*np.searchsorted(summation.sampled, [row, row + samples.length]))
+    ]
+    usable = samples.links[0][:, rows - row] != UNUSABLE
+    values = samples.values[0][:, rows - row, : summation.window.features]
+    return [Outline(rows, (values * usable[..., None]).sum(axis=0), usable.sum(axis=0))]
 
 
 def _samples(
@@ -173,13 +188,15 @@ def _samples(
     return Samples(*(np.ascontiguousarray(np.moveaxis(part, 2, 0)) for part in (channels, links)))
 
 
-def _merged_findings(parts: Sequence[Summed]) -> list[Findings]:
-    return [merge_findings(each) for each in zip(*(part.findings for part in parts), strict=True)]
+def _combined(partial: PartialSums, parts: Sequence[Summed]) -> Summed:
+    findings = zip(*(part.findings for part in parts), strict=True)
+    outlines = [outline for part in parts for outline in part.outline]
+    return Summed(partial, list(map(merge_findings, findings)), outlines and [gather(outlines)])
 
 
 def _join(parts: Sequence[Summed]) -> Summed:
-    return Summed(join([part.partial for part in parts]), _merged_findings(parts))
+    return _combined(join([part.partial for part in parts]), parts)
 
 
 def _stack(parts: Sequence[Summed]) -> Summed:
-    return Summed(stack([part.partial for part in parts]), _merged_findings(parts))
+    return _combined(stack([part.partial for part in parts]), parts)

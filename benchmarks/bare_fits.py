@@ -1,0 +1,115 @@
+"""What a fit with no arguments finds in short, seasonal and trending records."""
+
+import time
+import warnings
+
+import numpy as np
+import short_records as records
+from short_records import dated, red, wave
+
+import xkoopman as xk
+
+KINDS = ("tropical_sea", "air_temperature", "river", "warming", "tides", "slow_wave")
+
+
+def fit(data, **options):
+    """The model, and the text of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", xk.KoopmanWarning)
+        model = data.koopman.fit(**options)
+    return model, " ".join(str(each.message) for each in caught)
+
+
+def has_period(model, low, high):
+    return bool(((model.spectrum.period > low) & (model.spectrum.period < high)).any())
+
+
+def overshoot(model, data):
+    """How far a forecast as long as the record passes its extremes, in ranges of the record."""
+    future = model.forecast(data, min(len(data), 2000)).values
+    return max(future.max() - data.values.max(), data.values.min() - future.min(), 0) / np.ptp(
+        data.values
+    )
+
+
+def is_right(kind, model, warned):
+    """Whether the model has what the record is known for, or a warning names what is in the way."""
+    if kind == "warming":
+        return "detrend=True" in warned
+    if kind == "tides":
+        return all(has_period(model, 0.998 * each, 1.002 * each) for each in records.TIDES)
+    if kind == "slow_wave":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", xk.KoopmanWarning)
+            bounds = model.intervals().period[abs(model.spectrum.period - 28).argmin("mode")]
+        return bool(np.isfinite(bounds).all()) and not warned
+    year = 12 if kind == "tropical_sea" else 365.25
+    return "deseasonalize=True" in warned or has_period(model, 0.99 * year, 1.01 * year)
+
+
+def seconds(data, **options):
+    def once():
+        start = time.perf_counter()
+        fit(data, **options)
+        return time.perf_counter() - start
+
+    return min(once() for _ in range(3))
+
+
+def bare(folder):
+    from measure import table
+
+    def known(kind, seeds=20):
+        made = [getattr(records, kind)(seed) for seed in range(seeds)]
+        fits = [fit(data) for data in made]
+        model = fits[0][0]
+        times = seconds(made[0]), seconds(made[0], delays=model.delays, rank=model.rank)
+        return (
+            kind.replace("_", " "),
+            f"{np.mean([is_right(kind, *each) for each in fits]):.0%}",
+            f"{np.mean([bool(warned) for _, warned in fits]):.0%}",
+            f"{max(overshoot(each[0], data) for each, data in zip(fits, made, strict=True)):.2f}",
+            f"{times[0]:.2g} s ({times[0] / times[1]:.2g}×)",
+        )
+
+    def found(title, make, low, high):
+        made = [dated(make(seed)) for seed in range(200)]
+        fits = [fit(data) for data in made]
+        return (
+            title,
+            f"{np.mean([has_period(model, low, high) for model, _ in fits]):.1%}",
+            f"{np.mean([bool(warned) for _, warned in fits]):.1%}",
+            f"{max(overshoot(each[0], data) for each, data in zip(fits, made, strict=True)):.2f}",
+        )
+
+    table(["20 seeds", "right", "warned", "overshoot", "time"], map(known, KINDS))
+    waves = [
+        found(f"wave, {n} steps, noise {z}", lambda seed, n=n, z=z: wave(n, z, seed), 30, 66)
+        for n, z in ((900, 0.3), (900, 1), (1800, 1))
+    ]
+    reds = [
+        found(f"red, memory {a}", lambda seed, a=a: red(900, 0.5, -1 / np.log(a), seed), 0, np.inf)
+        for a in (0.7, 0.9, 0.95)
+    ]
+    table(["200 seeds", "oscillation", "warned", "overshoot"], waves + reds)
+
+
+def short_intervals(seeds, steps=300):
+    """Of the pairs found: the share bounded, the share covering, and width over true scatter."""
+    models = [fit(dated(wave(steps, 0.3, seed)), delays=11, rank=2)[0] for seed in range(seeds)]
+    pairs = [model for model in models if model.eigenvalues[0].imag]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xk.KoopmanWarning)
+        low, high = np.transpose([model.intervals().frequency[0] for model in pairs])
+    scatter = 2 * 1.96 * np.std([model.spectrum.frequency[0] for model in pairs])
+    bounded = np.isfinite(high - low)
+    covering = ((low < 1 / 44) & (high > 1 / 44))[bounded]
+    return bounded.mean(), covering.mean(), np.median(high - low) / scatter
+
+
+def error_bars(folder):
+    from measure import table
+
+    rows = ((n, *short_intervals(300, n)) for n in (300, 600, 4000))
+    header = ["steps", "bounded", "cover the truth", "median width over true scatter"]
+    table(header, ((n, f"{a:.1%}", f"{b:.1%}", f"{c:.2f}") for n, a, b, c in rows))

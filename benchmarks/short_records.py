@@ -1,0 +1,56 @@
+"""Records like those that users fit first: short, seasonal, trending. The tests share them."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.signal import lfilter
+
+TIDES = {12.4206: 1, 12.0: 0.35, 23.9345: 0.25, 25.8193: 0.2}
+
+
+def wave(steps, noise, seed=0, period=44, decay=12):
+    """A damped oscillation of unit variance, plus measurement noise."""
+    random = np.random.default_rng(seed)
+    pole = np.exp(-1 / decay + 2j * np.pi / period)
+    kicks = random.standard_normal(steps + 600) + 1j * random.standard_normal(steps + 600)
+    signal = lfilter([np.sqrt(1 - abs(pole) ** 2)], [1, -pole], kicks)[600:].real
+    return signal + noise * random.standard_normal(steps)
+
+
+def red(steps, noise, decay, seed=0):
+    return wave(steps, noise, seed, np.inf, decay)
+
+
+def dated(values, freq="MS"):
+    time = pd.date_range("1900", periods=len(values), freq=freq, unit="s")
+    return xr.DataArray(values, {"time": time}, "time", "x")
+
+
+def cosine(steps, period):
+    return np.cos(2 * np.pi * np.arange(steps) / period)
+
+
+def tropical_sea(seed):
+    return dated(27 + 0.7 * cosine(420, 12) + 0.3 * cosine(420, 6) + wave(420, 0.15, seed))
+
+
+def air_temperature(seed):
+    return dated(10 - 12 * cosine(14600, 365.25) + 4 * red(14600, 0.2, 4, seed), "D")
+
+
+def river(seed):
+    melt = np.exp(-(((np.arange(14600) % 365.25 - 130) / 30) ** 2))
+    return dated(np.exp(3 + 1.5 * melt + 0.4 * red(14600, 0, 20, seed)), "D")
+
+
+def warming(seed):
+    return dated(np.arange(900) / 240 + wave(900, 0.3, seed))
+
+
+def tides(seed):
+    lines = sum(size * cosine(8760, period) for period, size in TIDES.items())
+    return dated(lines + 0.15 * red(8760, 0.3, 48, seed), "h")
+
+
+def slow_wave(seed):
+    return dated(wave(800, 0.2, seed, period=28, decay=60))
