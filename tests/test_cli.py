@@ -1,7 +1,10 @@
+import ast
+import gzip
 import re
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ from signals import field
 import xkoopman as xk
 from xkoopman.cli import fit as fit_command
 from xkoopman.cli.main import main
+from xkoopman.cli.wording import in_flags
 
 SETTINGS = ["--delays", "2", "--rank", "4"]
 
@@ -105,13 +109,15 @@ def test_a_scheduler_that_does_not_answer(capsys, monkeypatch):
         ("whole.nc --var tos", "no variable 'tos'.*'sst', 'area'"),
         ("whole.nc --var area", "time dimension"),
         ("whole.nc --var sst --var area", "'area' is not numeric data along"),
-        ("whole.nc part-a.nc", "duplicate"),
+        ("whole.nc part-a.nc", "duplicate.*--drop-duplicates.*--realizations"),
         ("whole.nc shifted.nc", "do not form one record"),
         ("named.nc renamed.nc", "coordinate 'name' differs"),
         ("whole.nc --weights areas", "--weights must"),
-        ("whole.nc --delays some", "delays must"),
-        ("whole.nc --gap -1", "gap must"),
-        ("whole.nc --rank 999", "largest is"),
+        ("whole.nc --delays some", "--delays must"),
+        ("whole.nc --gap -1", "--gap must"),
+        ("whole.nc --rank 999", "--rank 999.*largest is"),
+        ("whole.nc --group ocean", "no group 'ocean'"),
+        ("whole.nc --engine nonesuch", "--engine.*netcdf4"),
         # With a rank that cannot be met, these messages show that no fit was tried.
         ("whole.nc --rank 999 -o whole.nc", "is an input"),
         ("whole.zarr --rank 999 -o whole.zarr/m.nc", "is an input"),
@@ -136,3 +142,80 @@ def test_a_mistake_gives_one_message(files, tmp_path, capsys, arguments, message
 def test_an_unknown_flag_gives_one_message():
     done = run("fit", "whole.nc", "--colour")
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+def fitted(*arguments):
+    assert main(["fit", *arguments, *SETTINGS, "-o", "m.nc"]) == 0
+    return xk.open_model("m.nc").eigenvalues
+
+
+def test_files_on_both_sides_of_the_year_2262_are_one_record():
+    time = xr.date_range("2101", periods=2400, freq="MS", calendar="standard", use_cftime=True)
+    data = field(2400).assign_coords(time=time)
+    data[:1200].to_netcdf("century-1.nc")
+    data[1200:].to_netcdf("century-2.nc")
+    xr.testing.assert_allclose(
+        fitted("century-*.nc"), data.koopman.fit(delays=2, rank=4).eigenvalues
+    )
+
+
+def test_a_name_that_the_pipe_cannot_encode(files, monkeypatch):
+    files.sst.rename("δ18O").to_netcdf("isotope.nc")
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    done = run("fit", "isotope.nc", *SETTINGS)
+    assert done.returncode == 0, done.stderr
+    assert "18O" in done.stdout
+
+
+@pytest.mark.parametrize("name", ["grouped.nc", "grouped.zarr"])
+def test_groups_are_named_and_can_be_picked(files, capsys, name):
+    tree = xr.DataTree.from_dict({"ocean/monthly": files})
+    tree.to_netcdf(name) if name.endswith("nc") else tree.to_zarr(name, consolidated=False)
+    assert main(["fit", name]) == 1
+    assert re.search("'ocean/monthly'.*--group", capsys.readouterr().err)
+    xr.testing.assert_allclose(fitted(name, "--group", "ocean/monthly"), fitted("whole.nc"))
+
+
+def test_files_that_overlap(files):
+    files.isel(time=slice(295, 610)).to_netcdf("part-a.nc")
+    xr.testing.assert_allclose(fitted("part-*.nc", "--drop-duplicates"), fitted("whole.nc"))
+
+
+@pytest.mark.parametrize("flags", [[], ["--engine", "scipy"]])
+def test_another_backend(files, tmp_path, flags):
+    (tmp_path / "old.nc.gz").write_bytes(gzip.compress(files.to_netcdf(engine="scipy")))
+    xr.testing.assert_allclose(fitted("old.nc.gz", *flags), fitted("whole.nc"))
+
+
+def test_no_message_of_a_fit_names_python():
+    package = Path(xk.__file__).parent
+    only_in_python = "scanning", "updating", "local", "embedding"
+    paths = [
+        path
+        for folder in ("fitting", "labels", "numerics", "streaming")
+        for path in (package / folder).glob("*.py")
+    ]
+    checked = 0
+    for path in (path for path in paths if path.stem not in only_in_python):
+        for text in messages(path):
+            if not re.search("This Gram|must be an xarray|dual's source", text):
+                checked += 1
+                assert not re.search(
+                    r"(?<!units)(?<=\w)=|\w\(|pandas\.|DataArray", in_flags(text)
+                ), text
+    assert checked > 50
+
+
+def messages(path):
+    """The sentences in a module, with a 7 for each value."""
+    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    inner = [part for node in nodes if isinstance(node, ast.JoinedStr) for part in node.values]
+    inner += [node.value for node in nodes if isinstance(node, ast.Expr)]
+    for node in nodes:
+        if isinstance(node, ast.JoinedStr | ast.Constant) and node not in inner:
+            text = "".join(
+                str(part.value) if isinstance(part, ast.Constant) else "7"
+                for part in getattr(node, "values", [node])
+            )
+            if text.count(" ") > 4:
+                yield text

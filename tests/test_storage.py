@@ -155,7 +155,7 @@ def test_ncdump_reads_it(tmp_path, model):
 @pytest.mark.parametrize("failure", [OSError, KeyboardInterrupt])
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, model, suffix, failure, monkeypatch):
     path = save(model, tmp_path / f"m{suffix}")
-    name = "to_zarr" if suffix == ".zarr" else "to_netcdf"
+    name = "to_zarr" if suffix == ".zarr" else "dump_to_store"
     write = getattr(xr.Dataset, name)
 
     def fails_half_way(dataset, *arguments, **options):

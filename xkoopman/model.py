@@ -14,7 +14,8 @@ from xkoopman.fitting.intervals import confidence_intervals
 from xkoopman.fitting.state import Solved, State
 from xkoopman.labels.dimensions import Data
 from xkoopman.plots import Plots
-from xkoopman.storage import containers, layout
+from xkoopman.storage import layout, writing
+from xkoopman.storage.locations import Target
 
 if TYPE_CHECKING:
     from xkoopman.gram import Gram
@@ -193,9 +194,9 @@ class Model:
         path : str or path
             The file to write.
         """
-        containers.write_netcdf(layout.to_dataset(self._state, self._solved), path)
+        writing.write_netcdf(layout.to_dataset(self._state, self._solved), path)
 
-    def to_zarr(self, store: containers.Location) -> None:
+    def to_zarr(self, store: Target) -> None:
         """Save the model with its Gram. Only a store that holds a model is ever replaced.
 
         Parameters
@@ -203,7 +204,7 @@ class Model:
         store : str, path or zarr store
             A directory, or an empty store object or URL.
         """
-        containers.write_zarr(layout.to_dataset(self._state, self._solved), store)
+        writing.write_zarr(layout.to_dataset(self._state, self._solved), store)
 
     def __reduce__(self) -> tuple[type["Model"], tuple["Gram", State, Solved]]:
         return Model, (self._gram, self._state, self._solved)

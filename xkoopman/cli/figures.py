@@ -5,7 +5,7 @@ from pathlib import Path
 from xkoopman.errors import DataError
 from xkoopman.model import Model
 from xkoopman.plots import require_matplotlib
-from xkoopman.storage.containers import refuse_unwritable
+from xkoopman.storage.writing import refuse_unwritable
 
 _DPI = 130
 _HEADER_INCHES = 4.2

@@ -1,17 +1,23 @@
 """Opening the command line's inputs as one lazy dataset."""
 
 import glob
+import warnings
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from xkoopman.errors import DataError
-from xkoopman.labels.dimensions import data_variables, find_time, with_time
+from xkoopman.labels.calendars import GREGORIAN
+from xkoopman.labels.dimensions import data_variables, find_time, time_coordinate, with_time
 from xkoopman.labels.geography import with_latitudes
 from xkoopman.labels.grid import coords_along, differing_coordinate
 from xkoopman.labels.intake import in_chunks
+
+_ZARR_FILES = ".zgroup", "zarr.json"
 
 
 def expand(patterns: Sequence[str]) -> list[Path]:
@@ -26,26 +32,93 @@ def expand(patterns: Sequence[str]) -> list[Path]:
     return list(dict.fromkeys(paths))
 
 
-def _open(path: Path) -> xr.Dataset:
-    options: dict[str, Any] = (
-        {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
-    )
+@dataclass(frozen=True)
+class Opening:
+    """The flags that say how files are opened."""
+
+    group: str | None = None
+    engine: str | None = None
+    drop_duplicates: bool = False
+
+
+def _open(path: Path, how: Opening, use_cftime: bool | None = None) -> xr.Dataset:
+    options: dict[str, Any] = _backend(path, how) | ({"group": how.group} if how.group else {})
+    dates = xr.coders.CFDatetimeCoder(use_cftime=use_cftime)
     try:
-        try:
-            return xr.open_dataset(path, decode_timedelta=False, **options)
-        except (ValueError, OverflowError):  # such as "months since", which the fit reads itself
-            return xr.open_dataset(path, decode_times=False, **options)
-    except (OSError, ValueError, KeyError) as error:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Unable to decode time axis")  # it turns to cftime
+            try:
+                return xr.open_dataset(path, decode_times=dates, decode_timedelta=False, **options)
+            except (ValueError, OverflowError):  # such as "months since", which the fit reads
+                return xr.open_dataset(path, decode_times=False, **options)
+    except Exception as error:  # each backend has its own
+        if how.group and (groups := _groups(path, how)) is not None:
+            raise DataError(
+                f"{path} has no group {how.group!r}. Its groups are {groups}."
+            ) from error
         raise DataError(
-            f"{path} cannot be read as a netCDF file or a Zarr store ({error})."
+            f"{path} cannot be read ({str(error).split('. ')[0]}). Name its format with --engine: "
+            f"xarray has {list(xr.backends.list_engines())} here."
         ) from error
 
 
+def _backend(path: Path, how: Opening) -> dict[str, Any]:
+    engine = how.engine or ("zarr" if any((path / each).exists() for each in _ZARR_FILES) else None)
+    return {"engine": engine} | ({"consolidated": False} if engine == "zarr" else {})
+
+
+def _groups(path: Path, how: Opening) -> list[str] | None:
+    """The groups that hold data; None if the file cannot tell."""
+    try:
+        groups = xr.open_groups(path, decode_cf=False, **_backend(path, how))
+    except Exception:
+        return None
+    for group in groups.values():
+        group.close()
+    return [name.strip("/") for name, group in groups.items() if group.data_vars and name != "/"]
+
+
+def _on_one_calendar(paths: Sequence[Path], how: Opening) -> list[xr.Dataset]:
+    """xarray decodes dates as datetime64 only where they fit, which may differ between files."""
+    files = [_open(path, how) for path in paths]
+    indexes = [index for file in files for index in file.indexes.values()]
+    if not all(
+        any(isinstance(each, kind) for each in indexes)
+        for kind in (xr.CFTimeIndex, pd.DatetimeIndex)
+    ):
+        return files
+    files = [_open(path, how, use_cftime=True) for path in paths]
+    for at, file in enumerate(files):
+        for name, index in file.indexes.items():
+            if isinstance(index, xr.CFTimeIndex) and index.calendar == "standard":
+                same_days = [date.change_calendar(GREGORIAN) for date in index]
+                files[at] = files[at].assign_coords({name: (name, same_days, file[name].attrs)})
+    return files
+
+
 def open_inputs(
-    paths: Sequence[Path], names: Sequence[str], areas: str | None, dim: Hashable | None
+    paths: Sequence[Path],
+    names: Sequence[str],
+    areas: str | None,
+    dim: Hashable | None,
+    how: Opening,
 ) -> tuple[xr.Dataset, xr.DataArray | None]:
     """The variables `names`, or all, joined along time; and the variable of `areas`."""
-    files = [_open(path) for path in paths]
+    files = _on_one_calendar(paths, how)
+    try:
+        pieces, weights, dim = _pieces(files, names, areas, dim)
+    except DataError as error:
+        if groups := _groups(paths[0], how):
+            raise DataError(
+                f"{error} The file has the groups {groups}: pick one with --group."
+            ) from error
+        raise
+    return _joined(pieces, dim, how.drop_duplicates), weights
+
+
+def _pieces(
+    files: Sequence[xr.Dataset], names: Sequence[str], areas: str | None, dim: Hashable | None
+) -> tuple[dict[Hashable, list[xr.DataArray]], xr.DataArray | None, Hashable]:
     existing = list(dict.fromkeys(name for file in files for name in file.data_vars))
     for name in names:
         if name not in existing:
@@ -72,11 +145,13 @@ def open_inputs(
             chunked = in_chunks(array.variable, dim)
             pieces.setdefault(key, []).append(xr.DataArray(chunked, array.coords, name=key))
     if not pieces:
-        raise DataError(f"Of the variables {existing}, none is left to fit. Check the options.")
-    return _joined(pieces, dim), weights
+        raise DataError(f"Of the variables {existing}, none is left to fit.")
+    return pieces, weights, dim
 
 
-def _joined(pieces: dict[Hashable, list[xr.DataArray]], dim: Hashable) -> xr.Dataset:
+def _joined(
+    pieces: dict[Hashable, list[xr.DataArray]], dim: Hashable, drop_duplicates: bool
+) -> xr.Dataset:
     if (
         len({str(piece[dim].attrs.get("units")) for parts in pieces.values() for piece in parts})
         > 1
@@ -94,7 +169,10 @@ def _joined(pieces: dict[Hashable, list[xr.DataArray]], dim: Hashable) -> xr.Dat
             if len({type(part[dim].values[0]) for part in parts if part.size}) > 1:
                 raise ValueError("their calendars differ")
             parts.sort(key=lambda part: part[dim].values[0] if part.size else 0)
-            arrays.append(xr.concat(parts, dim, coords="minimal", compat="override", join="exact"))
+            whole = xr.concat(parts, dim, coords="minimal", compat="override", join="exact")
+            if drop_duplicates and (stamps := time_coordinate(whole, dim)) is not None:
+                whole = whole.isel({dim: ~pd.Index(whole[stamps].values).duplicated()})
+            arrays.append(whole)
         return xr.merge(
             arrays, compat="override", join="exact", combine_attrs="override"
         ).drop_attrs(deep=False)

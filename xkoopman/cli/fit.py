@@ -11,7 +11,7 @@ from xkoopman.cli import figures, files
 from xkoopman.dual import Dual
 from xkoopman.errors import DataError
 from xkoopman.model import Model
-from xkoopman.storage.containers import refuse_unwritable
+from xkoopman.storage.writing import refuse_foreign, refuse_unwritable
 
 _CONNECT_SECONDS = 10
 
@@ -22,6 +22,7 @@ def run(
     output: str | None,
     plot: str | None,
     scheduler: str | None,
+    opening: files.Opening,
     **options: Any,
 ) -> None:
     inputs = files.expand(paths)
@@ -29,11 +30,13 @@ def run(
         _refuse_input(name, inputs)
     as_zarr = output is not None and _is_zarr(output)
     model_path = None if output is None else refuse_unwritable(output, as_zarr)
+    if model_path and as_zarr:
+        refuse_foreign(model_path)
     figure_path = None if plot is None else figures.figure_path(plot)
     renamed = {"gap": "gap", "dual_delays": "delays", "powers": "powers"}
     dual = Dual(**{field: options.pop(name) for name, field in renamed.items() if name in options})
     areas = None if options.get("weights") == "coslat" else options.get("weights")
-    data, weights = files.open_inputs(inputs, var or [], areas, options.get("dim"))
+    data, weights = files.open_inputs(inputs, var or [], areas, options.get("dim"), opening)
     if weights is not None:
         options["weights"] = weights
     with _cluster(scheduler):

@@ -1,12 +1,15 @@
 """The command line's arguments, and its handling of mistakes."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
 from xkoopman.cli import demo, fit
+from xkoopman.cli.files import Opening
+from xkoopman.cli.wording import in_flags
 from xkoopman.errors import DataError
 from xkoopman.version import __version__
 
@@ -26,6 +29,14 @@ def _setting(text: str) -> int | str | None:
         return {"none": None, "false": False}.get(text.lower(), text)
 
 
+def _add_inputs(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("paths", nargs="+", metavar="PATH", help="netCDF files, a quoted glob or a Zarr store")
+    add("--group", metavar="NAME", help="the group within each file that holds the data")
+    add("--engine", metavar="NAME", help="xarray's backend (default: its own guess)")
+    add("--drop-duplicates", action="store_true", help="where files overlap, keep the earlier one")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="xkoopman", description="Find oscillations and decay times in noisy records."
@@ -39,9 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser(
         "fit", help="fit netCDF files or a Zarr store, and print the spectrum"
     )
-    fit.add_argument(
-        "paths", nargs="+", metavar="PATH", help="netCDF files, a quoted glob or a Zarr store"
-    )
+    _add_inputs(fit)
     fit.add_argument(
         "--var",
         action="append",
@@ -87,12 +96,17 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _report(kind: str, message: object) -> None:
-    print(f"xkoopman: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"xkoopman: {kind}: {in_flags(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a pipe's encoding may lack a name's letters
+            stream.reconfigure(errors="backslashreplace")
     options = vars(_parser().parse_args(argv))
+    if "paths" in options:
+        options["opening"] = Opening(*map(options.pop, ("group", "engine", "drop_duplicates")))
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _report("warning", message)
         try:

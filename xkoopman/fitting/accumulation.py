@@ -25,6 +25,7 @@ def accumulate(
     counts = [job.eofs(features, job.intake.rows) for features in job.features]
     widths = [count or features for count, features in zip(counts, job.features, strict=True)]
     window = windows.to_sum(job, widths, job.intake.rows, job.runs)
+    screening.refuse_rank(job.options.least_rank, windows.largest_rank(job, window), window)
     job.anomalies.check_size(max(job.features))
 
     records = job.records()

@@ -61,3 +61,13 @@ def refuse_few_windows(count: int, window: Window, policy: str, has_nan: bool) -
             f"{cause} {count} complete windows of {window.span} steps, and at least {needed} are "
             f"needed. Use fewer delays{fill}."
         )
+
+
+def refuse_rank(rank: int, largest: int, window: Window) -> None:
+    """Refuse a rank that the shapes rule out."""
+    if rank > largest:
+        raise DataError(
+            f"rank={rank} is more than the settings support: the largest is {largest}, from "
+            f"{window.features} features, delays={window.delays}, the dual's rows and the record's "
+            "length. Lower the rank, or add delays or EOFs."
+        )

@@ -1,6 +1,7 @@
 """Choosing the delays: by rule, and then by how well each window predicts."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from xkoopman.options import SolveOptions
 _LEAST_GAIN = 10.0
 # What twice the delays must gain for each sample: 1% of the error variance.
 _COST_OF_DOUBLING = 0.01
+# Larger matrices take long to solve, so they are tried only while doubling still gains this much.
+_CHEAP_ROWS, _PROMISING_GAIN = 256, 0.08
 
 
 def to_sum(job: Job, widths: list[int], samples: int, runs: int) -> Window:
@@ -29,6 +32,22 @@ def to_sum(job: Job, widths: list[int], samples: int, runs: int) -> Window:
     return job.window(delays, widths)
 
 
+def largest_rank(job: Job, window: Window) -> int:
+    """No read can show more than this, whichever cells turn out to be missing."""
+    options, widest = job.options, window.features
+    if options.eofs == "auto":
+        widest = max(widest, min(job.features[0], rules.MOST_UNREDUCED_FEATURES))
+    if options.delays == "auto":
+        samples = job.intake.rows
+        rows = (
+            p * (rules.automatic_delays(samples, job.runs, p) + 1) for p in range(1, widest + 1)
+        )
+        return min(max(rows), samples)
+    most = replace(window, features=widest)
+    dual = most.now if window.source_features and options.eofs == "auto" else most.dual
+    return min(most.now.size, dual.size, job.members * (job.axis.length - window.span + 1))
+
+
 def best(job: Job, summed: WindowSums, longer: Callable[[Window], WindowSums] | None) -> Window:
     """The window that predicts best. `longer` sums a longer one, where that costs no read."""
     window, partial = summed.window, summed.partial
@@ -38,14 +57,16 @@ def best(job: Job, summed: WindowSums, longer: Callable[[Window], WindowSums] | 
     if rule not in verdicts:
         return window.with_delays(rule)
     chosen = min(verdicts, key=lambda d: (verdicts[d].score + _LEAST_GAIN * (d != rule), d != rule))
-    verdict = verdicts[chosen]
-    while longer and chosen >= tried[-1] and _has_sharp_lines(verdict, chosen):
-        if (more := rules.twice_the_delays(chosen, *sizes)) is None:
+    while longer and chosen >= tried[-1] and _has_sharp_lines(verdicts[chosen], chosen):
+        more = rules.twice_the_delays(chosen, *sizes)
+        before = verdicts[max((each for each in verdicts if each < chosen), default=chosen)]
+        promising = before.score - verdicts[chosen].score > _PROMISING_GAIN * partial.usable
+        if more is None or (window.with_delays(more).now.size > _CHEAP_ROWS and not promising):
             break
         verdicts = _judge(job, longer(window.with_delays(more)), [chosen, more], rule)
         if len(verdicts) < 2 or verdicts[more].score + _LEAST_GAIN >= verdicts[chosen].score:
             break
-        chosen, verdict = more, verdicts[more]
+        chosen = more
     return window.with_delays(chosen)
 
 

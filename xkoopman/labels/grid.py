@@ -134,17 +134,29 @@ def differing_coordinate(first: xr.Dataset, second: xr.Dataset) -> Hashable | No
     return next((name for name in shared if not same_labels(first[name], second[name])), None)
 
 
+def labels_of(coord: xr.DataArray | xr.Variable) -> "Array | pd.Index":
+    """The values, or an index where NumPy has no type for them, as for periods or zoned dates."""
+    if isinstance(coord.dtype, np.dtype):
+        return coord.values
+    return pd.Index(coord.data, dtype=coord.dtype)
+
+
 def same_labels(first: xr.DataArray, second: xr.DataArray) -> bool:
     """Whether two coordinates agree, to single precision if they are real numbers."""
     if dict(first.sizes) != dict(second.sizes):
         return False
-    own, other = first.values, second.variable.transpose(*first.dims).values
+    own, other = (
+        np.asarray(labels_of(each.variable.transpose(*first.dims))) for each in (first, second)
+    )
     kinds = {own.dtype.kind, other.dtype.kind}
     if "f" in kinds and kinds <= set("fiu"):
         size = np.abs(own[np.isfinite(own)]).max(initial=0)
         return bool(np.allclose(own, other, rtol=0, atol=3e-7 * size, equal_nan=True))
-    return bool(
-        pd.Index(own.ravel(), tupleize_cols=False).equals(
-            pd.Index(other.ravel(), tupleize_cols=False)
-        )
+    own_index, other_index = (
+        pd.Index(x.ravel(), object if x.dtype.kind in "TS" else None, tupleize_cols=False)
+        for x in (own, other)
     )
+    if own_index.equals(other_index):
+        return True
+    # Labels of a type that no file can hold are saved as their text.
+    return "O" in kinds and list(map(str, own.flat)) == list(map(str, other.flat))

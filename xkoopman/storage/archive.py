@@ -20,6 +20,7 @@ Entry = dict[str, Any]  # part of the metadata: whatever `tagged` can write
 FORMAT_VERSION = 2
 FORMAT_ATTRIBUTE = "xkoopman_format_version"
 _READ_AS_TIMEDELTAS = ("days", "hours", "minutes", "seconds")  # by xarray, but not the singular
+_DECODING = "units scale_factor add_offset missing_value valid_min valid_max valid_range _Unsigned"
 _PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,99}")
 
 
@@ -29,7 +30,6 @@ class Writer:
     def __init__(self, reserved: str) -> None:
         self._variables: dict[str, xr.Variable] = {}
         self._coords: list[str] = []
-        self._checked: list[str] = []
         self._empty: dict[str, Array] = {}
         self._reserved = re.compile(reserved, re.IGNORECASE)
         self._names: dict[tuple[str, Hashable], str] = {}
@@ -52,36 +52,35 @@ class Writer:
         values: Array,
         attrs: Attrs,
         *,
-        needed: bool = True,
         coordinate: bool = False,
     ) -> None:
-        """Add an array. One that is not `needed` is there for people and other programs."""
+        """Add an array."""
         if not values.size:
             self._empty[name] = values
         elif np.iscomplexobj(values):
-            self.put(f"{name}_real", dims, values.real, attrs, needed=needed)
-            self.put(f"{name}_imag", dims, values.imag, attrs, needed=needed)
+            self.put(f"{name}_real", dims, values.real, attrs)
+            self.put(f"{name}_imag", dims, values.imag, attrs)
         else:
             stored = values.astype(np.int8) if values.dtype == bool else values
             self._variables[name] = xr.Variable(tuple(dims), stored, _descriptive(attrs))
-            self._checked += [name] * needed
             self._coords += [name] * coordinate
 
     def dataset(self, metadata: Entry, attrs: Entry) -> xr.Dataset:
+        dataset = xr.Dataset(self._variables).set_coords(self._coords)
         contents = {
-            "checked": self._checked,
             "empty": self._empty,
             "variables": list(self._variables),
+            "settings": attrs,
+            "digests": {name: _digest(variable) for name, variable in self._variables.items()},
         }
         encoded = {key: tagged.encode(value) for key, value in (metadata | contents).items()}
         text = json.dumps(encoded, allow_nan=False)
-        dataset = xr.Dataset(self._variables).set_coords(self._coords)
         return dataset.assign_attrs(
             {"title": "xkoopman model", FORMAT_ATTRIBUTE: FORMAT_VERSION},
             xkoopman_version=__version__,
             **attrs,
             xkoopman_metadata=text,
-            xkoopman_checksum=_checksum(text, (dataset[name].values for name in self._checked)),
+            xkoopman_checksum=_checksum(text, []),
         )
 
 
@@ -91,12 +90,16 @@ class Reader:
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
         self.metadata = metadata_of(dataset)
-        arrays = (dataset[name].values for name in self.metadata["checked"])
+        arrays = (dataset[name].values for name in self.metadata.get("checked", []))  # format 1
         if (
             _checksum(dataset.attrs["xkoopman_metadata"], arrays)
             != dataset.attrs["xkoopman_checksum"]
         ):
             raise ValueError("its contents do not match its checksum")
+        for name, digest in self.metadata.get("digests", {}).items():
+            if _digest(dataset.variables[name]) != digest:
+                raise ValueError(f"{name} does not match its checksum")
+        refuse_other_settings(dataset.attrs, self.metadata.get("settings", {}))
 
     def __getitem__(self, name: str) -> Array:
         if name in self.metadata["empty"]:
@@ -138,6 +141,25 @@ def _descriptive(attrs: Attrs) -> dict[str, str]:
         for key, text in texts.items()
         if isinstance(text, str) and text.isprintable() and "since" not in text
     }
+
+
+def refuse_other_settings(found: Attrs, settings: Entry) -> None:
+    for name, value in settings.items():
+        if found.get(name) != value:
+            raise ValueError(f"the attribute {name} does not match the model")
+
+
+def meaning(variable: xr.Variable) -> str:
+    """All besides the values that decides which numbers another program reads."""
+    fill = variable.attrs.get("_FillValue", np.nan)
+    attrs = {key: str(variable.attrs[key]) for key in _DECODING.split() if key in variable.attrs}
+    return json.dumps([variable.dims, variable.shape, attrs, None if fill != fill else str(fill)])
+
+
+def _digest(variable: xr.Variable) -> str:
+    if variable.dtype.kind in "fiu":
+        return _checksum(meaning(variable), [variable.values])
+    return _checksum(meaning(variable) + json.dumps(variable.values.astype(object).tolist()), [])
 
 
 def _checksum(text: str, arrays: Iterable[Array]) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xkoopman.labels.grid import labels_of
 from xkoopman.storage.archive import Entry, Reader, Writer
 
 
@@ -13,21 +14,28 @@ def write(writer: Writer, scope: str, frame: xr.Dataset) -> list[Entry]:
     for name, coord in frame.coords.items():
         entry: Entry = {"name": name, "dims": coord.dims, "attrs": dict(coord.attrs)}
         index = frame.indexes[name] if coord.dims == (name,) and name in frame.indexes else None
-        values, stored = coord.values, writer.plain_name(scope, name)
+        stored = writer.plain_name(scope, name)
         dims = [writer.plain_name(scope, dim) for dim in coord.dims]
+        values = labels_of(coord)
         if isinstance(index, pd.MultiIndex):
             entry["levels"] = list(index.names)
-        elif values.dtype.kind in "iu" or values.dtype in (np.float32, np.float64):
+        elif isinstance(values, np.ndarray) and _fits_any_container(values):
             entry["variable"] = stored
             native = values.astype(values.dtype.newbyteorder("="))
             writer.put(stored, dims, native, coord.attrs, coordinate=True)
         else:
             entry["values"] = values
-            texts = values.astype(str) if values.dtype.kind in "UOM" and _is_flat(values) else None
-            if texts is not None and "".join(texts.flat).isprintable():
-                writer.put(stored, dims, texts, coord.attrs, needed=False, coordinate=True)
+            plain = np.asarray(values)
+            if plain.dtype.kind in "UTOM" and _is_flat(plain):
+                texts = np.reshape([str(each) for each in plain.flat], plain.shape)
+                if "".join(texts.flat).isprintable():
+                    writer.put(stored, dims, texts, coord.attrs, coordinate=True)
         described.append(entry)
     return described
+
+
+def _fits_any_container(values: np.ndarray) -> bool:
+    return values.dtype.kind in "iu" or values.dtype in (np.float32, np.float64)
 
 
 def _is_flat(values: np.ndarray) -> bool:
@@ -41,13 +49,9 @@ def read(reader: Reader, described: list[Entry]) -> xr.Dataset:
         for entry in described
         if "levels" not in entry
     }
-    stacked = [entry for entry in described if "levels" in entry]
-    levels = {name: plain.pop(name) for entry in stacked for name in entry["levels"]}
     frame = xr.Dataset(coords=plain)
-    for entry in stacked:
-        names = entry["levels"]
-        index = pd.MultiIndex.from_arrays([levels[name].values for name in names], names=names)
-        frame = frame.assign_coords(xr.Coordinates.from_pandas_multiindex(index, entry["name"]))
+    for entry in (entry for entry in described if "levels" in entry):
+        frame = frame.set_index({entry["name"]: entry["levels"]})
     for entry in described:
         frame.variables[entry["name"]].attrs = entry["attrs"]
     return frame
@@ -58,6 +62,6 @@ def _values(reader: Reader, entry: Entry) -> "np.ndarray | pd.Index":
     is_index = entry["dims"] == (entry["name"],)
     return (
         pd.IntervalIndex(list(values))
-        if is_index and isinstance(values[0], pd.Interval)
+        if is_index and values.dtype == object and isinstance(values[0], pd.Interval)
         else values
     )

@@ -12,6 +12,7 @@ from xkoopman.fitting.state import FittedGrid, Solved, State
 from xkoopman.labels.anomalies import Anomalies
 from xkoopman.labels.clock import Clock
 from xkoopman.labels.grid import Attrs, Field, Grid
+from xkoopman.labels.tables import LONG_NAMES
 from xkoopman.numerics.blocks import Blocks
 from xkoopman.numerics.outline import Shares
 from xkoopman.numerics.partial_sums import Samples
@@ -20,7 +21,7 @@ from xkoopman.numerics.sums import Sums
 from xkoopman.numerics.window import Window
 from xkoopman.options import SolveOptions
 from xkoopman.storage import coordinates
-from xkoopman.storage.archive import Entry, Reader, Writer
+from xkoopman.storage.archive import Entry, Reader, Writer, meaning, refuse_other_settings
 
 _RESERVED = (
     "mode|period|frequency|growth_rate|decay_time|variance_fraction"
@@ -63,6 +64,11 @@ def to_dataset(state: State, solved: Solved) -> xr.Dataset:
     }
     _write_solution(writer, state, solved)
     _write_sums(writer, state)
+    return writer.dataset(metadata, _settings(state, solved))
+
+
+def _settings(state: State, solved: Solved) -> Entry:
+    options, window = solved.options, state.window
     settings = {"method": options.method, "rank": solved.rank, "delays": window.delays}
     if window.has_dual:
         settings |= {"dual_gap": window.gap, "dual_delays": window.dual_delays}
@@ -74,7 +80,7 @@ def to_dataset(state: State, solved: Solved) -> xr.Dataset:
     settings |= {name: int(value) for name, value in flags.items()}
     settings |= {"missing": state.missing, "n_samples": state.count}
     settings |= {"time_step": state.clock.time_step, "time_unit": state.clock.unit}
-    return writer.dataset(metadata, settings)
+    return settings
 
 
 def from_dataset(dataset: xr.Dataset) -> tuple[State, Solved]:
@@ -94,7 +100,28 @@ def from_dataset(dataset: xr.Dataset) -> tuple[State, Solved]:
         sums=_read_sums(reader),
         tail=Samples(reader["gram_last_samples"][None], reader["gram_last_links"][None]),
     )
-    return state, Solved(SolveOptions(**metadata["solve"]), *(reader[k] for k in _SOLVED.split()))
+    solved = Solved(SolveOptions(**metadata["solve"]), *(reader[k] for k in _SOLVED.split()))
+    if "digests" not in metadata:
+        _check_format_1(dataset, state, solved)
+    return state, solved
+
+
+def _check_format_1(dataset: xr.Dataset, state: State, solved: Solved) -> None:
+    """Its checksum leaves out what is only there for other programs, so that is derived again."""
+    refuse_other_settings(dataset.attrs, _settings(state, solved))
+    again = to_dataset(state, solved)
+    for name, expected in again.variables.items():
+        if not str(name).startswith(("modes", *LONG_NAMES)):
+            continue
+        found, wanted = dataset[name].values, expected.values
+        if str(name).startswith("modes"):  # rounding may pick another phase on another machine
+            parts = f"{str(name)[:-4]}real", f"{str(name)[:-4]}imag"
+            found = np.hypot(*(dataset[part].values for part in parts))
+            wanted = np.hypot(*(again[part].values for part in parts))
+        if meaning(dataset.variables[name]) != meaning(expected) or not np.allclose(
+            found, wanted, 1e-9, 1e-12 * np.abs(wanted[np.isfinite(wanted)]).max(initial=0), True
+        ):
+            raise ValueError(f"{name} does not match the model")
 
 
 def _migrated(metadata: Entry) -> Entry:
@@ -134,15 +161,14 @@ def _read_part(reader: Reader, scope: str, entry: Entry) -> FittedGrid:
 def _write_solution(writer: Writer, state: State, solved: Solved) -> None:
     spectrum = solved.spectrum(state.clock)
     for name, variable in spectrum.variables.items():
-        needed = name in ("eigenvalue", "variance_fraction")
-        writer.put(str(name), ["mode"], variable.values, variable.attrs, needed=needed)
+        writer.put(str(name), ["mode"], variable.values, variable.attrs)
     grid, modes = state.data.grid, Application(state, solved).modes()
     for field in grid.fields:
         name = f"modes_{writer.plain_name('fields', field.name)}" if grid.is_dataset else "modes"
         dims = ["mode", *(writer.plain_name("data", dim) for dim in field.dims)]
         values = (modes[field.name] if isinstance(modes, xr.Dataset) else modes).values
         attrs: Attrs = {"long_name": "Koopman mode", "units": field.attrs.get("units")}
-        writer.put(name, dims, values, attrs, needed=False)
+        writer.put(name, dims, values, attrs)
     for name, axes, values, long_name in (
         ("right", ("solution_observable", "mode"), solved.right, "right eigenvectors"),
         ("left", ("mode", "solution_observable"), solved.left, "left eigenvectors"),

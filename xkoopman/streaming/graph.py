@@ -4,7 +4,7 @@ import sys
 import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import reduce
 from graphlib import TopologicalSorter
 from typing import TYPE_CHECKING, Any
@@ -126,13 +126,27 @@ def compute(step: Step[Result], advance: Advance | None) -> Result:
     schedule = get_scheduler(cls=DaskArray)
     value: Result
     if client := _client_behind(schedule):
-        value = _on_cluster(client, graph, result, markers, advance or _ignore)
-    elif advance is None:
-        value = schedule(graph, result)
-    else:
-        with Callback(posttask=lambda key, *_: advance(markers.get(key, 0))):
-            value = schedule(graph, wanted)[0]
+        with _leaving_the_workers_pool():
+            value = _on_cluster(client, graph, result, markers, advance or _ignore)
+        return value
+    # A list of our own keeps the callbacks of fits in other threads apart.
+    listen = None, None, None, lambda key, *_: advance and advance(markers.get(key, 0)), None
+    options = {"callbacks": [*Callback.active, listen]} if advance else {}
+    with single_threaded_blas():
+        value = schedule(graph, wanted, **options)[0]
     return value
+
+
+def _leaving_the_workers_pool() -> AbstractContextManager[object]:
+    """Within a task, free its thread: the tasks that it waits for may need it."""
+    from distributed import get_worker, worker_client
+
+    try:
+        get_worker().get_current_task()
+    except (ValueError, KeyError):
+        return nullcontext()
+    leaving: AbstractContextManager[object] = worker_client()
+    return leaving
 
 
 def _client_behind(schedule: SchedulerGetCallable) -> "Client | None":

@@ -16,9 +16,10 @@ def refuse_value(value: float, subject: str, place: str) -> None:
             f"{subject} holds an infinite value ({value}) {place}. Mark infinities as missing "
             "with data.where(np.isfinite(data))."
         )
+    keep = f"data {'<' if value > 0 else '>'} {0.99 * value:.4g}"
     raise DataError(
-        f"{subject} holds {value:.6g} {place}, which looks like an undecoded fill value. Open "
-        "the file with mask_and_scale=True, or set such values to NaN with data.where(...)."
+        f"{subject} holds {value:.6g} {place}, which looks like an undeclared fill value. Set "
+        f"such values to NaN with data.where({keep})."
     )
 
 

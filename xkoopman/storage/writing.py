@@ -1,0 +1,83 @@
+"""Writing netCDF files and Zarr stores, so that nothing of the user's is lost."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xkoopman.errors import DataError
+from xkoopman.storage import netcdf
+from xkoopman.storage.archive import metadata_of
+from xkoopman.storage.locations import Target, local_path
+from xkoopman.storage.opening import open_zarr
+from xkoopman.storage.replacing import in_turn, replacing
+
+
+def refuse_unwritable(target: Target, zarr: bool) -> Path:
+    """The path to write, if it can be written without harm."""
+    path = local_path(target)
+    if path is None:
+        raise DataError(f"Cannot write to {target!r}. Give the path of a local file.")
+    if not path.parent.is_dir():
+        raise DataError(f"Cannot write {path}: the folder {path.parent} does not exist. Create it.")
+    if not os.access(path.parent, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        raise DataError(f"Cannot write {path}: permission is denied. Choose another place.")
+    if not zarr and path.exists() and not path.is_file():
+        raise DataError(f"Cannot write {path}: it is a directory or a device. Give a file's name.")
+    return path
+
+
+def refuse_foreign(path: Path) -> None:
+    """Refuse to replace a directory that holds anything but a model, at any depth."""
+    if not path.exists():
+        return
+    own = _files_of_the_model(path)
+    inside = sorted(path.rglob("*")) if path.is_dir() else [path]
+    for each in inside:
+        if each.is_symlink() or (each not in own and each.name != ".DS_Store"):
+            raise DataError(
+                f"{path} exists and holds something other than an xkoopman model ({each.name}), "
+                "so it is not replaced. Choose another path, or remove it yourself."
+            )
+
+
+def _files_of_the_model(path: Path) -> set[Path]:
+    try:
+        with open_zarr(path) as dataset:
+            variables = {name: dataset[name] for name in metadata_of(dataset)["variables"]}
+    except Exception:  # whatever it is, it is no model
+        return set()
+    own = {path / name for name in (".zattrs", ".zgroup", ".zmetadata")}
+    for name, variable in variables.items():
+        counts = -(-np.array(variable.shape, int) // np.array(variable.encoding["chunks"], int))
+        chunks = (".".join(map(str, index)) or "0" for index in np.ndindex(*counts))
+        own |= {path / name / each for each in ("", ".zarray", ".zattrs", *chunks)}
+    return own
+
+
+def write_netcdf(dataset: xr.Dataset, target: Target) -> None:
+    with replacing(refuse_unwritable(target, zarr=False)) as path:
+        netcdf.write(dataset, path)
+
+
+def write_zarr(dataset: xr.Dataset, target: Target) -> None:
+    def write(store: Target) -> None:
+        # Version 2 has standard strings and consolidated metadata, and every reader takes it.
+        dataset.to_zarr(store, mode="w-", zarr_format=2, consolidated=True)
+
+    if getattr(target, "read_only", False):
+        raise DataError(f"The store {target} is read-only. Open it with read_only=False to save.")
+    if local_path(target) is not None:
+        with replacing(path := refuse_unwritable(target, zarr=True)) as new:
+            refuse_foreign(path)
+            write(str(new))
+        return
+    try:
+        with in_turn:
+            write(target)
+    except FileExistsError as error:
+        raise DataError(
+            f"The store {target} is not empty, and only a local directory can be replaced safely. "
+            "Write to a new store."
+        ) from error
