@@ -8,10 +8,11 @@ from accuracy import accuracy
 from bare_fits import bare, error_bars
 from in_memory import gaps, maps, peers
 from out_of_core import cluster, pop, scaling, zarr
+from skill import skill
 
 SUITES = {
     suite.__name__: suite
-    for suite in (peers, gaps, maps, zarr, pop, scaling, cluster, accuracy, bare, error_bars)
+    for suite in (peers, gaps, maps, zarr, pop, scaling, cluster, accuracy, bare, error_bars, skill)
 }
 
 if __name__ == "__main__":

@@ -221,7 +221,7 @@ def test_other_data_is_refused(change, message):
 def test_a_forecast_needs_a_complete_last_window():
     data = field()
     model = data.koopman.fit(**OPTIONS)
-    for bad in (data[:3], data.drop_isel(time=398), data.where(data.time < data.time[-1])):
+    for bad in (data[:3], data[:6].drop_isel(time=3), data.where(data.time.dt.month % 3 > 0)):
         with pytest.raises(xk.DataError, match="last 4 time steps"):
             model.forecast(bad, 2)
     with pytest.raises(xk.DataError, match="steps must be"):

@@ -56,3 +56,20 @@ def test_format_1(name):
     assert model.modes.attrs == {"units": "degC"}
     later = [each.gram.update(data[600:]).solve(2).eigenvalues for each in (model, fresh)]
     xr.testing.assert_allclose(*later, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["2.nc", "2.zarr"])
+def test_format_2(name):
+    """Fitted like format 1, with ``seasonal=1``."""
+    model, data = xk.open_model(FORMATS / name), record()
+    fresh = data[:600].koopman.fit(**SETTINGS, seasonal=1)
+    np.testing.assert_allclose(model.eigenvalues[0], 0.719120185718 + 0.451731655621j, rtol=1e-9)
+    np.testing.assert_allclose(model.by_season().period[[0, 6], 0], [10.519090634, 11.85681373], rtol=1e-8)
+    for result in (
+        lambda m: m.by_season(),
+        lambda m: m.forecast(data, 3),
+        lambda m: m.spread(data, 3),
+        lambda m: m.simulate(5, seed=0),
+        lambda m: m.gram.update(data[600:]).solve(2).by_season(),
+    ):
+        xr.testing.assert_allclose(result(model), result(fresh), atol=1e-7)

@@ -184,8 +184,6 @@ def test_packed_integers(tmp_path):
         field().koopman.fit(**OPTIONS),
         1e-3,
     )
-    with pytest.raises(xk.DataError, match=r"-32767.*fill value"):
-        xr.load_dataset(tmp_path / "packed.nc", mask_and_scale=False).koopman.fit(**OPTIONS)
 
 
 def test_members_on_two_dimensions_with_eofs():

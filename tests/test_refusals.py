@@ -35,8 +35,6 @@ def with_value(value, dtype=float):
         (DATA[:1], "too short"),
         (DATA.where(DATA.time.dt.month != 6).where(DATA.time.dt.month != 12), r"leave 0 complete"),
         (DATA.rename(lon="mode"), "'mode'.*[Rr]ename"),
-        (DATA.assign_coords(lead=1), "'lead'"),
-        (DATA.to_dataset(name="delay"), "'delay'"),
         (DATA.astype(str), "not numbers"),
         (DATA.drop_vars("time").rename(time="z"), "dim="),
         (DATA.rename(lon="t"), r"Each of \['time', 't'\]"),

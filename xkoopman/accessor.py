@@ -38,6 +38,7 @@ class KoopmanAccessor:
         realizations: Dims | None = None,
         missing: Missing = "auto",
         progress: bool | Auto = "auto",
+        seasonal: int = 0,
     ) -> "Model":
         """Find the record's oscillations and decay times, unbiased by measurement noise.
 
@@ -72,12 +73,15 @@ class KoopmanAccessor:
             Remove each feature's mean seasonal cycle, and its linear trend.
         realizations : str or sequence of str, optional
             The dimensions of ensemble members, which are pooled.
-        missing : {"auto", "skip", "fill", "raise"}
+        missing : {"auto", "skip", "fill", "pairwise", "raise"}
             "auto" treats wholly missing steps as gaps, and gives other NaN their feature's mean
             with a warning. "skip" makes a gap of any step with NaN, "fill" fills every NaN, and
-            "raise" refuses them. Cells that are always NaN are dropped in each case.
+            "raise" refuses them. "pairwise" averages each product over the pairs that are present,
+            for records with many gaps. Cells that are always NaN are dropped in each case.
         progress : bool or "auto"
             "auto" shows a bar on a terminal or in a notebook once the work has lasted 2 s.
+        seasonal : int, default 0
+            How many annual harmonics the dynamics have. See `Model.by_season`.
 
         Returns
         -------
@@ -95,7 +99,9 @@ class KoopmanAccessor:
         """
         solving = SolveOptions(rank, method, whiten)
         preparing = center, standardize, weights, deseasonalize, detrend, realizations, missing
-        options = GramOptions(delays, dual, eofs, *preparing, solving.method, solving.least_rank)
+        options = GramOptions(
+            delays, dual, eofs, *preparing, solving.method, solving.least_rank, seasonal
+        )
         state = entry.accumulate(self._data, dim, options, progress)
         return entry.Gram(state).solve(rank, method=method, whiten=whiten)
 
@@ -114,6 +120,7 @@ class KoopmanAccessor:
         realizations: Dims | None = None,
         missing: Missing = "auto",
         progress: bool | Auto = "auto",
+        seasonal: int = 0,
     ) -> "Gram":
         """Read the data into Gram matrices, to solve at several ranks or by both methods.
 
@@ -121,7 +128,7 @@ class KoopmanAccessor:
         ----------
         dim, delays, dual, eofs, center, standardize, weights
             As in `fit`.
-        deseasonalize, detrend, realizations, missing, progress
+        deseasonalize, detrend, realizations, missing, progress, seasonal
             As in `fit`.
 
         Returns
@@ -129,7 +136,7 @@ class KoopmanAccessor:
         Gram
         """
         preparing = center, standardize, weights, deseasonalize, detrend, realizations, missing
-        options = GramOptions(delays, dual, eofs, *preparing)
+        options = GramOptions(delays, dual, eofs, *preparing, seasonal=seasonal)
         return entry.Gram(entry.accumulate(self._data, dim, options, progress))
 
     def local_spectra(

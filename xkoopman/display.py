@@ -28,12 +28,15 @@ def facts(state: State, solved: Solved | None = None) -> dict[str, str]:
         chosen("eofs", None if eofs is None else len(eofs)),
     ]
     settings += [name for name in ("deseasonalize", "detrend") if getattr(state.anomalies, name)]
+    settings += [f"seasonal={window.harmonics}"] * bool(window.harmonics)
     found = {
         "data": f"{names or 'unnamed'}: {features} feature{'s' * (features != 1)}"
         + ("" if eofs is None else f", {data.captured:.0%} of their variance in the EOFs"),
         "samples": f"{state.count} windows, time step {state.clock}",
         "settings": ", ".join([chosen("rank", solved.rank), *settings] if solved else settings),
     }
+    if data.grid.left_out:
+        found["left out"] = ", ".join(f"{name} ({why})" for name, why in data.grid.left_out.items())
     if window.has_dual and not (solved and solved.options.method == "edmd"):
         source = ", from a source" if window.source_features else ""
         found["dual"] = (

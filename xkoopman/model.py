@@ -5,14 +5,20 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xkoopman import display
+from xkoopman.applying import stationary
 from xkoopman.applying.application import Application
+from xkoopman.applying.forecasting import Forecaster
 from xkoopman.arguments import whole_number
 from xkoopman.errors import warn
 from xkoopman.fitting.intervals import confidence_intervals
+from xkoopman.fitting.seasons import by_season
 from xkoopman.fitting.state import Solved, State
 from xkoopman.labels.dimensions import Data
+from xkoopman.labels.timeline import Start
+from xkoopman.options import Draws
 from xkoopman.plots import Plots
 from xkoopman.storage import layout, writing
 from xkoopman.storage.locations import Target
@@ -32,6 +38,7 @@ class Model:
         self._state = state
         self._solved = solved
         self._application = Application(self._state, solved)
+        self._forecaster = Forecaster(self._application)
 
     @property
     def gram(self) -> "Gram":
@@ -91,10 +98,12 @@ class Model:
     @property
     def plot(self) -> Plots:
         """Figures: ``spectrum()``, ``eigenvalues()``, ``modes()`` and ``scan()``."""
-        return Plots(self._application)
+        return Plots(self._forecaster)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
         """Confidence intervals, by a block jackknife or, on a short record, by simulation.
+
+        With ``seasonal``, they are those of the annual-mean fit.
 
         Parameters
         ----------
@@ -117,6 +126,21 @@ class Model:
         if reasons:
             warn(" ".join(reasons))
         return table
+
+    def by_season(self) -> xr.Dataset:
+        """The spectrum of each month's one-step operator, for a fit with ``seasonal``.
+
+        Month m is the step whose window is centred on m; with no delays, the step from m to the
+        next. A month may grow while the year as a whole decays.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of `spectrum`, less ``variance_fraction``, on ``(month, mode)``. Each
+            mode is followed from month to month, under the number of its annual mean. Months
+            that the record hardly covers are NaN.
+        """
+        return by_season(self._state, self._solved)
 
     def eigenfunctions(self, data: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """The complex amplitude of each mode through time.
@@ -151,8 +175,12 @@ class Model:
         """
         return cast("Data", self._application.reconstruct(data, modes))
 
-    def forecast(self, data: Data, steps: int) -> Data:
+    def forecast(
+        self, data: Data, steps: int, *, members: int | None = None, seed: int | None = None
+    ) -> Data:
         """Forecast from the end of the data. Only its last window is read.
+
+        If the data ends in a gap, the forecast starts before that, with a warning.
 
         Parameters
         ----------
@@ -160,15 +188,41 @@ class Model:
             Data with the fitted variables, grid and time step.
         steps : int
             How many time steps to forecast.
+        members : int, optional
+            How many random paths to draw, on a new dimension ``member``. Each is correlated in
+            time and space as the model says. A large result is then lazy.
+        seed : int, optional
+            The same seed gives the same members, however the data is chunked.
 
         Returns
         -------
         xarray.DataArray or xarray.Dataset
             Like `data`, on the `steps` time stamps after its end.
         """
-        return cast("Data", self._application.forecast(data, whole_number("steps", steps, 1)))
+        count, draws = whole_number("steps", steps, 1), Draws(members, seed)
+        return cast("Data", self._forecaster.forecast(data, count, draws))
 
-    def hindcast(self, data: Data, steps: int) -> Data:
+    def spread(self, data: Data, steps: int) -> Data:
+        """The standard deviation of `forecast`'s error against what will be measured.
+
+        It holds the forcing still to come, measurement noise, and the variance outside the EOFs.
+        It leaves out the error of the fitted model itself.
+
+        Parameters
+        ----------
+        data, steps
+            As in `forecast`.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            With the forecast's stamps and units.
+        """
+        return cast("Data", self._forecaster.spread(data, whole_number("steps", steps, 1)))
+
+    def hindcast(
+        self, data: Data, steps: int, *, members: int | None = None, seed: int | None = None
+    ) -> Data:
         """Forecast from every time step, each time using only the data up to it.
 
         Parameters
@@ -177,14 +231,73 @@ class Model:
             Data with the fitted variables, grid and time step.
         steps : int
             The longest lead, in time steps.
+        members, seed : int, optional
+            As in `forecast`.
 
         Returns
         -------
         xarray.DataArray or xarray.Dataset
             On ``(init, lead, ...space)``. ``init`` is the last sample used, and ``lead`` runs
-            from 1 to `steps`. It is NaN where the window up to ``init`` is incomplete.
+            from 1 to `steps`, with ``lead_time`` in whole units of time. It is NaN where the
+            window up to ``init`` is incomplete.
         """
-        return cast("Data", self._application.hindcast(data, whole_number("steps", steps, 1)))
+        count, draws = whole_number("steps", steps, 1), Draws(members, seed)
+        return cast("Data", self._forecaster.hindcast(data, count, draws))
+
+    def simulate(
+        self,
+        steps: int,
+        *,
+        members: int | None = None,
+        seed: int | None = None,
+        start: Start | None = None,
+    ) -> Any:
+        """A stationary record like the fitted one: with its mean, seasons and noise, but no trend.
+
+        Parameters
+        ----------
+        steps : int
+            Its length.
+        members, seed : int, optional
+            As in `forecast`.
+        start : str, date or number, optional
+            Its first stamp; by default the one after the fitted record's last.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            In the input's type, on ``(time, ...space)``. It is lazy if it is large.
+
+        Raises
+        ------
+        DataError
+            If a mode does not decay.
+        """
+        count, draws = whole_number("steps", steps, 1), Draws(members, seed)
+        return stationary.simulate(self._forecaster, count, draws, start)
+
+    def power_spectrum(self, frequencies: ArrayLike | None = None) -> Any:
+        """The model's power spectral density, measurement noise included.
+
+        It integrates to the variance, and is one-sided for real data. With ``seasonal``, it is
+        that of the annual-mean fit.
+
+        Parameters
+        ----------
+        frequencies : array of float, optional
+            In cycles per `time_unit`. By default, enough to resolve every peak.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            In the input's type, on ``(frequency, ...space)``. It is lazy if it is large.
+
+        Raises
+        ------
+        DataError
+            If a mode does not decay.
+        """
+        return stationary.power_spectrum(self._forecaster, frequencies)
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Save the model with its Gram. An earlier file stays whole if the write fails.

@@ -12,10 +12,12 @@ import xarray as xr
 
 from xkoopman.errors import DataError
 from xkoopman.labels.calendars import GREGORIAN
-from xkoopman.labels.dimensions import data_variables, find_time, time_coordinate, with_time
-from xkoopman.labels.geography import with_latitudes
+from xkoopman.labels.decoding import valid_values
+from xkoopman.labels.dimensions import find_time, time_coordinate, with_time
 from xkoopman.labels.grid import coords_along, differing_coordinate
-from xkoopman.labels.intake import in_chunks
+from xkoopman.labels.intake import in_chunks, stamps_of
+from xkoopman.labels.tidying import tidied
+from xkoopman.labels.variables import LEFT_OUT, not_data, numeric_along
 
 _ZARR_FILES = ".zgroup", "zarr.json"
 
@@ -102,9 +104,11 @@ def open_inputs(
     areas: str | None,
     dim: Hashable | None,
     how: Opening,
-) -> tuple[xr.Dataset, xr.DataArray | None]:
+    likely: Hashable | None = None,
+) -> tuple[xr.DataArray | xr.Dataset, xr.DataArray | None]:
     """The variables `names`, or all, joined along time; and the variable of `areas`."""
     files = _on_one_calendar(paths, how)
+    dim = dim or (likely if likely in files[0].dims else None)
     try:
         pieces, weights, dim = _pieces(files, names, areas, dim)
     except DataError as error:
@@ -113,7 +117,13 @@ def open_inputs(
                 f"{error} The file has the groups {groups}: pick one with --group."
             ) from error
         raise
-    return _joined(pieces, dim, how.drop_duplicates), weights
+    whole = _joined(pieces, dim, how.drop_duplicates)
+    left_out = {} if names else not_data(whole, dim, stamps_of(whole, dim), list(whole))
+    left_out = {} if len(left_out) == len(whole) else left_out
+    whole = whole.drop_vars(list(left_out))
+    data = next(iter(whole.values())) if len(whole) == 1 else whole
+    data.encoding[LEFT_OUT] = left_out
+    return data, weights
 
 
 def _pieces(
@@ -135,14 +145,15 @@ def _pieces(
             continue
         file = with_time(file, dim or "time")
         dim = find_time(file[wanted], dim)
-        file = with_latitudes(file, dim)
-        found = data_variables(file[wanted] if names else file, dim)
+        file = tidied(file, dim)
+        found = numeric_along(file[wanted] if names else file, dim)
         if unfit := [name for name in wanted if names and name not in found]:
             raise DataError(
                 f"The variable {unfit[0]!r} is not numeric data along {dim!r}. Leave it out."
             )
-        for key, array in found.items():
-            chunked = in_chunks(array.variable, dim)
+        for key, array in ((key, array) for key, array in found.items() if key != areas):
+            chunked = in_chunks(array.variable, dim)  # each file has a packing of its own
+            chunked = xr.Variable(chunked.dims, valid_values(chunked), chunked.attrs)
             pieces.setdefault(key, []).append(xr.DataArray(chunked, array.coords, name=key))
     if not pieces:
         raise DataError(f"Of the variables {existing}, none is left to fit.")

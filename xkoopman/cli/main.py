@@ -4,16 +4,22 @@ import argparse
 import io
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NoReturn
 
-from xkoopman.cli import demo, fit
+from xkoopman.cli import demo, fit, forecast
 from xkoopman.cli.files import Opening
 from xkoopman.cli.wording import in_flags
 from xkoopman.errors import DataError
 from xkoopman.version import __version__
 
 _INTERRUPTED = 130
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "demo": demo.run,
+    "fit": fit.run,
+    "forecast": forecast.run,
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -71,7 +77,8 @@ def _parser() -> argparse.ArgumentParser:
         ("eofs", "N|auto|none", "the number of EOFs"),
         ("method", "robust|edmd", "the algorithm"),
         ("standardize", "auto|variable|feature|false", "what gets the same variance"),
-        ("missing", "auto|skip|fill|raise", "what to do with NaN"),
+        ("missing", "auto|skip|fill|pairwise|raise", "what to do with NaN"),
+        ("seasonal", "N", "annual harmonics in the dynamics (default: 0)"),
         ("gap", "N", "steps between the dual and the observable (default: 1)"),
         ("dual-delays", "N", "the dual's own delays (default: as --delays)"),
         ("powers", "N", "the highest power in the dual (default: 1)"),
@@ -92,6 +99,18 @@ def _parser() -> argparse.ArgumentParser:
         ("progress", "show progress (default: on a terminal, after 2 s)"),
     ):
         group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=text)
+    forecast = commands.add_parser("forecast", help="write a saved model's forecast and its spread")
+    forecast.add_argument("model", metavar="MODEL", help="a model that xkoopman fit -o saved")
+    _add_inputs(forecast)
+    add = forecast.add_argument
+    add(
+        "--steps", type=_setting, required=True, metavar="N", help="how many time steps to forecast"
+    )
+    add("-o", "--output", required=True, metavar="FILE", help="FILE.nc or FILE.zarr")
+    add("--members", type=_setting, metavar="N", help="write N random paths in place of their mean")
+    add("--seed", type=_setting, metavar="N", help="the seed of those paths")
+    add("--var", action="append", metavar="NAME", help="the variable (default: the model's own)")
+    add("--scheduler", metavar="ADDRESS", help="a dask scheduler")
     return parser
 
 
@@ -108,12 +127,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "paths" in options:
         options["opening"] = Opening(*map(options.pop, ("group", "engine", "drop_duplicates")))
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+        report_once = cache(partial(_report, "warning"))
+        warnings.showwarning = lambda message, *_, **__: report_once(str(message))
         try:
-            if options.pop("command") == "demo":
-                demo.run(**options)
-            else:
-                fit.run(**options)
+            _COMMANDS[options.pop("command")](**options)
         except (DataError, OSError, ImportError) as error:
             _report("error", error)
             return 1

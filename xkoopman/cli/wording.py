@@ -17,6 +17,7 @@ _PHRASES = (
     (rf"(,? for example)? with {_PYTHON_CALL}", " in the file"),
     (r"pass a DataArray of areas( as weights)?", "name a variable of areas with --weights"),
     (r"a DataArray of areas or None", "or a variable of areas"),
+    (r" If it is not, open its file with mask_and_scale=True\.", ""),
     (r"The dual's delays must", "--dual-delays must"),
     (r"the dual's powers", "--powers"),
     (rf"\b{_SWITCH}=True", r"--\1"),

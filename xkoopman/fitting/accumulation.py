@@ -88,6 +88,7 @@ def _state(job: Job, parts: list[FittedGrid], summed: WindowSums) -> State:
         tail=whole.tail,
         rows=job.axis.length,
         end=job.axis.end,
+        last_stamps=intake.last_stamps(),
         fixed_dual=job.fixed_dual,
         shares=_shares(job, parts[0], summed),
     )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from xkoopman.fitting.growth import grows_by_accident
+from xkoopman.fitting.seasons import seasonal_predictor
 from xkoopman.fitting.state import Solved, State
 from xkoopman.numerics.solver import Solver
 
@@ -11,13 +12,15 @@ _GROWING = 1 + 1e-6
 _NOTABLE_SEASONS, _DOMINANT_TREND, _NOTABLE_MODE = 0.05, 0.2, 0.05
 _RESOLVED = 0.01  # of a harmonic's own frequency
 _WINDOWS_IN_A_PERIOD = 6
+_SAMPLES_FOR_EACH_PARAMETER, _SAMPLES_FOR_EACH_WAVE = 12, 40
 
 
 def doubts(state: State, solver: Solver, solved: Solved) -> list[str]:
     """What the record holds that stands in the way; or else the first doubt about the fit."""
-    checks = _crowded_dual, _only_noise, _rank_in_the_noise, _short_window, _accidental_growth
+    always = _few_years, _crowded_dual, _only_noise
+    checks = *always, _rank_in_the_noise, _short_window, _accidental_growth, _growing_year
     of_record = [check(state, solver, solved) for check in (_seasons, _trend)]
-    of_fit = (check(state, solver, solved) for check in (checks[:2] if any(of_record) else checks))
+    of_fit = (check(state, solver, solved) for check in (always if any(of_record) else checks))
     return [message for message in (*of_record, next(filter(None, of_fit), None)) if message]
 
 
@@ -48,7 +51,7 @@ def _trend(state: State, solver: Solver, solved: Solved) -> str | None:
 
 
 def _crowded_dual(state: State, solver: Solver, solved: Solved) -> str | None:
-    rows, count = state.window.dual.size, state.count
+    rows, count = state.window.dual.size, int(solver.moments.count[0])
     crowded = solved.options.method == "robust" and rows * _SAMPLES_FOR_EACH_DUAL_ROW > count
     if not (crowded and solver.dual_rank[0] * _SAMPLES_FOR_EACH_DUAL_ROW > count):
         return None
@@ -110,4 +113,30 @@ def _accidental_growth(state: State, solver: Solver, solved: Solved) -> str | No
         f"A mode grows by accident: the record does not bear out the growth of modes "
         f"{np.flatnonzero(found).tolist()}, so forecasts hold them neutral. Compare other delays "
         "and ranks with model.gram.scan()."
+    )
+
+
+def _few_years(state: State, solver: Solver, solved: Solved) -> str | None:
+    if not (harmonics := state.window.harmonics):
+        return None
+    waves, in_a_year = 2 * harmonics + 1, (state.clock.year or 0) / state.clock.step
+    each = max(_SAMPLES_FOR_EACH_PARAMETER * solved.rank, _SAMPLES_FOR_EACH_WAVE)
+    if state.count >= (needed := max(waves * each, (waves + 0.5) * in_a_year)):
+        return None
+    return (
+        f"The record has too few years for seasonal={harmonics} at rank {solved.rank}: "
+        f"{state.count / in_a_year:.3g}, where {waves * solved.rank**2} parameters need about "
+        f"{needed / in_a_year:.0f}. Use fewer harmonics, a lower rank or a longer record."
+    )
+
+
+def _growing_year(state: State, solver: Solver, solved: Solved) -> str | None:
+    if not state.window.harmonics:
+        return None
+    least = max(np.exp(1 / state.count), np.abs(solved.eigenvalues).max())
+    if seasonal_predictor(state, solver, solved.rank).growth <= least:
+        return None
+    return (
+        "The seasonal dynamics grow over the year as a whole, so forecasts hold them neutral. Use "
+        "fewer harmonics or a lower rank."
     )

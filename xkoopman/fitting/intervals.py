@@ -64,7 +64,7 @@ def _by_simulation(state: State, solved: Solved, level: float) -> Scatter | None
     if np.abs(eigenvalues).max() > 1 + 1e-8:
         return None
     found, share = replicates.simulating(
-        state, solved, Innovations.of(moments, eigenvalues, solved.right)
+        state, solved, Innovations.of(moments, eigenvalues, solved.right, state.is_real)
     )
     scatter = jackknife.simulated_scatter(eigenvalues, found, level)
     # A simulation takes every mode for real, so noise must be ruled out first.

@@ -4,15 +4,15 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import xarray as xr
 
 from xkoopman.errors import DataError, warn
-from xkoopman.labels import dimensions
+from xkoopman.labels import dimensions, seasons
 from xkoopman.labels.anomalies import Anomalies
 from xkoopman.labels.clock import Clock
 from xkoopman.labels.dimensions import Labelled
-from xkoopman.labels.geography import with_latitudes
+from xkoopman.labels.grid import Grid
 from xkoopman.labels.intake import Intake
+from xkoopman.labels.tidying import tidied
 from xkoopman.labels.weights import feature_weights
 from xkoopman.numerics import rules
 from xkoopman.numerics.arrays import Array
@@ -39,12 +39,11 @@ class Job:
     def of(
         cls, data: Labelled, dim: Hashable | None, options: GramOptions, over: Dims | None = None
     ) -> "Job":
-        dimensions.refuse_reserved(data)
+        dimensions.refuse_reserved(data, "mode")
         dim = dimensions.find_time(data, dim)
         members = dimensions.named_dims("realizations", options.realizations, data, [dim])
         points = dimensions.named_dims("over", over, data, [dim, *members])
-        if isinstance(options.weights, str) and isinstance(data, xr.Dataset):
-            data = with_latitudes(data, dim)
+        data = tidied(data, dim)
         intake = Intake.of(data, dim, members, points)
         _warn_of_members_in_space(intake)
         if intake.length < _FEWEST_STEPS - bool(members):
@@ -53,9 +52,10 @@ class Job:
         clock = Clock.of(intake.stamps)
         axis = clock.axis(intake.stamps)
         anomalies = Anomalies.of(clock, axis, options.deseasonalize, options.detrend)
+        seasons.refuse_unresolved(clock, options.seasonal)
         intakes, weights = [intake], [feature_weights(options.weights, intake.grid)]
         if options.dual and options.dual.source is not None:
-            intakes.append(source_intake(intake, options.dual.source))
+            intakes.append(source_intake(intake, options.dual.source, clock))
             try:
                 weights.append(feature_weights(options.weights, intakes[1].grid))
             except DataError:  # they are the data's weights, and need not suit another grid
@@ -112,21 +112,25 @@ class Job:
         return window
 
 
-def source_intake(data: Intake, source: Labelled) -> Intake:
+def source_intake(
+    data: Intake, source: Labelled, clock: Clock, fitted: Grid | None = None
+) -> Intake:
     dimensions.require_labelled("The dual's source", source)
     source = dimensions.with_time(source, data.dim)
-    return data.beside(
-        source, data.dim if data.dim in source.dims else dimensions.find_time(source, None)
-    )
+    dim = data.dim if data.dim in source.dims else dimensions.find_time(source, None)
+    return data.beside(tidied(source, dim, clock.kind == "date"), dim, clock, fitted)
 
 
 def _window(options: GramOptions, delays: int, features: list[int]) -> Window:
     """The window for series that have `features`: the data's, then any source's."""
     dual = options.dual
     if dual is None:
-        return Window(features[0], delays)
+        return Window(
+            features[0], delays, masked=options.missing == "pairwise", harmonics=options.seasonal
+        )
     dual_delays = delays if dual.delays is None else dual.delays
-    return Window(features[0], delays, dual.gap, dual_delays, dual.powers, sum(features[1:]))
+    past = dual.gap, dual_delays, dual.powers, sum(features[1:])
+    return Window(features[0], delays, *past, options.missing == "pairwise", options.seasonal)
 
 
 def _refuse_short(intake: Intake, window: Window) -> None:
@@ -153,7 +157,7 @@ def _warn_of_members_in_space(intake: Intake) -> None:
         dim: size for f in intake.grid.fields for dim, size in zip(f.dims, f.shape, strict=True)
     }
     for dim, size in space.items():
-        if size > 1 and dimensions.looks_like_members(dim):
+        if size > 1 and dimensions.looks_like_members(intake.data, dim):
             warn(
                 f"The dimension {dim!r} is being treated as space. If it holds ensemble members, "
                 f"pass realizations={dim!r} to pool them."

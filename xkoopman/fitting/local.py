@@ -28,7 +28,7 @@ def local_spectra(
     points = job.intake.points
     if not points:
         raise DataError("over must name at least one dimension. For a single fit, use fit().")
-    refuse_reserved(data, [name for name in _VARIABLES if name in points])
+    refuse_reserved(data, *(name for name in _VARIABLES if name in points))
     window = job.window(delays, job.features)
     job.anomalies.check_size(math.prod(points.values()) * window.features)
     if rank > (largest := min(window.now.size, window.dual.size)):
@@ -45,5 +45,9 @@ def local_spectra(
     dims = tuple(points)
     table["n_samples"] = dims, found[-2].real.astype(np.int64), {"long_name": "complete windows"}
     table["significant"] = dims, found[-1].real > 0, {"long_name": "dynamics stand above noise"}
-    coords = coords_along(data, set(points)).drop_vars(_VARIABLES, errors="ignore")
+    if mapping := job.intake.grid.fields[0].attrs.get("grid_mapping"):
+        table = table.assign(
+            {name: each.assign_attrs(grid_mapping=mapping) for name, each in table.items()}
+        )
+    coords = coords_along(job.intake.data, set(points)).drop_vars(_VARIABLES, errors="ignore")
     return table.assign_coords(coords.coords)

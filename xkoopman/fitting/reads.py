@@ -16,13 +16,15 @@ from xkoopman.numerics.partial_sums import PartialSums, Samples
 from xkoopman.numerics.preparation import Preparation
 from xkoopman.numerics.sums import add
 from xkoopman.numerics.window import Window
+from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.eofs import RecordMatrix, random_probes
 from xkoopman.streaming.execution import Runner
 from xkoopman.streaming.findings import Findings, survey_narrow, survey_wide
 from xkoopman.streaming.lagged import Summation, sum_prepared, sum_unprepared
-from xkoopman.streaming.loading import is_small
+from xkoopman.streaming.loading import is_small, loaded
 from xkoopman.streaming.record import Record
 from xkoopman.streaming.regions import regions_in_time
+from xkoopman.streaming.series import prepare
 
 # Sums about a shift this many standard deviations from the mean lose four digits.
 _FAR_SHIFT = 100
@@ -71,10 +73,22 @@ def survey_and_reduce(job: Job, part: int, record: Record, runner: Runner) -> Su
     findings = findings.without_probes()
     del series
     eofs, components = matrix.reduce(count, sketch)
+    if (
+        job.options.missing == "pairwise"
+        and findings.survey.count.sum() < job.intake.rows * preparation.features
+    ):
+        components = components_of(record, job.axis, replace(preparation, eofs=eofs), runner)
     whole = (preparation.power * findings.survey.count).sum() / findings.live_rows
-    captured = float(np.mean(np.abs(components[matrix.usable]) ** 2, axis=0).sum() / whole)
+    whole = preparation.power.sum() if job.options.missing == "pairwise" else whole
+    captured = float(np.nanmean(np.abs(components[matrix.usable]) ** 2, axis=0).sum() / whole)
     fitted = FittedGrid(job.intakes[part].grid, replace(preparation, eofs=eofs), min(captured, 1))
     return Surveyed(fitted, findings, Record((components,)), Preparation.identity(len(eofs)))
+
+
+def components_of(record: Record, axis: Axis, preparation: Preparation, runner: Runner) -> Array:
+    """The principal components that the present values alone give."""
+    found = Record((prepare(record, axis, preparation, "pairwise"),))
+    return np.asarray(loaded(found, runner).arrays[0])
 
 
 def sum_series(job: Job, series: list[Surveyed], window: Window, runner: Runner) -> WindowSums:
@@ -98,7 +112,8 @@ def survey_and_sum(
     kept = np.concatenate([each.preparation.kept for each in series])
     scale = np.concatenate([each.preparation.scale for each in series])[kept]
     shift = np.hstack([guess.baseline - each.preparation.baseline for each, guess in pairs])
-    partial = summed.partial
+    origin, partial = shift[:, kept] * scale, summed.partial
+    kept, scale = window.for_summed(kept), window.for_summed(scale)
     if not (kept.all() and (scale == 1).all()):
         partial = replace(
             partial,
@@ -109,7 +124,7 @@ def survey_and_sum(
     own, outline = series[0].preparation, summed.outline[0]
     outline = outline._replace(totals=own.reduce(outline.totals * own.scale))
     window = job.window(window.delays, [each.preparation.features for each in series])
-    return series, WindowSums(window, partial, shift[:, kept] * scale, outline, exact)
+    return series, WindowSums(window, partial, origin, outline, exact)
 
 
 def at_window(
@@ -130,6 +145,7 @@ def _guessed_well(job: Job, series: Surveyed, guess: Preparation) -> bool:
     far = np.abs(survey.mean - guess.baseline[0]) ** 2 > _FAR_SHIFT**2 * true.variance
     same_values = {
         "skip": (guess.kept == true.kept).all(),
+        "pairwise": True,
         "fill": (survey.count[true.kept] == job.intake.rows).all(),
     }.get(job.options.missing, not series.findings.scattered)
     return bool(same_values and not far[true.kept].any())
@@ -137,7 +153,13 @@ def _guessed_well(job: Job, series: Surveyed, guess: Preparation) -> bool:
 
 def _summation(job: Job, window: Window) -> Summation:
     blocks = Blocks.choose(job.members, job.axis.length, window)
-    return Summation(window, blocks, job.options.missing, sampled=outline_rows(job.axis.length))
+    return Summation(
+        window,
+        blocks,
+        job.options.missing,
+        sampled=outline_rows(job.axis.length),
+        year=job.anomalies.clock.year,
+    )
 
 
 def _screened(job: Job, part: int, record: Record, findings: Findings) -> Surveyed:

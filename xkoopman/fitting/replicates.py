@@ -1,5 +1,7 @@
 """The eigenvalues as other records would have given them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xkoopman.fitting.state import Solved, State
@@ -27,18 +29,18 @@ def leaving_out_blocks(state: State, solved: Solved) -> tuple[list[Array], Array
 
 def simulating(state: State, solved: Solved, model: Innovations) -> tuple[list[Array], float]:
     """The eigenvalues of records that `model` makes, and their share of the record's length."""
-    window, random = state.window, np.random.default_rng(0)
-    windows = min(state.count, max(_MOST_WINDOWS, 20 * window.span))
+    window, random = replace(state.window, masked=False, harmonics=0), np.random.default_rng(0)
+    effective = int(state.moments.count[0]) if state.window.masked else state.count
+    windows = min(effective, max(_MOST_WINDOWS, 20 * window.span))
     steps, rows = windows + window.span - 1, max(window.now.size, window.dual.size)
     operations = rows**3 + 20 * steps * (solved.rank + window.channels) * window.features
     count = int(np.clip(_MOST_OPERATIONS / operations, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS))
     values = steps * window.channels + (window.span * window.channels) ** 2
     replicates: list[Array] = []
     while (batch := min(count - len(replicates), max(_BATCH_VALUES // values, 1))) > 0:
-        start = model.draw_states(random, model.states, batch)
-        series, _ = model.run(start, model.draw(random, model.noise, batch, steps))
+        series = model.paths(random, model.states, np.zeros((1, steps), int), batch)[:, 0]
         channels = np.concatenate([series ** (power + 1) for power in range(window.powers)], axis=2)
         origin = np.zeros((batch, window.channels))
         moments = Moments(lagged_sums(channels, window.span), window, origin, state.center)
         replicates += list(Solver(moments, solved.options).eigenvalues(solved.rank))
-    return replicates, windows / state.count
+    return replicates, windows / effective

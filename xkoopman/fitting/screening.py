@@ -30,8 +30,8 @@ def screen_missing(intake: Intake, findings: Findings, kept: np.ndarray, policy:
         warn(
             f"{intake.title} has scattered missing values: {share:.3g}% of "
             "them were filled with their feature's mean. That is harmless for random drop-outs, "
-            'but not for long outages. Pass missing="fill" to accept it, or missing="skip" to '
-            "leave those steps out."
+            'but not for long outages. Pass missing="pairwise" to use only what is present, '
+            'missing="skip" to leave those steps out, or missing="fill" to accept it.'
         )
 
 
@@ -56,7 +56,11 @@ def refuse_few_windows(count: int, window: Window, policy: str, has_nan: bool) -
     needed = max(window.now.size, window.dual.size) + 1 if skipped else 2
     if count < needed:
         cause = 'missing="skip" leaves' if skipped else "The gaps in the record leave"
-        fill = ', or pass missing="fill" to give NaN the mean' if has_nan else ""
+        fill = (
+            ', or pass missing="pairwise", or missing="fill" to give NaN the mean'
+            if has_nan
+            else ""
+        )
         raise DataError(
             f"{cause} {count} complete windows of {window.span} steps, and at least {needed} are "
             f"needed. Use fewer delays{fill}."

@@ -16,6 +16,11 @@ def solver_for(state: State, options: SolveOptions, rank: int) -> Solver:
             'method="edmd", or make one that serves both methods with data.koopman.gram(...).'
         )
     solver = Solver(state.moments, options)
+    if solver.moments.unpaired[0]:
+        raise DataError(
+            f'missing="pairwise" finds no pairs of values at some lag below {state.window.span} '
+            "steps. Use fewer delays or, if the gaps are regular, keep only the steps with values."
+        )
     largest = int(solver.supported_rank[0])
     if not largest:
         raise DataError(
@@ -40,7 +45,13 @@ def solution_at(solver: Solver, rank: int, state: State) -> Solution:
 def _automatic_rank(solver: Solver, options: SolveOptions) -> int:
     """By prediction for the default fit, and otherwise by counting what stands above noise."""
     moments, edge = solver.moments, int(solver.signal_rank[0])
-    if edge and options.method == "robust" and options.whiten and moments.window.has_plain_dual:
+    if (
+        edge
+        and not moments.roughness.any()
+        and options.method == "robust"
+        and options.whiten
+        and moments.window.has_plain_dual
+    ):
         return best_rank(solver, moments).rank
     return max(edge, 1)
 

@@ -14,6 +14,7 @@ from xkoopman.labels.dimensions import Labelled
 from xkoopman.labels.grid import Grid
 from xkoopman.labels.intake import Intake
 from xkoopman.labels.tables import spectrum_table
+from xkoopman.labels.tidying import tidied
 from xkoopman.numerics.arrays import Array
 from xkoopman.numerics.blocks import Blocks
 from xkoopman.numerics.moments import Moments
@@ -55,6 +56,7 @@ class State:
     rows: int
     end: float  # the last row's time, on the clock's scale
     fixed_dual: bool  # whether the dual's delays were given, and so do not follow the delays
+    last_stamps: xr.Dataset  # for simulations to continue; empty without a time coordinate
     shares: Shares  # of the first record, without its updates
 
     @property
@@ -64,6 +66,10 @@ class State:
     @property
     def data(self) -> FittedGrid:
         return self.parts[0]
+
+    @property
+    def is_real(self) -> bool:
+        return np.isrealobj(self.data.preparation.baseline)
 
     @property
     def count(self) -> int:
@@ -91,16 +97,16 @@ class State:
     def take(self, data: Labelled, updating: bool = False) -> tuple[Intake, Axis]:
         """New data, which must have the fitted variables, grid and time step."""
         dimensions.require_labelled("data", data)
-        dimensions.refuse_reserved(data)
         data = dimensions.with_time(data, self.dim)
         dim = self.dim if self.dim in data.dims else dimensions.find_time(data, None)
         space = {each for field in self.data.grid.fields for each in field.dims}
         members = [each for each in self.members if each in data.dims] + [
             each
             for each in data.dims
-            if each not in (*space, *self.members) and dimensions.looks_like_members(each)
+            if each not in (*space, *self.members) and dimensions.looks_like_members(data, each)
         ]
-        intake = Intake.of(data, dim, members, (), self.clock.wall_clock).on(self.data.grid)
+        data = tidied(data, dim, self.clock.kind == "date")
+        intake = Intake.of(data, dim, members, (), self.clock, self.data.grid)
         # A small update may be two or three stamps with gaps between them.
         axis = self.clock.axis_of_new(intake.stamps, fewest_to_judge=4 if updating else 2)
         if self.clock.kind == "index" and updating:

@@ -8,6 +8,7 @@ import numpy as np
 from xkoopman.errors import DataError, warn
 from xkoopman.fitting import screening
 from xkoopman.fitting.job import source_intake
+from xkoopman.fitting.reads import components_of
 from xkoopman.fitting.state import State
 from xkoopman.labels.dimensions import Labelled
 from xkoopman.labels.grid import differing_coordinate
@@ -35,7 +36,7 @@ def updated(state: State, data: Labelled, source: Labelled | None, runner: Runne
         )
     intakes = [intake]
     if source is not None:
-        intakes.append(source_intake(intake, source).on(state.parts[1].grid))
+        intakes.append(source_intake(intake, source, state.clock, state.parts[1].grid))
     records: list[Record] = []
     preparations, narrow = [], {}
     for each, part in zip(intakes, state.parts, strict=True):
@@ -49,14 +50,24 @@ def updated(state: State, data: Labelled, source: Labelled | None, runner: Runne
             findings = survey_wide(record, axis, None, runner)
             _screen(each, preparation, findings, state.missing)
             matrix = RecordMatrix(record, axis, preparation, findings, state.missing, runner)
-            components = matrix.components(preparation.eofs)
+            if state.missing == "pairwise":
+                components = components_of(record, axis, preparation, runner)
+            else:
+                components = matrix.components(preparation.eofs)
             record, preparation = Record((components,)), Preparation.identity(len(preparation.eofs))
         records.append(record)
         preparations.append(preparation)
     rows = state.rows + axis.length
     blocks = Blocks.choose(math.prod(state.members.values()), rows, state.window)
     blocks = max(blocks, state.blocks, key=lambda each: each.length)
-    summation = Summation(state.window, blocks, state.missing, first_row=state.rows, survey=True)
+    summation = Summation(
+        state.window,
+        blocks,
+        state.missing,
+        first_row=state.rows,
+        survey=True,
+        year=state.clock.year,
+    )
     summed = runner.run(
         sum_prepared(records, preparations, state.origin, axis, summation), "lagged sums"
     )
@@ -65,6 +76,7 @@ def updated(state: State, data: Labelled, source: Labelled | None, runner: Runne
     sums = blocks.regroup(state.sums, state.blocks)
     earlier = replace(state.partial, blocks=blocks, sums=sums)
     whole = join([earlier, summed.partial])
+    state = replace(state, last_stamps=intake.last_stamps())
     return replace(state, blocks=blocks, sums=whole.sums, tail=whole.tail, rows=rows, end=axis.end)
 
 

@@ -75,7 +75,7 @@ def _judge(job: Job, summed: WindowSums, tried: list[int], rule: int) -> dict[in
     if not summed.partial.sums or len(tried) == 1:
         return {}
     judge, verdicts = summed.moments(job), {}
-    for delays in tried:
+    for delays in [] if judge.roughness.any() else tried:  # gaps would decide the scores
         own = judge.within(summed.window.with_delays(delays))
         solver = Solver(own, SolveOptions(None, "robust", True))
         if solver.supported_rank[0] >= job.options.least_rank and solver.signal_rank[0]:

@@ -66,10 +66,21 @@ class Anomalies:
             terms = [*terms, (positions - self.first) / (self.last - self.first) - 0.5]
         return Design(seasons, season, np.reshape(terms, (len(terms), len(positions))).T)
 
+    def without_trend(self, positions: Array) -> Design:
+        """The seasons, at the level of the record's middle."""
+        design = self(positions)
+        if self.detrend:
+            design.terms[:, -1] = 0
+        return design
+
     def _seasons(self, positions: Array) -> tuple[int, Array, list[Array]]:
         clock = self.clock
-        if clock.scale == "month":
-            return 12, np.round(positions).astype(int) % 12, []
+        if clock.scale in ("month", "slot"):
+            return (
+                round(clock.year or 0),
+                np.round(positions).astype(int) % round(clock.year or 0),
+                [],
+            )
         if clock.calendar and calendars.DAY % clock.step == 0:
             return (*self._days_and_hours(positions, clock.calendar), [])
         in_a_year = (clock.year or 0) / clock.step

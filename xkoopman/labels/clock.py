@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xkoopman.errors import DataError
-from xkoopman.labels import calendars, spacing
+from xkoopman.labels import calendars, spacing, uneven
 from xkoopman.labels.stamps import SECONDS_IN, Stamps, Times
 from xkoopman.numerics.arrays import Array
 from xkoopman.streaming.axis import Axis
@@ -22,7 +22,7 @@ class Clock:
     """Times are positions on a scale, and rows are `step` apart on it."""
 
     kind: str  # of the stamps
-    scale: str  # "month" or "second" since 1970, or "number"
+    scale: str  # "month", "second" or a composite's "slot" since 1970, or "number"
     step: float
     unit: str  # in which results are given
     unit_length: float = 1.0  # on the scale
@@ -30,12 +30,15 @@ class Clock:
     reference: str = ""
     tolerance: float = spacing.JITTER
     wall_clock: bool | None = None
+    pattern: uneven.Pattern = ()  # of composites, or of months that are counted in days
 
     @classmethod
     def of(cls, stamps: Stamps) -> "Clock":
         """The clock of at least two sorted stamps."""
         if stamps.kind == "index":
             return cls("index", "number", 1.0, "step")
+        if clock := _months_in_days(stamps):
+            return clock
         if stamps.kind == "number":
             return _numeric_clock(stamps)
         if (months := _as_months(stamps)) is not None:
@@ -44,6 +47,8 @@ class Clock:
             return cls(
                 "date", "month", step, unit, length, stamps.calendar, wall_clock=stamps.wall_clock
             )
+        if clock := _composite_clock(stamps):
+            return clock
         mean, uncertainty = spacing.typical_step(stamps.ticks, spacing.JITTER)
         lengths = tuple(SECONDS_IN.values())
         step = spacing.tidy(mean * stamps.tick, uncertainty * stamps.tick, lengths)
@@ -62,6 +67,18 @@ class Clock:
         countable = (*SECONDS_IN, "month", "year", "step", "time unit")
         return f"{self.unit}s" if self.unit in countable else self.unit
 
+    def in_whole_units(self) -> tuple[int, str] | None:
+        """The step as a whole number of years, months, days, hours, minutes or seconds."""
+        lengths = {"year": 12.0, "month": 1.0} if self.unit in ("year", "month") else SECONDS_IN
+        units = list(lengths)
+        for unit in (
+            units[units.index(self.unit) :] if self.unit in units and self.scale != "slot" else []
+        ):
+            count = self.time_step * lengths[self.unit] / lengths[unit]
+            if abs(count - round(count)) < 1e-6 * count:
+                return round(count), f"{unit}s"
+        return None
+
     def __str__(self) -> str:
         return f"{self.time_step:g} {self.unit if self.time_step == 1 else self.units}"
 
@@ -69,6 +86,8 @@ class Clock:
     def year(self) -> float | None:
         """The length of a year on the scale, if it is known."""
         seconds = calendars.year_length(self.calendar)
+        if self.scale == "slot":
+            return len(self.pattern) / 2
         if self.scale != "number":
             return 12.0 if self.scale == "month" else seconds
         lengths = {"year": 1.0, "month": 12.0} | {u: seconds / s for u, s in SECONDS_IN.items()}
@@ -85,15 +104,29 @@ class Clock:
         self._refuse_other_kind(stamps)
         _, sizes, axis = self._runs(stamps)
         never_steps = axis.length >= fewest_to_judge and len(sizes) == axis.length - 1
-        days_not_months = self.scale == "month" and axis.length > 3 and _as_months(stamps) is None
-        if (sizes < 1).any() or never_steps or days_not_months:
-            own = Clock.of(stamps)
+        days_not_months = (
+            self.scale == "month"
+            and not self.pattern
+            and axis.length > 3
+            and _as_months(stamps) is None
+        )
+        if (sizes < 1).any() or never_steps or days_not_months or self._strays(stamps):
+            own = Clock.of(stamps) if axis.length > 1 else self
             own.axis(stamps)
             raise DataError(
                 f"The data's time step is {own}, but the model's is {self}. Resample the data "
                 "to the model's step."
             )
         return axis
+
+    def _strays(self, stamps: Stamps) -> bool:
+        return bool(self.pattern) and bool(np.isnan(self._counts(stamps)).any())
+
+    def _counts(self, stamps: Stamps) -> Array:
+        """The number of each stamp's month or slot."""
+        if self.scale == "slot":
+            return uneven.composite_counts(stamps.positions(), self.pattern, self.calendar or "")
+        return uneven.month_counts(_days(stamps), self.pattern) if self.pattern else _months(stamps)
 
     def _refuse_other_kind(self, stamps: Stamps) -> None:
         gregorian = {"standard": calendars.GREGORIAN}
@@ -108,6 +141,7 @@ class Clock:
             self.kind == "number"
             and stamps.unit
             and self.unit not in (stamps.unit, "step", "time unit")
+            and not (self.pattern and stamps.unit in SECONDS_IN)
         ):
             found, wanted = f"the unit {stamps.unit!r}", f"the unit {self.unit!r}"
         elif self.kind == "number" and stamps.unit and stamps.reference != self.reference:
@@ -123,8 +157,8 @@ class Clock:
         length = len(stamps.ticks)
         if self.kind == "index":
             return np.empty(0, int), np.empty(0), Axis(length, 1.0, np.zeros(1, int), np.zeros(1))
-        if self.scale == "month":
-            stamps = Stamps("number", _months(stamps))
+        if self.scale in ("month", "slot"):
+            stamps = Stamps("number", self._counts(stamps))
         rows, sizes = spacing.breaks(stamps.ticks, self.step / stamps.tick, self.tolerance)
         starts = np.concatenate([[0], rows])
         return rows, sizes, Axis(length, self.step, starts, stamps.positions(starts))
@@ -132,7 +166,17 @@ class Clock:
     def future(self, stamps: Stamps, steps: int) -> Times:
         """The `steps` stamps after the last of `stamps`, in their own type."""
         ahead = self.step * np.arange(1, steps + 1)
-        if self.scale == "month":
+        if self.scale == "slot":
+            later = self._counts(stamps)[-1] + ahead
+            ahead = (
+                uneven.composite_times(later, self.pattern, self.calendar or "")
+                - stamps.positions()[-1]
+            )
+        elif self.pattern:
+            days = uneven.month_days(self._counts(stamps)[-1] + np.append(0, ahead), self.pattern)
+            ahead = np.round(2 * (days[1:] - days[0])) / 2
+            ahead = ahead * calendars.DAY / SECONDS_IN[stamps.unit or "second"]
+        elif self.scale == "month":
             recent = slice(-48, None)
             seconds, months = stamps.positions(recent), _months(stamps)[recent]
             later = months[-1] + ahead.astype(int)
@@ -153,6 +197,42 @@ class Clock:
 
 def _months(stamps: Stamps) -> Array:
     return calendars.nearest_months(stamps.positions(), stamps.calendar or calendars.GREGORIAN)[0]
+
+
+def _days(stamps: Stamps) -> Array:
+    """Of timedeltas, or of numbers in a unit of time."""
+    return stamps.positions() * SECONDS_IN.get(stamps.unit or "second", np.nan) / calendars.DAY
+
+
+def _months_in_days(stamps: Stamps) -> Clock | None:
+    if not (stamps.kind == "duration" or (stamps.kind == "number" and stamps.unit in SECONDS_IN)):
+        return None
+    first = _days(replace(stamps, ticks=stamps.ticks[:2]))
+    if np.ptp(first) < 27 or (pattern := uneven.month_pattern(_days(stamps))) is None:
+        return None
+    step = float(np.diff(uneven.month_counts(_days(stamps), pattern)).min())
+    return Clock(stamps.kind, "month", step, "month", reference=stamps.reference, pattern=pattern)
+
+
+def _composite_clock(stamps: Stamps) -> Clock | None:
+    if (
+        stamps.calendar is None
+        or spacing.extreme_steps(stamps.ticks)[0] * stamps.tick < 0.9 * calendars.DAY
+    ):
+        return None
+    if (pattern := uneven.composite_pattern(stamps.positions(), stamps.calendar)) is None:
+        return None
+    in_a_day = len(pattern) / 2 * calendars.DAY / calendars.year_length(stamps.calendar)
+    return Clock(
+        "date",
+        "slot",
+        1.0,
+        "day",
+        in_a_day,
+        stamps.calendar,
+        wall_clock=stamps.wall_clock,
+        pattern=pattern,
+    )
 
 
 def _as_months(stamps: Stamps) -> Array | None:

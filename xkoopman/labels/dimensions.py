@@ -1,5 +1,6 @@
-"""Which dimension is time, which hold members, and which variables are data."""
+"""Which dimension is time, and which hold members."""
 
+import re
 from collections.abc import Hashable, Iterable
 from typing import TypeVar, cast
 
@@ -12,11 +13,9 @@ from xkoopman.options import Dims
 Labelled = xr.DataArray | xr.Dataset
 Data = TypeVar("Data", bound=Labelled)
 
-RESERVED = ("mode", "delay", "lead")
 _TIME_NAMES = ("time", "valid_time", "time_counter", "t")
 _LESSER_TIME_NAMES = ("year", "years", "date")
-# CESM keeps its calendar in numeric variables.
-_COUNTERS = "date datesec ndcur nscur nsteph mcdate mcsec mdcur mscur nstep"
+_LAST_TIME_NAMES = r"n?time.*|.*_time|tstep|(date|month|week|day|hour)s?"
 _MEMBER_NAMES = (
     *("member", "members", "member_id", "number", "realization", "realizations", "realisation"),
     *("ens", "ensemble", "ensemble_member"),
@@ -31,7 +30,7 @@ def require_labelled(name: str, data: object) -> None:
         )
 
 
-def refuse_reserved(data: Labelled, names: Iterable[str] = RESERVED) -> None:
+def refuse_reserved(data: Labelled, *names: str) -> None:
     """Refuse names that results need for themselves."""
     used = {*data.dims, *data.coords, *(data.data_vars if isinstance(data, xr.Dataset) else ())}
     for name in names:
@@ -65,17 +64,22 @@ def find_time(data: Labelled, dim: Hashable | None) -> Hashable:
         if dim not in dims:
             raise DataError(f"dim={dim!r} is not a dimension of the data, which has {dims}.")
         return dim
-    likely, possible = [], []
+    likely, possible, last = [], [], []
     for each in dims:
         name = time_coordinate(data, each)
         variable = xr.Variable((), 0) if name is None else data.coords[name].variable
         marked = _is_marked_as_time(variable) or holds_dates(variable)
+        marked |= {"year", "month"} <= set(getattr(data.indexes.get(each), "names", ()))
         if (marked and name == each) or str(each).lower() in _TIME_NAMES:
             likely.append(each)
         elif marked or variable.dtype.kind == "m" or str(each).lower() in _LESSER_TIME_NAMES:
             possible.append(each)
-    longer = [[each for each in found if data.sizes[each] > 1] for found in (likely, possible)]
-    candidates = longer[0] or likely or longer[1]
+        elif re.fullmatch(_LAST_TIME_NAMES, str(each).lower()):
+            last.append(each)
+    longer = [
+        [each for each in found if data.sizes[each] > 1] for found in (likely, possible, last)
+    ]
+    candidates = longer[0] or likely or longer[1] or longer[2]
     if len(candidates) == 1:
         return candidates[0]
     problem = f"Each of {candidates} could be" if candidates else f"None of {dims} looks like"
@@ -103,37 +107,10 @@ def named_dims(
     return dims
 
 
-def looks_like_members(dim: Hashable) -> bool:
-    return str(dim).lower() in _MEMBER_NAMES
-
-
-def data_variables(data: Labelled, dim: Hashable) -> dict[Hashable, xr.DataArray]:
-    """The numeric variables along time, without bounds, grid mappings and other times."""
-    if isinstance(data, xr.DataArray):
-        if data.dtype.kind not in "fiucb":
-            raise DataError(
-                f"The data has the type {data.dtype}, not numbers. Convert it with astype(float)."
-            )
-        return {data.name: data}
-    described = {
-        word.rstrip(":")
-        for variable in data.variables.values()
-        for source in (variable.attrs, variable.encoding)
-        for key in ("bounds", "climatology", "grid_mapping")
-        for word in str(source.get(key, "")).split()
-    }
-    found = {
-        name: array
-        for name, array in data.data_vars.items()
-        if dim in array.dims
-        and array.dtype.kind in "fiuc"
-        and name not in (*described, *_COUNTERS.split())
-        and not str(name).endswith(("_bnds", "_bounds"))
-        and not holds_dates(array.variable)
-    }
-    if not found:
-        raise DataError(
-            f"None of the variables {list(data.data_vars)} is numeric data along {dim!r}. Name "
-            "another time dimension with dim=, or convert a variable with astype(float)."
-        )
-    return found
+def looks_like_members(data: Labelled, dim: Hashable) -> bool:
+    along = (coord.attrs for coord in data.coords.values() if coord.dims == (dim,))
+    marked = any(
+        str(each.get("standard_name")) == "realization" or str(each.get("axis")) == "E"
+        for each in along
+    )
+    return marked or str(dim).lower() in _MEMBER_NAMES

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xkoopman.labels.clock import Clock
-from xkoopman.labels.dimensions import RESERVED, Labelled, find_time, refuse_reserved
+from xkoopman.labels.dimensions import Labelled, find_time, refuse_reserved
 from xkoopman.labels.intake import Intake
+from xkoopman.labels.tidying import tidied
 
 
 def delayed(
@@ -17,8 +18,9 @@ def delayed(
 
     A value is NaN where it would come from beyond the run that t is in.
     """
-    refuse_reserved(data, RESERVED if powers is None else (*RESERVED, "power"))
+    refuse_reserved(data, "delay", *([] if powers is None else ["power"]))
     dim = find_time(data, dim)
+    data = tidied(data, dim)
     intake = Intake.of(data, dim)
     if intake.grid.is_dataset:
         data = data[[field.name for field in intake.grid.fields]]

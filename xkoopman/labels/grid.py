@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xkoopman.errors import DataError
+from xkoopman.labels.decoding import PACKING, same_units
 from xkoopman.labels.dimensions import Labelled
 from xkoopman.numerics.arrays import Array
 
@@ -18,7 +19,7 @@ Attrs = dict[Hashable, Any]
 
 # These describe stored values, and would misdescribe results.
 _STORAGE_ATTRS = (
-    *("_FillValue", "missing_value", "actual_range"),
+    *("_FillValue", "missing_value", "actual_range", "unpacked_valid_range", *PACKING),
     *("valid_range", "valid_min", "valid_max"),
 )
 
@@ -45,20 +46,29 @@ class Grid:
     coords: xr.Dataset
     is_dataset: bool
     attrs: Attrs
+    left_out: dict[Hashable, str]  # variables that are not data, and what they are
 
     @classmethod
     def of(
-        cls, data: Labelled, variables: Mapping[Hashable, xr.DataArray], leading: Sequence[Hashable]
+        cls,
+        data: Labelled,
+        variables: Mapping[Hashable, xr.Variable],
+        leading: Sequence[Hashable],
+        left_out: dict[Hashable, str],
     ) -> "Grid":
         fields = []
         for name, array in variables.items():
             dims = tuple(dim for dim in array.dims if dim not in leading)
             attrs = {key: value for key, value in array.attrs.items() if key not in _STORAGE_ATTRS}
+            if "grid_mapping" in array.encoding:  # where decode_coords="all" puts it
+                attrs["grid_mapping"] = array.encoding["grid_mapping"]
             fields.append(Field(name, dims, tuple(array.sizes[d] for d in dims), deepcopy(attrs)))
         space = {dim for field in fields for dim in field.dims}
         is_dataset = isinstance(data, xr.Dataset)
         coords = coords_along(data, space).compute().copy(deep=True)
-        return cls(tuple(fields), coords, is_dataset, deepcopy(data.attrs) if is_dataset else {})
+        return cls(
+            tuple(fields), coords, is_dataset, deepcopy(data.attrs) if is_dataset else {}, left_out
+        )
 
     @property
     def cuts(self) -> list[slice]:
@@ -85,7 +95,19 @@ class Grid:
         named = {field.name: each for field, each in zip(self.fields, variables, strict=True)}
         return xr.Dataset(named, frame.coords, dict(self.attrs))
 
-    def refuse_other(self, other: "Grid") -> None:
+    def arranging(self, other: "Grid") -> "Grid":
+        """The grid of `other` data, with its variables and dimensions in this one's order."""
+        self._refuse_other(other)
+        theirs = {field.name: field for field in other.fields}
+        fields = (
+            replace(
+                theirs[f.name] if self.is_dataset else other.fields[0], dims=f.dims, shape=f.shape
+            )
+            for f in self.fields
+        )
+        return replace(other, fields=tuple(fields))
+
+    def _refuse_other(self, other: "Grid") -> None:
         """Refuse another set of variables, other units or another grid."""
         if other.is_dataset != self.is_dataset:
             kind = "Dataset" if self.is_dataset else "DataArray"
@@ -115,7 +137,7 @@ def _refuse_other_field(field: Field, other: Field) -> None:
             "to match."
         )
     units = [str(each.attrs.get("units", "")).strip() for each in (other, field)]
-    if all(units) and units[0] != units[1]:
+    if all(units) and not same_units(*units):
         raise DataError(
             f"{subject} has the units {units[0]!r}, but the model has {units[1]!r}. Convert the "
             "data, and set its units attribute to match."

@@ -3,21 +3,25 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from xkoopman.errors import DataError
-from xkoopman.labels.dimensions import Labelled, data_variables, time_coordinate
+from xkoopman.labels.clock import Clock
+from xkoopman.labels.decoding import unpacked, valid_values
+from xkoopman.labels.dimensions import Labelled, time_coordinate
 from xkoopman.labels.grid import Grid, coords_along, same_labels
-from xkoopman.labels.stamps import Stamps, read_stamps
+from xkoopman.labels.stamps import Reading, Stamps, read_stamps
+from xkoopman.labels.timeline import time_frame
+from xkoopman.labels.variables import not_data, numeric_along
 from xkoopman.numerics.arrays import Array
 from xkoopman.streaming.plan import Values
 from xkoopman.streaming.record import Record
 
 _LARGEST_LOAD = 2**27
 _CHUNK_BYTES = 2**25
+_RECENT_STAMPS = 48
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Intake:
     stamps: Stamps  # in order
     order: Array | slice | None  # the data's rows that give `stamps`, if not all in turn
     grid: Grid
+    variables: tuple[xr.Variable, ...]  # unpacked, in the order of the grid's fields
     title: str = "The data"  # in messages
 
     @classmethod
@@ -40,21 +45,41 @@ class Intake:
         dim: Hashable,
         members: Sequence[Hashable] = (),
         points: Sequence[Hashable] = (),
-        wall_clock: bool | None = None,
+        clock: Clock | None = None,
+        fitted: Grid | None = None,
     ) -> "Intake":
-        variables = data_variables(data, dim)
-        for array in variables.values():
+        """New data is read as a model's `clock` was, and put in the order of its `fitted` grid."""
+        arrays = numeric_along(data, dim)
+        for array in arrays.values():
             if not array.size:
                 raise DataError(
                     f"The data is empty: its sizes are {dict(array.sizes)}. Check the selection; "
                     "a slice must run in the direction of its coordinate."
                 )
-        name = time_coordinate(data, dim)
-        coordinate = None if name is None else data.coords[name].variable
-        stamps, order = read_stamps(name, coordinate, data.sizes[dim], wall_clock).in_order()
+        stamps = stamps_of(data, dim, clock)
+        known = {field.name: field for field in fitted.fields} if fitted else {}
+        if fitted and not fitted.is_dataset:
+            known = dict.fromkeys(arrays, fitted.fields[0])
+        among = [name for name in arrays if name not in known]
+        left_out = not_data(data, dim, stamps, among if len(arrays) > 1 else [])
+        left_out |= {
+            name: why for name, why in (fitted.left_out if fitted else {}).items() if name in among
+        }
+        if all(name in left_out for name in arrays):  # then these are what the user picked
+            left_out = {}
+        variables = {
+            name: unpacked(
+                array.variable, name, known[name].attrs.get("units") if name in known else None
+            )
+            for name, array in arrays.items()
+            if name not in left_out
+        }
+        grid = Grid.of(data, variables, [dim, *members, *points], left_out)
+        if fitted:
+            grid = fitted.arranging(grid)
         member_sizes, point_sizes = ({d: data.sizes[d] for d in dims} for dims in (members, points))
-        grid = Grid.of(data, variables, [dim, *members, *points])
-        return cls(data, dim, member_sizes, point_sizes, stamps, order, grid)
+        in_order = tuple(variables[field.name] for field in grid.fields)
+        return cls(data, dim, member_sizes, point_sizes, *stamps.in_order(), grid, in_order)
 
     @property
     def rows(self) -> int:
@@ -65,10 +90,12 @@ class Intake:
     def length(self) -> int:
         return len(self.stamps.ticks)
 
-    def beside(self, source: Labelled, dim: Hashable) -> "Intake":
+    def beside(
+        self, source: Labelled, dim: Hashable, clock: Clock, fitted: Grid | None
+    ) -> "Intake":
         """The intake of a dual's source, which must share this one's times and members."""
         shared = [[d for d in dims if d in source.dims] for dims in (self.members, self.points)]
-        other = Intake.of(source, dim, shared[0], shared[1], self.stamps.wall_clock)
+        other = Intake.of(source, dim, shared[0], shared[1], clock, fitted)
         if other.stamps.kind == "index" and source.sizes[dim] == self.data.sizes[self.dim]:
             other = replace(other, stamps=self.stamps, order=self.order)
         if not _same_times(self.stamps, other.stamps):
@@ -85,24 +112,6 @@ class Intake:
                 )
         return replace(other, members=self.members, points=self.points, title="The dual's source")
 
-    def on(self, grid: Grid) -> "Intake":
-        """This data with its variables and dimensions in the order of a model's `grid`."""
-        grid.refuse_other(self.grid)
-        own = {field.name: field for field in self.grid.fields}
-        fields = tuple(
-            replace(
-                own[f.name] if grid.is_dataset else self.grid.fields[0], dims=f.dims, shape=f.shape
-            )
-            for f in grid.fields
-        )
-        return replace(self, grid=replace(self.grid, fields=fields))
-
-    @cached_property
-    def variables(self) -> list[xr.Variable]:
-        """In the order of the grid's fields."""
-        found = data_variables(self.data, self.dim)
-        return [found[field.name].variable for field in self.grid.fields]
-
     def record(self, excluded: Array | None = None, last: int | None = None) -> Record:
         """The values as a record: all rows, or the `last` few."""
         rows = self.order
@@ -115,26 +124,25 @@ class Intake:
                 variable = _streamed(variable, self.dim)
             if rows is not None:
                 variable = _streamed(variable.isel({self.dim: rows}), self.dim)
-            variable = xr.Variable(variable.dims, _numbers(variable))
+            variable = xr.Variable(variable.dims, valid_values(variable))
             space = dict(zip(field.dims, field.shape, strict=True))
             sizes = {**self.members, self.dim: variable.sizes[self.dim], **self.points, **space}
             arrays.append(_with_one_member_axis(variable.set_dims(sizes).data, len(self.members)))
-        fills = tuple(_declared_fill_values(variable) for variable in self.variables)
-        return Record(
-            tuple(arrays), len(self.points), fills, excluded if np.any(excluded) else None
-        )
+        return Record(tuple(arrays), len(self.points), excluded if np.any(excluded) else None)
+
+    def stamp_text(self, row: int) -> str:
+        return str(row) if self.stamps.kind == "index" else self.stamps.text(row)
 
     def place(self, variable: int, index: Sequence[int]) -> str:
         """Where an index into one of the record's arrays lies, in the data's own labels."""
         member = [*map(int, np.unravel_index(index[0], (*self.members.values(), 1)))]
         dims = (*self.members, *self.points, *self.grid.fields[variable].dims)
-        time = str(index[1]) if self.stamps.kind == "index" else self.stamps.text(index[1])
         others = [
             f"{dim}={self.data[dim].values[at]}"
             for dim, at in zip(dims, (*member[: len(self.members)], *index[2:]), strict=True)
             if dim in self.data.dims
         ]
-        return ", ".join([f"{self.dim}={time}", *others])
+        return ", ".join([f"{self.dim}={self.stamp_text(index[1])}", *others])
 
     def with_members(self, array: Values, dims: Sequence[Hashable]) -> xr.Variable:
         """Label a (member, *dims) array."""
@@ -155,9 +163,30 @@ class Intake:
         )
         return stamped
 
+    def ordered_alike(self, variables: Sequence[xr.Variable]) -> list[xr.Variable]:
+        """Results with their dimensions in the order of the data's."""
+        pairs = zip(variables, self.variables, strict=True)
+        return [variable.transpose(..., *original.dims) for variable, original in pairs]
+
+    def last_stamps(self) -> xr.Dataset:
+        """The end of the time coordinate, in order: enough to continue its pattern."""
+        if (name := time_coordinate(self.data, self.dim)) is None:
+            return xr.Dataset()
+        recent = self.stamps.restore(self.stamps.ticks[-_RECENT_STAMPS:])
+        return time_frame(name, self.dim, recent, self.data[name].attrs)
+
     def coords(self, timed: bool) -> xr.Dataset:
         """The members' coordinates, and the time coordinates if `timed`."""
         return coords_along(self.data, {*self.members, *([self.dim] if timed else [])})
+
+
+def stamps_of(data: Labelled, dim: Hashable, clock: Clock | None = None) -> Stamps:
+    """The stamps along `dim`, in the data's own order."""
+    name = time_coordinate(data, dim)
+    if name is None:
+        return Stamps("index", np.broadcast_to(0, data.sizes[dim]))
+    reading = Reading() if clock is None else Reading(clock.kind, clock.calendar, clock.wall_clock)
+    return read_stamps(name, data.coords[name].variable, reading)
 
 
 def _same_times(first: Stamps, second: Stamps) -> bool:
@@ -178,7 +207,7 @@ def _streamed(variable: xr.Variable, dim: Hashable) -> xr.Variable:
 def _is_loaded(variable: xr.Variable) -> bool:
     """Two looks at a value in memory share it, whereas two reads from a file do not."""
     corner = (slice(1),) * variable.ndim
-    return np.may_share_memory(variable[corner].values, variable[corner].values)
+    return np.may_share_memory(variable[corner].to_numpy(), variable[corner].to_numpy())
 
 
 def in_chunks(variable: xr.Variable, dim: Hashable) -> xr.Variable:
@@ -193,11 +222,6 @@ def in_chunks(variable: xr.Variable, dim: Hashable) -> xr.Variable:
     return variable.chunk(chunks)
 
 
-def _numbers(variable: xr.Variable) -> Values:
-    """A dask array or a NumPy array. Reading leaves the user's variable as it was."""
-    return variable.data if variable.chunks is not None else variable.copy(deep=False).to_numpy()
-
-
 def _with_one_member_axis(array: Values, member_axes: int) -> Values:
     if member_axes < 2:
         return array if member_axes else array[None]
@@ -205,10 +229,3 @@ def _with_one_member_axis(array: Values, member_axes: int) -> Values:
     if isinstance(array, np.ndarray):
         return array.reshape(shape)
     return array.reshape(shape, merge_chunks=False)  # type: ignore[no-any-return]
-
-
-def _declared_fill_values(variable: xr.Variable) -> tuple[float, ...]:
-    """Decoding moves these from the attributes to the encoding, so these are not decoded."""
-    declared = (np.ravel(variable.attrs.get(key, [])) for key in ("_FillValue", "missing_value"))
-    numbers = (value for each in declared if each.dtype.kind in "fiu" for value in each.tolist())
-    return tuple({value for value in numbers if value == value})

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import cftime
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xkoopman.errors import DataError, warn
-from xkoopman.labels import calendars
+from xkoopman.labels import calendars, written_dates
 from xkoopman.labels.spacing import extreme_steps
 from xkoopman.numerics.arrays import Array
 
@@ -30,6 +31,7 @@ _UNIT_NAMES = {
     }.items()
     for alias in (unit, f"{unit}s", *aliases)
 }
+_OTHER_TICKS = {"week": 604800.0, "pentad": 432000.0, "millisecond": 1e-3, "microsecond": 1e-6}
 _NOT_A_TIME = np.iinfo(np.int64).min
 
 
@@ -100,30 +102,35 @@ def holds_dates(variable: xr.Variable) -> bool:
     if variable.dtype.kind == "O":
         return variable.ndim == 1 and any(hasattr(v, "calendar") for v in variable.values[:64])
     words = str(variable.attrs.get("units", "")).lower().split()
-    return words[1:2] == ["since"] and words[0] in _UNIT_NAMES
+    return words[1:2] == ["since"] and (
+        words[0] in _UNIT_NAMES or words[0].removesuffix("s") in _OTHER_TICKS
+    )
 
 
-def read_stamps(
-    name: Hashable, variable: xr.Variable | None, length: int, wall_clock: bool | None
-) -> Stamps:
-    """The stamps of a time coordinate, or of `length` rows that have none.
+class Reading(NamedTuple):
+    """How a model read its stamps, where new ones leave room for doubt."""
 
-    Dates with a zone are read by the wall clock or in UTC; if None, whichever is regular.
-    """
-    if variable is None:
-        return Stamps("index", np.broadcast_to(0, length))
+    kind: str | None = None
+    calendar: str | None = None
+    wall_clock: bool | None = None  # for dates with a zone; if None, whichever is regular
+
+
+def read_stamps(name: Hashable, variable: xr.Variable, reading: Reading) -> Stamps:
+    """The stamps of a time coordinate."""
     index = variable.to_index()
+    if isinstance(index, pd.MultiIndex) and (stamps := _from_levels(index)):
+        return stamps
     if isinstance(index, pd.PeriodIndex):
         dates, frequency = _from_pandas(index.to_timestamp(), None), index.freq
         return replace(
             dates, restore=lambda ticks: pd.Index(dates.restore(ticks)).to_period(frequency)
         )
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return _from_pandas(index, wall_clock)
+        return _from_pandas(index, reading.wall_clock)
     if variable.dtype.kind == "O" and holds_dates(variable):
         return _from_cftime(variable.values)
     if variable.dtype.kind in "fiu":
-        return _from_numbers(name, variable)
+        return _from_written(variable, reading) or _from_numbers(name, variable, reading)
     raise DataError(
         f"The time coordinate {name!r} holds neither dates nor numbers. Convert it, for example "
         "with pandas.to_datetime, or drop it to count in steps."
@@ -183,7 +190,44 @@ def _from_cftime(dates: Array) -> Stamps:
     return Stamps("date", ticks, restore, 1e-6, calendar=calendar)
 
 
-def _from_numbers(name: Hashable, variable: xr.Variable) -> Stamps:
+def _from_levels(index: pd.MultiIndex) -> Stamps | None:
+    """Time that was stacked from a year, a month and so on."""
+    parts = {str(name).lower(): index.get_level_values(name).to_numpy() for name in index.names}
+    if (
+        not set(parts) <= set(written_dates.PARTS)
+        or (dates := written_dates.from_parts(parts)) is None
+    ):
+        return None
+    stamps, known = _from_pandas(dates, None), dates.notna()
+
+    def restore(ticks: Array) -> Times:
+        later, levels = stamps.restore(ticks), []
+        for name, own in parts.items():
+            spelling = dict(zip(getattr(dates[known], name), own[known], strict=True))
+            levels.append([spelling.get(each, each) for each in getattr(later, name)])
+        return pd.MultiIndex.from_arrays(levels, names=index.names)
+
+    return replace(stamps, restore=restore)
+
+
+def _from_written(variable: xr.Variable, reading: Reading) -> Stamps | None:
+    """Numbers such as 195001, or CDO's "day as %Y%m%d.%f"."""
+    units, numbers = str(variable.attrs.get("units", "")).lower(), variable.values
+    declared = bool(re.search("%y|yyyy", units))
+    if reading.kind == "number" or (
+        units.strip() not in ("", "1", "date", "none") and not declared
+    ):
+        return None
+    if (form := written_dates.form_of(numbers, declared or reading.kind == "date")) is None:
+        return None
+    calendar = variable.attrs.get("calendar") or reading.calendar
+    calendar = calendars.canonical(str(calendar or written_dates.calendar_of(numbers, form)))
+    seconds = written_dates.seconds_of(numbers, form, calendar).astype(np.int64)
+    restore = partial(written_dates.numbers_of, form=form, calendar=calendar, dtype=numbers.dtype)
+    return Stamps("date", seconds, restore, calendar=calendar)
+
+
+def _from_numbers(name: Hashable, variable: xr.Variable, reading: Reading) -> Stamps:
     units = str(variable.attrs.get("units", "")).strip()
     if "%Y" in units:
         raise DataError(
@@ -195,12 +239,22 @@ def _from_numbers(name: Hashable, variable: xr.Variable) -> Stamps:
     )
     unit = _UNIT_NAMES.get((word or str(name)).lower() if word or len(str(name)) > 2 else "", word)
     stamps = Stamps("number", variable.values, unit=unit or None, reference=reference)
-    if not reference or unit not in SECONDS_IN:
+    tick = SECONDS_IN.get(unit)
+    if tick is None and reading.kind != "number":
+        tick = _OTHER_TICKS.get(word.lower().removesuffix("s"))
+    if not reference or tick is None:
         return stamps
     calendar = calendars.canonical(str(variable.attrs.get("calendar", "standard")))
     try:
-        start = cftime.num2date([0], f"{unit}s since {reference}", calendar)
+        start = cftime.num2date([0], f"days since {reference}", calendar)
     except (ValueError, TypeError):
         return stamps
     epoch = calendars.microseconds(start, calendar)[0] / 1e6
-    return replace(stamps, kind="date", tick=SECONDS_IN[unit], epoch=epoch, calendar=calendar)
+    return replace(
+        stamps,
+        kind="date",
+        tick=tick,
+        epoch=epoch,
+        calendar=calendar,
+        unit=unit if unit in SECONDS_IN else None,
+    )

@@ -3,14 +3,17 @@
 import numpy as np
 import xarray as xr
 
-from xkoopman.errors import DataError
+from xkoopman.errors import DataError, warn
 from xkoopman.labels import geography
+from xkoopman.labels.decoding import unpacked
 from xkoopman.labels.grid import Field, Grid, same_labels
 from xkoopman.numerics.arrays import Array
 from xkoopman.options import Weights
 
 # A cell of no weight has no say in the fit, yet keeps a value in the modes.
 _LEAST_WEIGHT = 1e-60
+_PART_OF_A_CELL = 0.1
+_UNEVEN_AREAS = 1.2
 
 
 def feature_weights(weights: Weights, grid: Grid) -> Array | None:
@@ -61,26 +64,55 @@ def _areas(weights: xr.DataArray, field: Field, grid: Grid) -> xr.Variable | Non
             f"{list(field.dims)}. Pass areas on the data's own grid, without time."
         )
     for dim in weights.dims:
-        aligned = weights.sizes[dim] == field.shape[field.dims.index(dim)]
+        size = field.shape[field.dims.index(dim)]
         if dim in weights.indexes and dim in grid.coords.indexes:
             if same_labels(weights[dim], grid.coords[dim]):
                 continue
-            labels = weights.indexes[dim]
-            places = labels.get_indexer(grid.coords.indexes[dim]) if labels.is_unique else [-1]
-            if aligned := aligned and min(places) >= 0:
+            if (places := _places(weights[dim], grid.coords[dim])) is not None:
                 weights = weights.isel({dim: places})
-        if not aligned:
-            raise DataError(
-                f"weights does not align with the data along {dim!r}. Give it the same "
-                "coordinate, for example with weights.reindex_like(data)."
+                continue
+        elif weights.sizes[dim] == size:
+            continue
+        cure = "Compute the areas on the data's own grid."
+        if weights.sizes[dim] == size:
+            cure = (
+                "If its cells are the data's, in the same order, give it the data's coordinate "
+                f"with weights.assign_coords({dim}=data[{dim!r}].values). Otherwise, compute the "
+                "areas on the data's own grid."
             )
-    return weights.variable
+        raise DataError(f"weights does not align with the data along {dim!r}. {cure}")
+    return unpacked(weights.variable, weights.name)
+
+
+def _places(own: xr.DataArray, wanted: xr.DataArray) -> Array | None:
+    """Where each `wanted` label is among `own`. Numbers may be off by a small part of a cell."""
+    labels, targets = own.to_index(), wanted.to_index()
+    if not labels.is_unique:
+        return None
+    if (places := labels.get_indexer(targets)).min() >= 0:
+        return np.asarray(places)
+    if not {own.dtype.kind, wanted.dtype.kind} <= set("fiu") or min(own.size, wanted.size) < 2:
+        return None
+    offsets = wanted.values.astype(float)[:, None] - own.values
+    if geography.likeness(wanted, "longitude"):
+        offsets = (offsets + 180) % 360 - 180
+    cell = min(np.abs(np.diff(np.sort(each.values.astype(float)))).min() for each in (own, wanted))
+    near = np.abs(offsets).min(axis=1).max() <= _PART_OF_A_CELL * cell
+    return np.abs(offsets).argmin(axis=1) if near else None
 
 
 def _cosine_of_latitude(field: Field, grid: Grid) -> xr.Variable | None:
-    own = (coord for coord in grid.coords.coords.values() if set(coord.dims) <= set(field.dims))
-    if (latitude := geography.best(own, "latitude")) is None:
+    own = [coord for coord in grid.coords.coords.values() if set(coord.dims) <= set(field.dims)]
+    # On a rotated pole, a cell's area follows the grid's own latitude.
+    rotated = geography.best(own, "grid_latitude")
+    if (latitude := geography.best(own, "latitude") if rotated is None else rotated) is None:
         return None
+    if rotated is None and latitude.ndim == 2 and not _areas_follow(latitude, own):
+        warn(
+            'weights="coslat" gives wrong areas here: the grid is projected or curvilinear, and '
+            "its cells do not shrink with the cosine of their latitude. For the true cell areas, "
+            "pass a DataArray of areas as weights; if they are all alike, leave the weights out."
+        )
     degrees = latitude.values.astype(float)
     if str(latitude.attrs.get("units")).lower().startswith("rad"):
         degrees = np.rad2deg(degrees)
@@ -90,3 +122,24 @@ def _cosine_of_latitude(field: Field, grid: Grid) -> xr.Variable | None:
             "degrees. Set such values to NaN, or pass a DataArray of areas as weights."
         )
     return xr.Variable(latitude.dims, np.cos(np.deg2rad(np.clip(degrees, -90, 90))))
+
+
+def _areas_follow(latitude: xr.DataArray, coords: list[xr.DataArray]) -> bool:
+    """Whether each cell spans about as many square degrees as any other."""
+    names = (str(coord.attrs.get("standard_name")) for coord in coords)
+    lengths = (coord for coord in coords if coord.ndim == 1 and coord.dims[0] in latitude.dims)
+    mappings = {str(coord.attrs.get("grid_mapping_name", "latitude_longitude")) for coord in coords}
+    if any(name.startswith("projection_") for name in names) or mappings != {"latitude_longitude"}:
+        return False
+    if any(str(coord.attrs.get("units")) in ("m", "km") for coord in lengths):
+        return False
+    longitude = geography.best(coords, "longitude")
+    if longitude is None or set(longitude.dims) != set(latitude.dims) or min(latitude.shape) < 2:
+        return True
+    y, x = latitude.values.astype(float), longitude.transpose(*latitude.dims).values.astype(float)
+    north = np.diff(y, axis=0)[:, 1:], np.diff(y, axis=1)[1:]
+    east = [
+        (each + 180) % 360 - 180 for each in (np.diff(x, axis=0)[:, 1:], np.diff(x, axis=1)[1:])
+    ]
+    low, high = np.nanquantile(np.abs(north[0] * east[1] - north[1] * east[0]), [0.05, 0.95])
+    return bool(high <= _UNEVEN_AREAS * low)

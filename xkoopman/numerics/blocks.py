@@ -28,7 +28,7 @@ class Blocks:
 
     @classmethod
     def choose(cls, members: int, rows: int, window: Window) -> "Blocks":
-        affordable = _MOST_STORED_VALUES // (window.span * window.channels**2)
+        affordable = _MOST_STORED_VALUES // (window.span * window.summed_channels**2)
         most = max(1, min(_MOST_BLOCKS, affordable))
         if members >= _MANY_MEMBERS:
             return cls(-(-members // most), by_member=True)

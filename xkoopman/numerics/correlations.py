@@ -10,7 +10,7 @@ from xkoopman.numerics.window import Part
 def whitener(moments: Moments, part: Part) -> Array:
     """The matrix T for which T* `part` is orthonormal. Null directions get zero columns."""
     scale = moments.unit_scale(part)
-    variances, directions = np.linalg.eigh(moments.gram(part, part) * outer(scale, scale))
+    variances, directions = np.linalg.eigh(moments.covariance(part) * outer(scale, scale))
     floor = NULL_VARIANCE * np.maximum(variances[:, -1:], 1)
     return np.asarray(scale[..., None] * directions * inverse_root(variances, floor)[:, None])
 
@@ -49,7 +49,7 @@ def stand_above_noise(moments: Moments, left: Array) -> Array:
     whitening = whitener(moments, other)[0]
     # One phase of an oscillation may be clear while the other hides in the noise.
     rows = np.stack([left.real, left.imag], axis=1) if moments.is_real else left[:, None]
-    variances, phases = np.linalg.eigh(rows @ moments.gram(window.now, window.now) @ adjoint(rows))
+    variances, phases = np.linalg.eigh(rows @ moments.covariance(window.now) @ adjoint(rows))
     rows = inverse_root(variances, NULL_VARIANCE)[..., None] * adjoint(phases) @ rows
     shared = rows @ (moments.gram(window.now, other)[0] @ whitening)
     edge = noise_edge(moments, window.now.size, dimensions(whitening[None]))

@@ -35,10 +35,10 @@ class Extremes:
     suspects: tuple[Suspect, ...] = ()
 
     @classmethod
-    def of(cls, values: Array, corner: Sequence[int], declared: Sequence[float]) -> "Extremes":
-        """Inspect the `values` that start at index `corner`. `declared` are known fill values."""
+    def of(cls, values: Array, corner: Sequence[int]) -> "Extremes":
+        """Inspect the `values` that start at index `corner`."""
         if np.iscomplexobj(values):
-            return merge([cls.of(part, corner, declared) for part in (values.real, values.imag)])
+            return merge([cls.of(part, corner) for part in (values.real, values.imag)])
         suspects: list[Suspect] = []
 
         def set_aside(found: Array, certain: bool) -> Array:
@@ -47,9 +47,6 @@ class Extremes:
             suspects.append(Suspect(float(values[local]), index, certain))
             return np.where(found, np.nan, values)
 
-        for fill in declared:
-            if (found := values == fill).any():
-                values = set_aside(found, certain=True)
         while True:
             low, high = (float(pick.reduce(values, axis=None)) for pick in (np.fmin, np.fmax))
             odd = [value for value in (low, high) if _looks_like_fill(value)]

@@ -6,17 +6,19 @@ s is the state as the past predicts it, and e is the part of x that the past did
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
 
-from xkoopman.numerics.arrays import Array, adjoint, diagonal, inverse_root, outer
+from xkoopman.numerics.arrays import Array, adjoint, column_squares, diagonal, inverse_root, outer
 from xkoopman.numerics.filters import state_filter
 from xkoopman.numerics.moments import Moments
 
 # Innovations below this share of a feature's variance are rounding.
 _NULL_INNOVATION = 1e-11
-_MOST_REFINEMENTS = 2000
+_NULL_DECAY = 1e-9
+_MOST_REFINEMENTS = 5000
 
 
 def precision(noise: Array, variances: Array) -> Array:
@@ -35,91 +37,150 @@ def root(covariance: Array) -> Array:
     )
 
 
-def innovation(moments: Moments, taps: Array, output: Array) -> tuple[Array, Array, Array]:
+def innovation(
+    moments: Moments, taps: Array, operator: Array, output: Array
+) -> tuple[Array, Array, Array]:
     """The covariance of e, the gain, and the covariance of s = `taps` @ the latest samples."""
     features, known = output.shape[-2], taps.shape[-1]
     samples = moments.window.samples(0, known // features + 1)
-    gram = moments.gram(samples, samples)[0]
+    gram = moments.covariance(samples)[0]
     with_past = gram[:, :known] @ adjoint(taps)
     states = taps @ with_past[..., :known, :]
     with_error = gram[:, known:] - with_past @ adjoint(output)
-    noise = with_error[..., known:, :] - output @ taps @ with_error[..., :known, :]
-    gain = taps @ with_error[..., features:, :] @ precision(noise, diagonal(gram)[known:])
-    return noise, gain, states
+    shared = taps @ with_error[..., :known, :]  # none for the default dual, whose s is optimal
+    noise = with_error[..., known:, :] - output @ shared
+    pushed = taps @ with_error[..., features:, :] - operator @ shared
+    return noise, pushed @ precision(noise, diagonal(gram)[known:]), states
 
 
 @dataclass(frozen=True)
 class Innovations:
-    """The model in the modes' own coordinates, where A is diagonal."""
+    """Each array has a leading axis of seasons, one for each step of the year; or only one."""
 
-    eigenvalues: Array  # (mode,)
-    output: Array  # C: (feature, mode)
-    gain: Array  # K: (mode, feature)
+    operator: Array  # A
+    output: Array  # C
+    gain: Array  # K
     noise: Array  # the covariance of e
     states: Array  # the covariance of s
     unseen: Array  # the covariance of the part of s that one window does not show
+    is_real: bool
 
     @classmethod
-    def of(cls, moments: Moments, eigenvalues: Array, right: Array) -> "Innovations":
+    def of(cls, moments: Moments, eigenvalues: Array, right: Array, is_real: bool) -> "Innovations":
         """For any method and dual: s is the state that forecasts start from."""
-        taps, output = state_filter(moments, right).taps, right[: moments.window.features]
-        noise, gain, states = innovation(moments, taps.reshape(-1, len(eigenvalues)).T, output)
-        noise = noise.real if moments.is_real else noise
-        return cls(eigenvalues, output, gain, noise, states, 0 * states)._with_all_the_past()
+        rank, features = len(eigenvalues), moments.window.features
+        unit = right * inverse_root(column_squares(right), 0)
+        spanning = np.hstack([unit.real, unit.imag]) if moments.is_real else unit
+        turn = adjoint(np.linalg.svd(spanning, full_matrices=False)[0][:, :rank]) @ right
+        back = np.linalg.pinv(turn)
+        taps = turn @ state_filter(moments, right).taps.reshape(-1, rank).T
+        parts = turn * eigenvalues @ back, right[:features] @ back, taps
+        operator, output, taps = (part.real if moments.is_real else part for part in parts)
+        noise, gain, states = innovation(moments, taps, operator, output)
+        a, c, gain, noise, states = (each[None] for each in (operator, output, gain, noise, states))
+        return cls(a, c, gain, noise, states, 0 * states, is_real).with_all_the_past(
+            states - a @ states @ adjoint(a)
+        )
 
-    def _with_all_the_past(self) -> "Innovations":
+    @cached_property
+    def _year(self) -> tuple[Array, Array]:
+        """What all seasons in turn do to s, and the covariance that they add."""
+        product, added = np.eye(self.operator.shape[1]), 0 * self.states[0]
+        for a, forcing in zip(self.operator, self._forcing, strict=True):
+            product, added = a @ product, a @ added @ adjoint(a) + forcing
+        return product, added
+
+    @cached_property
+    def _forcing(self) -> Array:
+        roots = self.gain @ self._noise_roots
+        return np.asarray(roots @ adjoint(roots))
+
+    @cached_property
+    def _noise_roots(self) -> Array:
+        return root(self.noise.real if self.is_real else self.noise)
+
+    @property
+    def decays(self) -> bool:
+        return bool(np.abs(np.linalg.eigvals(self._year[0])).max() < 1 - _NULL_DECAY)
+
+    def with_all_the_past(self, gained: Array) -> "Innovations":
         """Let Kalman's filter see further back than the window, a step at a time.
 
+        `gained` is the covariance of the window's s(t+1), less that of A s(t).
         Only then has the model the record's variance. If no process has these modes and that
         variance, the innovations shrink to nothing, and the window's own are kept.
         """
-        a, c = self.eigenvalues, self.output
-        variances = diagonal(self.noise + c @ self.states @ adjoint(c))
-        first, unseen = precision(self.noise, variances), self.unseen
-        lost = self.states - self.states * outer(a, a)
-        if np.abs(a).max() >= 1:
+        if not self.decays:
             return self
-        for _ in range(_MOST_REFINEMENTS):
-            seen = c @ unseen @ adjoint(c)
-            if np.linalg.eigvals(first @ seen).real.max() > 0.9:
-                break
-            noise = self.noise - (seen.real if np.isrealobj(self.noise) else seen)
-            shared = self.gain @ self.noise - a[:, None] * unseen @ adjoint(c)
-            gain = shared @ precision(noise, variances)
-            before, unseen = unseen, unseen * outer(a, a) + gain @ adjoint(shared) - lost
-            if np.abs(unseen - before).max() <= 1e-9 * np.abs(self.states).max():
+        a, c, seasons = self.operator, self.output, len(self.operator)
+        variances = diagonal(self.noise + c @ self.states @ adjoint(c))
+        first = precision(self.noise, variances)
+        noise, gain, unseen = self.noise.copy(), self.gain.copy(), self.unseen.copy()
+        for _ in range(max(_MOST_REFINEMENTS // seasons, 3)):
+            before = unseen[0].copy()
+            for now in range(seasons):
+                seen = c[now] @ unseen[now] @ adjoint(c[now])
+                if np.linalg.eigvals(first[now] @ seen).real.max() > 0.9:
+                    return self
+                noise[now] = self.noise[now] - seen
+                shared = self.gain[now] @ self.noise[now] - a[now] @ unseen[now] @ adjoint(c[now])
+                gain[now] = shared @ precision(noise[now], variances[now])
+                later = a[now] @ unseen[now] @ adjoint(a[now]) + gain[now] @ adjoint(shared)
+                unseen[(now + 1) % seasons] = later - gained[now]
+            if np.abs(unseen[0] - before).max() <= 1e-9 * np.abs(self.states).max():
                 return replace(
                     self, gain=gain, noise=noise, states=self.states + unseen, unseen=unseen
                 )
         return self
 
-    def draw(self, random: np.random.Generator, covariance: Array, *shape: int) -> Array:
-        """Normal vectors with this covariance, which are complex if the data is."""
-        normal = random.standard_normal((*shape, len(covariance)))
-        if np.iscomplexobj(self.noise):
-            normal = (normal + 1j * random.standard_normal(normal.shape)) / np.sqrt(2)
-        return np.asarray(normal @ root(covariance).T)
+    def stationary(self, season: int) -> Array:
+        """The covariance of s that the model itself keeps up. It must decay."""
+        found = scipy.linalg.solve_discrete_lyapunov(*self._year, method="bilinear")
+        for a, forcing in zip(self.operator[:season], self._forcing, strict=False):
+            found = a @ found @ adjoint(a) + forcing
+        return np.asarray(found)
 
-    def draw_states(self, random: np.random.Generator, covariance: Array, count: int) -> Array:
-        """(count, mode) states with this covariance. For real data, their output is real."""
-        if np.iscomplexobj(self.noise):
-            return self.draw(random, covariance, count)
-        partner = np.abs(self.eigenvalues[:, None] - self.eigenvalues.conj()).argmin(axis=1)
-        normal = random.standard_normal((count, len(partner), 2)) @ np.array([1, 1j])
-        states = normal @ root(covariance).T / 2
-        return np.asarray(states + states[:, partner].conj() * self._pairing(partner))
+    def error_covariances(self, seasons: Array) -> Array:
+        """(lead, feature, feature) for a forecast of steps that lie in these `seasons`."""
+        unknown, found = root(self.unseen[seasons[0]]), []
+        unknown = unknown @ adjoint(unknown)
+        for now in seasons:
+            a, c, roots = self.operator[now], self.output[now], self._noise_roots[now]
+            found.append(roots @ adjoint(roots) + c @ unknown @ adjoint(c))
+            unknown = a @ unknown @ adjoint(a) + self._forcing[now]
+        return np.array(found)
 
-    def _pairing(self, partner: Array) -> Array:
-        """The factor between each amplitude and its partner's conjugate."""
-        return np.asarray(np.sign((self.output[:, partner] * self.output).sum(axis=0).conj()))
+    def paths(self, random: np.random.Generator, start: Array, seasons: Array, count: int) -> Array:
+        """(path, row, step, feature) values of x in (row, step) `seasons`.
 
-    def run(self, start: Array, errors: Array) -> tuple[Array, Array]:
-        """x on (path, step, feature) from such `errors` and s(0); and the s that follows."""
-        values, end = errors.astype(complex), np.empty(start.shape, complex)
-        for mode, eigenvalue in enumerate(self.eigenvalues):
-            states, last = scipy.signal.lfilter(
-                [0, 1], [1, -eigenvalue], errors @ self.gain[mode], zi=start[:, [mode]] + 0j
-            )
-            values += states[..., None] * self.output[:, mode]
-            end[:, mode] = last[:, 0]
-        return values if np.iscomplexobj(self.noise) else values.real, end
+        `start` is the covariance of s at each row's first step.
+        """
+        rows, steps = seasons.shape
+        states = normal(random, (rows, count, start.shape[-1]), self.is_real) @ root(
+            start
+        ).swapaxes(1, 2)
+        found = normal(random, (steps, rows, count, self.noise.shape[1]), self.is_real)
+        found = found.astype(np.result_type(found, self.gain), copy=False)
+        a, c, k, roots = (
+            each.swapaxes(1, 2)
+            for each in (self.operator, self.output, self.gain, self._noise_roots)
+        )
+        for values, now in zip(found, seasons.T if len(a) > 1 else [0] * steps, strict=True):
+            errors = values @ roots[now]
+            values[...] = states @ c[now] + errors
+            states = states @ a[now] + errors @ k[now]
+        return (found.real if self.is_real else found).transpose(2, 1, 0, 3)
+
+    def densities(self, angles: Array) -> Array:
+        """(angle, feature, feature): H Σ H*, for a model without seasons."""
+        a, c, roots = self.operator[0], self.output[0], self._noise_roots[0]
+        turns = np.exp(1j * angles)[:, None, None] * np.eye(len(a))
+        response = roots + c @ np.linalg.solve(turns - a, (self.gain[0] @ roots)[None])
+        return np.asarray(response @ adjoint(response))
+
+
+def normal(random: np.random.Generator, shape: tuple[int, ...], is_real: bool) -> Array:
+    """Independent numbers of unit variance."""
+    if is_real:
+        return random.standard_normal(shape)
+    return np.asarray(random.standard_normal((*shape, 2)).view(complex)[..., 0] * 0.5**0.5)

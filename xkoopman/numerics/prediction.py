@@ -36,7 +36,7 @@ def best_rank(solver: Solver, judge: Moments) -> Verdict:
     used = np.arange(most) < ranks[:, None]
     a, c, taps = (part[0] for part in solver.state_space(most))
     a, c, taps = a * outer(used, used), c * used[:, None], taps * used[..., None]
-    gain = innovation(own, taps, c)[1]
+    gain = innovation(own, taps, a, c)[1]
     samples = judge.window.samples(0, judge.window.span)
     gram = judge.gram(samples, samples)[0]
     with np.errstate(all="ignore"):  # an unstable predictor overflows

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xkoopman.numerics import arrays
-from xkoopman.numerics.arrays import Array, departures, double, inverse_root, reciprocal
+from xkoopman.numerics.arrays import Array, departures, diagonal, double, inverse_root, reciprocal
 from xkoopman.numerics.scratch import scratch
 from xkoopman.numerics.survey import Design, Survey
 
@@ -121,6 +121,17 @@ class Preparation:
             return np.asarray(scaled @ self.eofs.conj().T)
         return scaled if self.kept.all() else scaled[..., self.kept]
 
+    def variances(self, covariances: Array, columns: slice = slice(None)) -> Array:
+        """(..., feature, feature) covariances of the series as variances of some columns."""
+        if self.eofs is None:
+            scaled = diagonal(covariances)[..., np.maximum(np.cumsum(self.kept)[columns] - 1, 0)]
+        else:
+            eofs = self.eofs[:, columns]
+            rows = zip(eofs, np.moveaxis(covariances, -2, 0), strict=True)
+            scaled = np.asarray(sum(((row @ eofs.conj()) * eof).real for eof, row in rows))
+        unscale = np.where(self.kept[columns], reciprocal(self.scale[columns]), np.nan)
+        return np.asarray(scaled * unscale**2)
+
     def patterns(self, series: Array, columns: slice = slice(None)) -> Array:
         """Undo `reduce` and the scaling for some columns. Those that were dropped get NaN."""
         if self.eofs is None:
@@ -133,7 +144,7 @@ class Preparation:
 
 def usable_rows(missing: Array, kept: Array | int, policy: str) -> Array:
     """Which rows a window may hold, given how many of their `kept` values are missing."""
-    most = {"auto": kept - 1, "fill": kept}.get(policy, 0)
+    most = {"skip": 0, "fill": kept, "pairwise": kept}.get(policy, kept - 1)
     return np.asarray((missing <= most) & (kept > 0))
 
 

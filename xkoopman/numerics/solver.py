@@ -10,6 +10,7 @@ from xkoopman.numerics.arrays import Array, adjoint, diagonal, inverse_root, out
 from xkoopman.numerics.correlations import count_above_noise, dimensions, noise_edge, whitener
 from xkoopman.numerics.moments import Moments
 from xkoopman.numerics.spectrum import by_falling_modulus
+from xkoopman.numerics.window import Part
 from xkoopman.options import SolveOptions
 
 # Whitening turns variances into amplitudes, and magnifies rounding in the weakest of them.
@@ -64,7 +65,7 @@ class Solver:
     @cached_property
     def _covariance(self) -> Array:
         now = self.moments.window.now
-        return self.moments.gram(now, now)
+        return self.moments.covariance(now)
 
     @cached_property
     def _g1(self) -> Array:
@@ -91,6 +92,11 @@ class Solver:
     def reduced_operator(self, rank: int) -> Array:
         """The matrix A."""
         return np.asarray(self._projector(rank) @ self._g1 @ self._v[..., :rank])
+
+    def bases(self, rank: int) -> tuple[Array, Array, Part]:
+        """W; V over S; and the part of the window that is the dual. For a single series."""
+        v = self._v[0, :, :rank] * reciprocal(self._s, self._live)[0, :rank]
+        return self._w[0, :, :rank], v, self._dual
 
     def state_space(self, rank: int) -> tuple[Array, Array, Array]:
         """A, C and the map from the dual to the state. Lower ranks take their first entries."""
@@ -153,9 +159,7 @@ class Solver:
         other = self._dual if self._robust else window.samples(window.span - 1, window.span)
         if not self._robust:
             v = moments.gram(other, window.now) @ w
-        spreads = (adjoint(w) @ self._covariance @ w) * (
-            adjoint(v) @ moments.gram(other, other) @ v
-        )
+        spreads = (adjoint(w) @ self._covariance @ w) * (adjoint(v) @ moments.covariance(other) @ v)
         shared = adjoint(w) @ moments.gram(window.now, other) @ v
         correlation = (np.abs(shared) * inverse_root(spreads.real, 0))[:, 0, 0]
         clear = correlation > noise_edge(moments, window.now.size, self._dual.size)

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from xkoopman.errors import DataError
+from xkoopman.numerics.arrays import Array
 
 MAX_ROWS = 10_000
 MAX_WINDOW_VALUES = 30_000
@@ -35,6 +38,8 @@ class Window:
     dual_delays: int | None = None  # None: there is no dual, and so no past
     powers: int = 1
     source_features: int = 0
+    masked: bool = False  # whether each channel has a second, which is 1 where it is present
+    harmonics: int = 0  # of the year: each cos and sin has a copy of the channels and a constant
 
     @property
     def has_dual(self) -> bool:
@@ -53,6 +58,17 @@ class Window:
         if self.source_features:
             return self.features + self.source_features * self.powers
         return self.features * self.powers
+
+    @property
+    def summed_channels(self) -> int:
+        return len(self.for_summed(np.ones(self.channels)))
+
+    def for_summed(self, factors: Array) -> Array:
+        """From a factor on each channel to one on each that is summed."""
+        if self.harmonics:
+            return np.tile(np.append(factors, np.ones(1, factors.dtype)), 2 * self.harmonics + 1)
+        masks = factors if factors.dtype == bool else np.ones_like(factors)
+        return np.concatenate([factors, masks]) if self.masked else factors
 
     @property
     def memory(self) -> int:
@@ -92,11 +108,11 @@ class Window:
 
     def check_size(self) -> None:
         """Refuse a window whose matrices would not fit in memory."""
-        rows, values = max(self.now.size, self.dual.size), self.span * self.channels
+        rows, values = max(self.now.size, self.dual.size), self.span * self.summed_channels
         if rows > MAX_ROWS or values > MAX_WINDOW_VALUES:
             raise DataError(
                 f"{self.features} features with delays={self.delays} need matrices of {rows} rows "
                 f"and a window of {values} values, about {8 * values**2 / 1e9:,.1f} GB. The limit "
                 f"is {MAX_ROWS} rows and {MAX_WINDOW_VALUES} values. Reduce the features with "
-                "eofs=20 or so, or use fewer delays or a shorter gap."
+                "eofs=20 or so, or use fewer delays, a shorter gap or fewer harmonics."
             )

@@ -4,11 +4,13 @@ from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from xkoopman.applying.application import Application
+from xkoopman.applying.forecasting import Forecaster
 from xkoopman.errors import DataError
 from xkoopman.fitting import scanning
 from xkoopman.fitting.intervals import confidence_intervals
+from xkoopman.fitting.seasons import by_season
 from xkoopman.fitting.solving import solver_for
+from xkoopman.labels.dimensions import Labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +35,8 @@ def require_matplotlib() -> None:
 class Plots:
     """``model.plot``. Each method returns what it drew on, and none calls ``show``."""
 
-    def __init__(self, application: Application) -> None:
+    def __init__(self, forecaster: Forecaster) -> None:
+        self._forecaster, application = forecaster, forecaster.application
         self._application, self._state, self._solved = (
             application,
             application.state,
@@ -116,6 +119,48 @@ class Plots:
             shares = self._solved.variance_fraction * (1 + paired)
             shown = sorted(sorted(shown, key=lambda mode: -shares[mode])[:_DEFAULT_MODE_ROWS])
         return draw_modes(self._application.patterns_to_draw(), self._spectrum, shown, header)
+
+    def power(self, data: Labelled | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The model's power spectrum against period, with the modes marked.
+
+        Several series are shown by their mean, as weighted in the fit and within its EOFs.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset, optional
+            A record whose own spectrum, by Welch's method, is drawn beneath. It may have gaps.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        require_matplotlib()
+        from xkoopman.plots.power import draw_power
+
+        return draw_power(self._forecaster, data, ax)
+
+    def seasons(self, ax: "Axes | None" = None) -> "Axes":
+        """Growth rate and period through the year, for the modes that matter most.
+
+        Periods are dashed, on a second axis at the right.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those of the growth rate.
+        """
+        require_matplotlib()
+        from xkoopman.plots.seasons import draw_seasons
+
+        months = by_season(self._state, self._solved)
+        return draw_seasons(months, self._spectrum, self._application.by_importance(), ax)
 
     def scan(self, ranks: Iterable[int] | None = None, ax: "Axes | None" = None) -> "Axes":
         """The stabilization diagram: the periods at each rank. Real modes form columns.

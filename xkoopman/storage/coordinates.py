@@ -8,8 +8,8 @@ from xkoopman.labels.grid import labels_of
 from xkoopman.storage.archive import Entry, Reader, Writer
 
 
-def write(writer: Writer, scope: str, frame: xr.Dataset) -> list[Entry]:
-    """Put the coordinates of `frame`, and return their description."""
+def write(writer: Writer, scope: str, frame: xr.Dataset, shown: bool = True) -> list[Entry]:
+    """Put the coordinates of `frame`, and describe them. Those not `shown` get no variable."""
     described = []
     for name, coord in frame.coords.items():
         entry: Entry = {"name": name, "dims": coord.dims, "attrs": dict(coord.attrs)}
@@ -19,14 +19,14 @@ def write(writer: Writer, scope: str, frame: xr.Dataset) -> list[Entry]:
         values = labels_of(coord)
         if isinstance(index, pd.MultiIndex):
             entry["levels"] = list(index.names)
-        elif isinstance(values, np.ndarray) and _fits_any_container(values):
+        elif shown and isinstance(values, np.ndarray) and _fits_any_container(values):
             entry["variable"] = stored
             native = values.astype(values.dtype.newbyteorder("="))
             writer.put(stored, dims, native, coord.attrs, coordinate=True)
         else:
             entry["values"] = values
             plain = np.asarray(values)
-            if plain.dtype.kind in "UTOM" and _is_flat(plain):
+            if shown and plain.dtype.kind in "UTOM" and _is_flat(plain):
                 texts = np.reshape([str(each) for each in plain.flat], plain.shape)
                 if "".join(texts.flat).isprintable():
                     writer.put(stored, dims, texts, coord.attrs, coordinate=True)

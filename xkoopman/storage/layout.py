@@ -28,8 +28,8 @@ _RESERVED = (
     "|(eigenvalue|modes|solution|gram|data|source|label)(_.*)?"
 )
 _SCOPES = "data", "source"
-_CLOCK = "kind scale step unit unit_length calendar reference tolerance wall_clock"
-_WINDOW = "features delays gap dual_delays powers source_features"
+_CLOCK = "kind scale step unit unit_length calendar reference tolerance wall_clock pattern"
+_WINDOW = "features delays gap dual_delays powers source_features masked harmonics"
 _ANOMALIES = "deseasonalize detrend first last"
 _STATE = "dim members center missing automatic rows end fixed_dual"
 _SOLVED = "eigenvalue solution_right solution_left variance_fraction solution_operator"
@@ -54,6 +54,7 @@ def to_dataset(state: State, solved: Solved) -> xr.Dataset:
     metadata = {
         "parts": [_write_part(writer, *pair) for pair in zip(_SCOPES, state.parts, strict=False)],
         "member_coords": coordinates.write(writer, "members", state.member_coords),
+        "last_stamps": coordinates.write(writer, "times", state.last_stamps, shown=False),
         "state": _pick(state, _STATE),
         "shares": _pick(state.shares, "trend seasons"),
         "clock": _pick(state.clock, _CLOCK),
@@ -73,6 +74,8 @@ def _settings(state: State, solved: Solved) -> Entry:
     if window.has_dual:
         settings |= {"dual_gap": window.gap, "dual_delays": window.dual_delays}
         settings["dual_powers"] = window.powers
+    if window.harmonics:
+        settings["seasonal"] = window.harmonics
     if (eofs := state.data.preparation.eofs) is not None:
         settings["eofs"] = len(eofs)
     flags = {"whiten": options.whiten, "center": state.center}
@@ -89,6 +92,7 @@ def from_dataset(dataset: xr.Dataset) -> tuple[State, Solved]:
     state = State(
         **metadata["state"],
         member_coords=coordinates.read(reader, metadata["member_coords"]),
+        last_stamps=coordinates.read(reader, metadata["last_stamps"]),
         anomalies=Anomalies(Clock(**metadata["clock"]), **metadata["anomalies"]),
         parts=tuple(
             _read_part(reader, *pair) for pair in zip(_SCOPES, metadata["parts"], strict=False)
@@ -128,7 +132,7 @@ def _migrated(metadata: Entry) -> Entry:
     """The metadata with what format 1 lacks."""
     window = metadata["window"]
     state = {"fixed_dual": window["dual_delays"] not in (None, window["delays"])}
-    return {"shares": {}} | metadata | {"state": state | metadata["state"]}
+    return {"shares": {}, "last_stamps": []} | metadata | {"state": state | metadata["state"]}
 
 
 def _write_part(writer: Writer, scope: str, part: FittedGrid) -> Entry:
@@ -142,6 +146,7 @@ def _write_part(writer: Writer, scope: str, part: FittedGrid) -> Entry:
         "coords": coordinates.write(writer, scope, grid.coords),
         "is_dataset": grid.is_dataset,
         "attrs": grid.attrs,
+        "left_out": grid.left_out,
         "has_eofs": part.preparation.eofs is not None,
         "captured": part.captured,
     }
@@ -150,7 +155,11 @@ def _write_part(writer: Writer, scope: str, part: FittedGrid) -> Entry:
 def _read_part(reader: Reader, scope: str, entry: Entry) -> FittedGrid:
     fields = tuple(Field(**field) for field in entry["fields"])
     grid = Grid(
-        fields, coordinates.read(reader, entry["coords"]), entry["is_dataset"], entry["attrs"]
+        fields,
+        coordinates.read(reader, entry["coords"]),
+        entry["is_dataset"],
+        entry["attrs"],
+        entry.get("left_out", {}),
     )
     names = (name for name in _PREPARATION if name != "eofs" or entry["has_eofs"])
     arrays = {name: reader[f"{scope}_{name}"] for name in names}
@@ -193,7 +202,7 @@ def _write_sums(writer: Writer, state: State) -> None:
         rows = [getattr(sums, f"{name}s")[0] for sums in blocks]
         put(f"{name}s", f"{name} value", np.concatenate(rows), f"samples at the {place} of runs")
         put(f"{name}_count", "block", [len(each) for each in rows], f"rows of gram_{name}s")
-    put("origin", "channel", state.origin[0], "value about which samples are taken")
+    put("origin", "value_channel", state.origin[0], "value about which samples are taken")
     put("last_samples", "member step channel", state.tail.values[0], "last samples of the record")
     put("last_links", "member step", state.tail.links[0], "0 missing, 1 starts a run, 2 follows on")
 

@@ -1,5 +1,6 @@
 """Writing netCDF files and Zarr stores, so that nothing of the user's is lost."""
 
+import json
 import os
 from pathlib import Path
 
@@ -12,6 +13,9 @@ from xkoopman.storage.archive import metadata_of
 from xkoopman.storage.locations import Target, local_path
 from xkoopman.storage.opening import open_zarr
 from xkoopman.storage.replacing import in_turn, replacing
+
+MODEL, FORECAST = "xkoopman model", "xkoopman forecast"
+_WRITTEN = "xkoopman_variables"
 
 
 def refuse_unwritable(target: Target, zarr: bool) -> Path:
@@ -28,25 +32,30 @@ def refuse_unwritable(target: Target, zarr: bool) -> Path:
     return path
 
 
-def refuse_foreign(path: Path) -> None:
-    """Refuse to replace a directory that holds anything but a model, at any depth."""
+def refuse_foreign(path: Path, title: str = MODEL) -> None:
+    """Refuse to replace a directory that holds anything but what we wrote, at any depth."""
     if not path.exists():
         return
-    own = _files_of_the_model(path)
+    own = _own_files(path, title)
     inside = sorted(path.rglob("*")) if path.is_dir() else [path]
     for each in inside:
         if each.is_symlink() or (each not in own and each.name != ".DS_Store"):
             raise DataError(
-                f"{path} exists and holds something other than an xkoopman model ({each.name}), "
+                f"{path} exists and holds something other than an {title} ({each.name}), "
                 "so it is not replaced. Choose another path, or remove it yourself."
             )
 
 
-def _files_of_the_model(path: Path) -> set[Path]:
+def _own_files(path: Path, title: str) -> set[Path]:
     try:
         with open_zarr(path) as dataset:
-            variables = {name: dataset[name] for name in metadata_of(dataset)["variables"]}
-    except Exception:  # whatever it is, it is no model
+            names = (
+                metadata_of(dataset)["variables"]
+                if title == MODEL
+                else json.loads(dataset.attrs[_WRITTEN])
+            )
+            variables = {name: dataset[name] for name in names}
+    except Exception:  # whatever it is, it is not ours
         return set()
     own = {path / name for name in (".zattrs", ".zgroup", ".zmetadata")}
     for name, variable in variables.items():
@@ -81,3 +90,20 @@ def write_zarr(dataset: xr.Dataset, target: Target) -> None:
             f"The store {target} is not empty, and only a local directory can be replaced safely. "
             "Write to a new store."
         ) from error
+
+
+def write_forecast(forecast: xr.Dataset, path: Path, zarr: bool) -> None:
+    """Write it chunk by chunk. An earlier one stays whole if that fails."""
+    stacked = [
+        name
+        for name, index in forecast.indexes.items()
+        if name in forecast.dims and index.nlevels > 1
+    ]
+    plain = forecast.reset_index(stacked).drop_encoding()
+    plain.attrs = {"title": FORECAST, _WRITTEN: json.dumps(list(plain.variables))}
+    with replacing(path) as new:
+        if zarr:
+            refuse_foreign(path, FORECAST)
+            plain.to_zarr(str(new), mode="w-", zarr_format=2, consolidated=True)
+        else:
+            plain.to_netcdf(new, engine="netcdf4", auto_complex=True)

@@ -49,8 +49,12 @@ class Axis:
         """The time of the last row."""
         return float(self.rows(slice(-1, None)).positions()[0])
 
-    def design(self, lead: int = 0) -> Design:
-        """The seasons and trend `lead` steps after each row."""
+    def later(self) -> "Axis":
+        """The axis one step on."""
+        return replace(self, run_positions=self.run_positions + self.step)
+
+    def design(self) -> Design:
+        """The seasons and trend of each row."""
         if self.describe is None:
             return Design.constant(self.length)
-        return self.describe(self.positions() + lead * self.step)
+        return self.describe(self.positions())

@@ -50,10 +50,13 @@ def _is_watched() -> bool:
 
 
 def assemble(
-    steps: Mapping[tuple[int, ...], Step[Result]], chunks: Sequence[Sequence[int]], dtype: DTypeLike
+    steps: Mapping[tuple[int, ...], Step[Result]],
+    chunks: Sequence[Sequence[int]],
+    dtype: DTypeLike,
+    lazy: bool = False,
 ) -> Values:
-    """The array whose chunk at each index is that step's value. It is lazy if its data is."""
-    if plan.dask_arrays(list(steps.values())):
+    """The array whose chunk at each index is that step's value. It is lazy if its data is, too."""
+    if lazy or plan.dask_arrays(list(steps.values())):
         from xkoopman.streaming.graph import lazy_array
 
         return lazy_array(steps, chunks, dtype)

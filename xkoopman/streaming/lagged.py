@@ -10,6 +10,7 @@ from xkoopman.numerics.blocks import Blocks
 from xkoopman.numerics.outline import Outline, gather
 from xkoopman.numerics.partial_sums import UNUSABLE, PartialSums, Samples, join, stack
 from xkoopman.numerics.preparation import Preparation, usable_rows
+from xkoopman.numerics.seasonal_moments import harmonics
 from xkoopman.numerics.survey import Design
 from xkoopman.numerics.window import Window
 from xkoopman.streaming.axis import Axis
@@ -34,6 +35,7 @@ class Summation:
     all_columns: bool = False  # keep a channel for each column, even one that is always NaN
     survey: bool = False  # survey the records in the same read
     sampled: Array | None = None  # the rows to keep as an outline
+    year: float | None = None  # on the axis's scale, for the window's harmonics
 
     def channels(self, series: Sequence[Array]) -> Array:
         """The features, then the powers that the dual adds, along the last axis."""
@@ -69,7 +71,7 @@ def sum_windows(
         )
 
     window = summation.window
-    size = point_count(regions[0][0].points) * window.span * window.channels**2
+    size = point_count(regions[0][0].points) * window.span * window.summed_channels**2
     width = WIDE_FOLD if size > _SMALL_SUMS else 8
     return Fold(_stack, [Fold(_join, list(map(leaf, group)), width) for group in regions], width)
 
@@ -157,7 +159,11 @@ def _outline(samples: Samples, summation: Summation, row: int) -> list[Outline]:
     ]
     usable = samples.links[0][:, rows - row] != UNUSABLE
     values = samples.values[0][:, rows - row, : summation.window.features]
-    return [Outline(rows, (values * usable[..., None]).sum(axis=0), usable.sum(axis=0))]
+    counts = usable.astype(float)
+    if summation.window.masked:
+        masks = samples.values[0][:, rows - row, summation.window.channels :]
+        counts = masks[..., : summation.window.features].real.mean(axis=2)
+    return [Outline(rows, (values * usable[..., None]).sum(axis=0), counts.sum(axis=0))]
 
 
 def _samples(
@@ -172,6 +178,7 @@ def _samples(
     shape = (*values[0].shape[:2], points, -1)
     usable = np.ones(shape[:3], bool)
     series: list[Array] = []
+    masks: list[Array] = []
     for raw, preparation in zip(values, preparations, strict=True):
         series = [each.copy() for each in series]  # out of the scratch array that is needed again
         scaled, missing = preparation.scaled(raw, design)
@@ -181,9 +188,23 @@ def _samples(
         series.append(
             (scaled if summation.all_columns else preparation.reduce(scaled)).reshape(shape)
         )
+        if summation.window.masked:
+            present = np.ones(scaled.shape) if missing is None else 1.0 - missing
+            masks.append(
+                (present if summation.all_columns else present[..., preparation.kept]).reshape(
+                    shape
+                )
+            )
     channels = summation.channels(series)
     if origin is not None and origin.any():
         channels = channels - origin
+    if masks:
+        mask = summation.channels(masks)
+        channels = np.concatenate([channels * mask, mask], axis=-1)
+    if summation.window.harmonics and summation.year:
+        waves = harmonics(2 * np.pi * axis.positions() / summation.year, summation.window.harmonics)
+        channels = np.concatenate([channels, np.ones((*shape[:3], 1))], axis=-1)
+        channels = (waves[:, None, :, None] * channels[..., None, :]).reshape(shape)
     links = usable * (axis.follows().view(np.int8) + np.int8(1))[:, None]
     return Samples(*(np.ascontiguousarray(np.moveaxis(part, 2, 0)) for part in (channels, links)))
 

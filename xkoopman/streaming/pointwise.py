@@ -41,7 +41,7 @@ def fit_points(
     It holds the eigenvalues, the variance fractions, the sample count and the significance.
     """
     window, data = summation.window, records[0]
-    most = _MATRIX_VALUES // (window.span * window.channels) ** 2
+    most = _MATRIX_VALUES // (window.span * window.summed_channels) ** 2
     lazy = any(is_lazy(array) for record in records for array in record.arrays)
     if not lazy:
         values = data.members * data.length * data.features
@@ -116,7 +116,8 @@ def _solve(
         sums = add(list(summed.partial.sums.values()))
         solver = Solver(Moments(sums, summation.window, origin, center), options)
         solution = solver.solve(rank)
-        sound = (solver.supported_rank >= rank) & (sums.count > summation.window.now.size)
+        sound = (solver.supported_rank >= rank) & (solver.moments.count > summation.window.now.size)
+        sound &= ~solver.moments.unpaired
         sound &= preparations[0].variance.reshape(len(origin), -1).any(axis=1)
         found = np.concatenate([solution.eigenvalues, solution.variance_fraction], axis=1)
         results[sound, :-2] = found[sound]

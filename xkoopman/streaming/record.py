@@ -52,7 +52,6 @@ class Record:
 
     arrays: tuple[Values, ...]
     point_axes: int = 0
-    fill_values: tuple[tuple[float, ...], ...] = ()  # declared, for each variable
     excluded: Array | None = None  # (feature,): read as NaN
 
     @property
@@ -108,8 +107,7 @@ class Record:
             part = _box(self.arrays[variable], box)
             mask = self._masks[variable]
             parts.append(part if mask is None else Call(_masked, part, mask, space))
-            declared = self.fill_values[variable] if self.fill_values else ()
-            checks[variable] = (tuple(side.start for side in box), declared)
+            checks[variable] = tuple(side.start for side in box)
         return Call(_region_values, parts, checks if inspect else {}, self.point_axes)
 
 
@@ -155,7 +153,7 @@ def _joined(chunks: list[Array], cuts: tuple[tuple[slice, ...], ...]) -> Array:
 def _plain(chunk: Array) -> Array:
     if np.ma.isMaskedArray(chunk):
         return np.where(np.ma.getmaskarray(chunk), np.nan, chunk.data)
-    return np.asarray(chunk)
+    return np.asarray(chunk.todense() if hasattr(chunk, "todense") else chunk)
 
 
 def _masked(values: Array, mask: Array, space: tuple[slice, ...]) -> Array:
@@ -164,12 +162,12 @@ def _masked(values: Array, mask: Array, space: tuple[slice, ...]) -> Array:
 
 def _region_values(
     parts: list[Array],
-    checks: dict[int, tuple[tuple[int, ...], tuple[float, ...]]],
+    checks: dict[int, tuple[int, ...]],
     point_axes: int,
 ) -> RegionValues:
     extremes = {
-        variable: Extremes.of(part, corner, declared)
-        for part, (variable, (corner, declared)) in zip(parts, checks.items(), strict=False)
+        variable: Extremes.of(part, corner)
+        for part, (variable, corner) in zip(parts, checks.items(), strict=False)
     }
     leading = parts[0].shape[: 2 + point_axes]
     flat = [part.reshape(*leading, -1) for part in parts]

@@ -1,16 +1,14 @@
-"""A fitted model applied to a record: prepare it, filter it, and expand it to the grid again.
+"""A fitted model applied to a record: prepare it, and filter it into states.
 
 Each result is lazy if the record is.
 """
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xkoopman.numerics.arrays import Array, double
-from xkoopman.numerics.filters import Filter, Readout
+from xkoopman.numerics.arrays import Array, double, outer
+from xkoopman.numerics.filters import Filter
+from xkoopman.numerics.gappy import gappy_components
 from xkoopman.numerics.partial_sums import whole_windows
 from xkoopman.numerics.preparation import Preparation, usable_rows
 from xkoopman.streaming import regions
@@ -20,9 +18,7 @@ from xkoopman.streaming.findings import total
 from xkoopman.streaming.plan import Call, Fold, Shared, Step, Values
 from xkoopman.streaming.record import Record, Region, RegionValues
 from xkoopman.streaming.refusals import refuse_culprits, refuse_missing
-from xkoopman.streaming.regions import even_cuts, sizes_of
-
-_CHUNK_VALUES = 2**23
+from xkoopman.streaming.regions import sizes_of
 
 
 def _by_region(
@@ -45,7 +41,7 @@ def prepare(record: Record, axis: Axis, preparation: Preparation, missing: str) 
 
     def partial(region: Region) -> Call[Array]:
         read = record.read(region, inspect=True)
-        return Call(_partial, read, axis.rows(region.rows), shared, record.columns(region))
+        return Call(_partial, read, axis.rows(region.rows), shared, record.columns(region), missing)
 
     tiles = regions.wide_regions(record)
     sums: list[Step[Array]]
@@ -54,35 +50,44 @@ def prepare(record: Record, axis: Axis, preparation: Preparation, missing: str) 
     else:
         grid = _aligned(regions.tall_regions(record))
         sums = [partial(region) for group in grid for region in group]
-    steps = [Call(_finished, each, kept, missing) for each in sums]
+    reduced = preparation.eofs is not None
+    steps = [Call(_finished, each, kept, preparation.features, reduced, missing) for each in sums]
     dtype = double(preparation.baseline.dtype, record.dtype)
     return _by_region(grid, steps, preparation.features, dtype)
 
 
 def _partial(
-    region: RegionValues, axis: Axis, preparation: Preparation, columns: slice | Array
+    region: RegionValues, axis: Axis, preparation: Preparation, columns: slice | Array, policy: str
 ) -> Array:
-    """These columns' share of the series, and last the number of them that are missing."""
+    """These columns' share of the series, then what is missing: a count, or EOFs' overlaps."""
     refuse_culprits(region.extremes.values())
     members, length, width = region.values.shape
     own, design = preparation.columns(columns), axis.design()
-    series, absent = np.zeros(()), np.zeros((members, length, 1))
+    overlaps = policy == "pairwise" and own.eofs is not None
+    series, absent = np.zeros(()), np.zeros((members, length, own.features**2 if overlaps else 1))
     for cut in (
         [slice(None)] if own.eofs is None else regions.column_pieces(members * length, width)
     ):
         part = own.columns(cut)
         scaled, missing = part.scaled(region.values[..., cut], design)
+        if missing is not None and policy == "pairwise":
+            scaled[missing] = np.nan if part.eofs is None else 0
         series = series + part.reduce(scaled)
-        if missing is not None:
+        if missing is not None and overlaps and part.eofs is not None:
+            products = outer(part.eofs.T, part.eofs.T).conj()
+            absent = absent + missing @ products.reshape(len(products), -1)
+        elif missing is not None:
             absent += missing.sum(axis=2, keepdims=True)
     return np.concatenate([series, absent], axis=2)
 
 
-def _finished(summed: Array, kept: int, missing: str) -> Array:
-    absent = summed[..., -1:].real
+def _finished(summed: Array, kept: int, features: int, reduced: bool, missing: str) -> Array:
+    series, absent = np.split(summed, [features], axis=2)
     if missing == "raise":
         refuse_missing(absent)
-    return np.where(usable_rows(absent, kept, missing), summed[..., :-1], np.nan)
+    if missing == "pairwise":
+        return gappy_components(series, absent) if reduced else series
+    return np.where(usable_rows(absent.real, kept, missing), series, np.nan)
 
 
 def slide(series: Values, axis: Axis, weights: Filter, at_end: bool) -> Values:
@@ -105,65 +110,3 @@ def _states(region: RegionValues, axis: Axis, weights: Filter, skipped: int, len
         whole = whole_windows(axis.follows() + 1, len(weights.taps))
         states[:, skipped : skipped + len(whole)][:, whole] = weights(region.values)[:, whole]
     return states
-
-
-def expand(
-    states: Values,
-    axis: Axis,
-    readout: Readout,
-    first_lead: int,
-    preparation: Preparation,
-    spaces: list[tuple[int, ...]],
-    dtypes: Sequence[DTypeLike],
-) -> list[Values]:
-    """Each variable as (member, row, lead, *space), in its own units."""
-    record, shared = Record((states,)), Shared(preparation)
-    sizes = [math.prod(space) for space in spaces]
-    arrays = []
-    for variable, (space, dtype) in enumerate(zip(spaces, dtypes, strict=True)):
-        columns = slice(sum(sizes[:variable]), sum(sizes[: variable + 1]))
-        rows_in_a_chunk = _CHUNK_VALUES // max(
-            sizes[variable], preparation.features, record.features
-        )
-        leads = even_cuts(len(readout.offset), rows_in_a_chunk)
-        rows_in_a_chunk //= max(sizes_of(leads))
-        rows = even_cuts(record.length, rows_in_a_chunk)
-        members = even_cuts(record.members, rows_in_a_chunk // max(sizes_of(rows)))
-        readouts = [Shared(Readout(readout.patterns[cut], readout.offset[cut])) for cut in leads]
-        steps = {
-            (i, j, k, *(0 for _ in space)): Call(
-                _expanded,
-                record.read(Region(members[i], rows[j])),
-                axis.rows(rows[j]),
-                readouts[k],
-                first_lead + leads[k].start,
-                shared,
-                columns,
-                space,
-                dtype,
-            )
-            for i, j, k in np.ndindex(len(members), len(rows), len(leads))
-        }
-        chunks = [*map(sizes_of, (members, rows, leads)), *([size] for size in space)]
-        arrays.append(assemble(steps, chunks, dtype))
-    return arrays
-
-
-def _expanded(
-    states: RegionValues,
-    axis: Axis,
-    readout: Readout,
-    first_lead: int,
-    preparation: Preparation,
-    columns: slice,
-    space: tuple[int, ...],
-    dtype: DTypeLike,
-) -> Array:
-    series = readout(states.values)
-    real = not np.iscomplexobj(preparation.baseline)
-    values = preparation.patterns(series.real if real else series, columns)
-    own = preparation.columns(columns)
-    for lead in range(values.shape[2]):
-        values[:, :, lead] += own.expected(axis.design(first_lead + lead))
-    values = values if np.dtype(dtype).kind == "c" else values.real
-    return values.reshape(*values.shape[:3], *space)

@@ -1,0 +1,97 @@
+"""Hindcasts of El Niño, beside persistence and a plain linear inverse model."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import xkoopman  # noqa: F401
+
+LEADS = 3, 6, 9, 12
+LINEAR_INVERSE = {"delays": 0, "rank": None, "method": "edmd"}
+
+
+def correlations(hindcasts, observed):
+    outcomes = observed.rename(time="init")
+    return np.array([xr.corr(hindcasts.sel(lead=k), outcomes.shift(init=-k)) for k in LEADS])
+
+
+def persistence(observed):
+    return observed.rename(time="init").expand_dims(lead=list(LEADS))
+
+
+def oras5(indices, options):
+    """Each nine years from 1979 are forecast by a fit to all the others."""
+    if options is None:
+        return correlations(persistence(indices.Nino34), indices.Nino34)
+    folds, found = (indices.time.dt.year.values - 1979) // 9, []
+    for fold in np.unique(folds):
+        model = indices.isel(time=folds != fold).koopman.fit(**options)
+        found.append(model.hindcast(indices, 12).Nino34.isel(init=folds == fold))
+    return correlations(xr.concat(found, "init"), indices.Nino34)
+
+
+def kaplan(sst, options, training=slice("1979"), testing=slice("1980", None), west=-170, east=-120):
+    """A box on the equator, by default Niño 3.4."""
+
+    def box(field):
+        return field.sel(lat=slice(-5, 5), lon=slice(west, east)).mean(["lat", "lon"])
+
+    if options is None:
+        return correlations(persistence(box(sst)).sel(init=testing), box(sst))
+    model = sst.sel(time=training).koopman.fit(**options)
+    return correlations(box(model.hindcast(sst, 12)).sel(init=testing), box(sst))
+
+
+def skill(folder):
+    from measure import table
+
+    data = Path(os.environ["XKOOPMAN_TEST_DATA"])
+    indices = xr.load_dataset(data / "oras5_indices.nc")
+    sst = xr.load_dataset(data / "kaplan_sst_pacific.nc").sst
+    earlier = {"training": slice("1950", None), "testing": slice("1880", "1948")}
+    studies = {
+        "ORAS5, Niño 3.4": (lambda o: oras5(indices, o), {"delays": 1, "rank": 10}, {}),
+        "Kaplan, Niño 3.4 from 1980": (
+            lambda o: kaplan(sst, o),
+            {"delays": 11, "rank": 10},
+            {"eofs": 10},
+        ),
+        "Kaplan, Niño 3 from 1980": (
+            lambda o: kaplan(sst, o, west=-150, east=-90),
+            {"delays": 11, "rank": 10},
+            {"eofs": 10},
+        ),
+        "Kaplan, Niño 3.4 in 1880–1948": (
+            lambda o: kaplan(sst, o, **earlier),
+            {"delays": 11, "rank": 10},
+            {"eofs": 10},
+        ),
+    }
+    rows = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for title, (study, own, shared) in studies.items():
+            methods = (
+                None,
+                LINEAR_INVERSE | shared,
+                {},
+                own | shared,
+                own | shared | {"seasonal": 1},
+            )
+            rows.append(
+                (title, *(", ".join(f"{x:.3f}" for x in study(each)[1:]) for each in methods))
+            )
+    table(
+        [
+            "at 6, 9 and 12 months",
+            "persistence",
+            "linear inverse model",
+            "bare fit",
+            "annual mean",
+            "`seasonal=1`",
+        ],
+        rows,
+    )

@@ -1,0 +1,54 @@
+"""``xkoopman forecast``."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import xarray as xr
+
+from xkoopman.cli import files, outputs
+from xkoopman.cli.fit import cluster
+from xkoopman.entry import open_model
+from xkoopman.errors import DataError
+from xkoopman.storage import writing
+
+
+def run(
+    model: str,
+    paths: Sequence[str],
+    var: Sequence[str] | None,
+    output: str,
+    scheduler: str | None,
+    opening: files.Opening,
+    steps: int,
+    members: int | None,
+    seed: int | None,
+) -> None:
+    inputs, fitted = files.expand(paths), open_model(model)
+    path = outputs.data_path(
+        output, [*inputs, Path(model).expanduser().resolve()], writing.FORECAST
+    )
+    grid = fitted._state.data.grid
+    names = var or [str(field.name) for field in grid.fields if field.name is not None]
+    data, _ = files.open_inputs(inputs, names, None, None, opening, fitted._state.dim)
+    if grid.is_dataset and isinstance(data, xr.DataArray):
+        data = data.to_dataset()
+    elif not grid.is_dataset and isinstance(data, xr.Dataset):
+        raise DataError(f"The model has one variable. Pick it among {list(data)} with --var.")
+    with cluster(scheduler):
+        spread = _named(fitted.spread(data, steps))
+        result = _named(fitted.forecast(data, steps, members=members, seed=seed))
+        for name, array in spread.items():
+            attrs = {
+                key: array.attrs[key] for key in ("units", "grid_mapping") if key in array.attrs
+            }
+            attrs["long_name"] = f"standard deviation of the error in the forecast of {name}"
+            if f"{name}_spread" in result:
+                raise DataError(f"The spread needs the name '{name}_spread'. Rename that variable.")
+            result[f"{name}_spread"] = array.drop_attrs(deep=False).assign_attrs(attrs)
+            result[name].attrs["ancillary_variables"] = f"{name}_spread"
+        writing.write_forecast(result, path, outputs.is_zarr(output))
+    print(f"Wrote {output}")
+
+
+def _named(result: xr.DataArray | xr.Dataset) -> xr.Dataset:
+    return result.to_dataset() if isinstance(result, xr.DataArray) else result

@@ -1,0 +1,34 @@
+"""Checking where the command line writes, before any work is done."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from xkoopman.errors import DataError
+from xkoopman.storage.writing import MODEL, refuse_foreign, refuse_unwritable
+
+
+def data_path(output: str, inputs: Sequence[Path], title: str = MODEL) -> Path:
+    """The netCDF file or Zarr store to write. Only a store with this `title` is replaced."""
+    refuse_input(output, inputs)
+    path = refuse_unwritable(output, is_zarr(output))
+    if is_zarr(output):
+        refuse_foreign(path, title)
+    return path
+
+
+def is_zarr(output: str) -> bool:
+    suffix = Path(output).suffix.lower()
+    if suffix not in (".nc", ".nc4", ".zarr"):
+        raise DataError(f"The output must end in .nc or .zarr; got {output}.")
+    return suffix == ".zarr"
+
+
+def refuse_input(name: str, inputs: Sequence[Path]) -> None:
+    path = Path(name).expanduser().resolve()
+    for each in inputs:
+        if (
+            path.is_relative_to(each)
+            or each.is_relative_to(path)
+            or (path.exists() and path.samefile(each))
+        ):
+            raise DataError(f"The output {name} is an input, or overlaps one. Choose another path.")
