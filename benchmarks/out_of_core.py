@@ -1,17 +1,20 @@
-"""Fits from Zarr: against one read and xeofs, at ten times the length, and on a small cluster."""
+"""Fits from files: against one read and xeofs, at ten times the length, and on a small cluster."""
 
 import multiprocessing
 import os
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
+import dask
 import numpy as np
 from measure import in_turn, measure, table
-from records import opened, stored
+from records import POLE, opened, sea, stored_sea, stored_series, yearly_files
 
-import xkoopman  # noqa: F401
+import xkoopman as xk
 
 WIDE = {"eofs": 20, "delays": 8, "rank": 12}
+ANOMALIES = WIDE | {"deseasonalize": True, "detrend": True}
 LONG = {"delays": 15, "rank": 12}
 
 
@@ -37,77 +40,141 @@ def xeofs(path):
     return lambda: POP(n_modes=12, n_pca_modes=20).fit(data, dim="time")
 
 
-def zarr(folder):
-    def row(title, path, options):
-        own, read = in_turn((ours, path, options), (one_read, path))
-        reads = f"{read.seconds:.3g} s (we take **{own.seconds / read.seconds:.2g}×**)"
-        return title, f"{own} ({own.added:.2f} GB above the opened data)", reads
+def _reads_and_quality(path, options):
+    """Reads, by the values loaded; the share of the exact EOFs' variance; the pair's error."""
+    warnings.simplefilter("ignore")
+    data, loaded = opened(path), []
+    counted = data.data.map_blocks(lambda x: (loaded.append(x.size), x)[1], dtype=data.dtype)
+    model = data.copy(data=counted).koopman.fit(**options)
+    values = data.values.reshape(len(data), -1)
+    values = values[:, np.isfinite(values[0])].astype(float)
+    design = np.ones((len(data), 1))
+    if options.get("deseasonalize"):
+        days = np.eye(366)[data.time.dt.dayofyear.values - 1]
+        design = np.column_stack([days, np.linspace(-1, 1, len(data))])
+    basis = np.linalg.qr(design)[0]
+    values -= basis @ (basis.T @ values)
+    exact = np.linalg.eigvalsh(values @ values.T)[-options["eofs"] :].sum() / len(values)
+    alone = {key: options[key] for key in options.keys() - {"rank"}}
+    alone |= {"delays": 0, "dual": xk.Dual(gap=0)}
+    held = np.trace(data.koopman.gram(**alone).g0) / exact
+    error = abs(model.eigenvalues - POLE).min().item()
+    return f"{sum(loaded) / data.size:.2f}", f"{held:.2%}", f"{error:.3f}"
 
-    wide, long = stored(folder, (8000, 180, 360), 200), stored(folder, (50_000_000, 8), 1_000_000)
+
+def _apart(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _against_one_read(path, options):
+    own, read = in_turn((ours, path, options), (one_read, path))
+    return own, f"{read.seconds:.3g} s (we take **{own.seconds / read.seconds:.1f}×**)"
+
+
+def wide(folder):
+    tiles = stored_sea(folder, chunks=(1460, 75, 70))
     cases = [
-        ("8000 × 180 × 360 (2 GB), `eofs=20, delays=8`", wide, WIDE),
-        ("the same in kelvin, with 30% land", stored(folder, (8000, 180, 360), 200, True), WIDE),
-        ("50,000,000 × 8 (1.6 GB), `delays=15`", long, LONG),
+        ("Zarr, 365 days of the whole grid", stored_sea(folder), WIDE),
+        ("the same, with `deseasonalize` and `detrend`", stored_sea(folder), ANOMALIES),
+        ("Zarr, 1460 × 75 × 70, with both", tiles, ANOMALIES),
+        ("yearly compressed netCDF, with both", yearly_files(folder), ANOMALIES),
     ]
-    table(["Zarr, float32", "xkoopman", "one read"], (row(*case) for case in cases))
+    rows = (
+        (title, *_against_one_read(*case), *_apart(_reads_and_quality, *case))
+        for title, *case in cases
+    )
+    table(["chunks", "xkoopman", "one read", "reads", "variance", "error of the pair"], rows)
+
+
+def long(folder):
+    costs = _against_one_read(stored_series(folder, 50_000_000), LONG)
+    table(["Zarr", "xkoopman", "one read"], [("50,000,000 × 8 (1.6 GB), `delays=15`", *costs)])
 
 
 def pop(folder):
-    path = stored(folder, (8000, 180, 360), 200)
+    path = stored_sea(folder)
     own, peer = measure(ours, path, WIDE), measure(xeofs, path)
-    row = "8000 × 180 × 360 (2 GB)", own, f"{peer} (**{peer.seconds / own.seconds:.3g}×**)"
-    table(["Zarr, float32", "xkoopman", "xeofs POP"], [row])
+    row = "the wide field", own, f"{peer} (**{peer.seconds / own.seconds:.3g}×**)"
+    table(["Zarr", "xkoopman", "xeofs POP"], [row])
+
+
+def our_members(path, folder):
+    data = opened(path)
+    model = data.koopman.fit(**WIDE)
+
+    def work():
+        forecast = model.forecast(data, 60, members=100, seed=0)
+        forecast.to_zarr(folder / "members.zarr", mode="w", consolidated=False)
+
+    return work
+
+
+def members(folder):
+    path = folder / "sea-200x250.zarr"
+    if not path.exists():
+        sea(1460, (200, 250)).to_zarr(path, consolidated=False)
+    row = "100 members × 60 steps × 50,000 cells (1.2 GB)", measure(our_members, path, folder)
+    table(["`forecast`, written to Zarr", "cost"], [row])
 
 
 def scaling(folder):
-    def row(title, work, shape, chunk, options):
-        shapes = shape, (10 * shape[0], *shape[1:])
-        short, long = (measure(work, stored(folder, each, chunk), options) for each in shapes)
+    def row(title, work, store, length, options):
+        short, long = (measure(work, store(folder, n), options) for n in (length, 10 * length))
         # The time index is part of the opened data, and is left out of the growth.
         memory = (short.peak + long.added - short.added) / short.peak
         return title, short, long, f"{long.seconds / short.seconds:.2g}×", f"{memory - 1:+.0%}"
 
+    def coarse(folder, days):
+        path = folder / f"sea-{days}-coarse.zarr"
+        if not path.exists():
+            sea(days, (100, 100)).to_zarr(path, consolidated=False)
+        return path
+
     cases = [
-        ("5,000,000 × 8, `fit`", ours, (5_000_000, 8), 1_000_000, LONG),
-        ("2400 × 180 × 360, `fit`", ours, (2400, 180, 360), 200, WIDE),
-        (
-            "3000 × 100 × 100, `local_spectra`",
-            our_map,
-            (3000, 100, 100),
-            300,
-            {"delays": 4, "rank": 1},
-        ),
+        ("5,000,000 × 8, `fit`", ours, stored_series, 5_000_000, LONG),
+        ("the wide field, `fit`", ours, stored_sea, 5840, WIDE),
+        ("the same, with `deseasonalize` and `detrend`", ours, stored_sea, 5840, ANOMALIES),
+        ("3000 × 100 × 100, `local_spectra`", our_map, coarse, 3000, {"delays": 4, "rank": 1}),
     ]
     table(["Zarr", "as it is", "ten times as long", "time", "memory"], (row(*c) for c in cases))
 
 
 def cluster(folder):
     # A cluster changes its process's environment, which would slow the suites after it.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        pool.submit(_cluster, folder).result()
+    _apart(_cluster, folder)
 
 
 def _cluster(folder):
     from distributed import Client, LocalCluster
 
-    data = opened(stored(folder, (24_000, 180, 360), 200))
-    start = time.perf_counter()
-    local = data.koopman.fit(**WIDE)
-    middle = time.perf_counter()
-    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1GB"}
+    def timed(options):
+        start = time.perf_counter()
+        found = data.koopman.fit(**options).eigenvalues
+        return time.perf_counter() - start, found
+
+    def row(title, options):
+        before, own, remote = client.run(os.getpid), [], []
+        for _ in range(2):
+            with dask.config.set(scheduler="threads"):
+                own.append(timed(options))
+            remote.append(timed(options))
+        threads, workers = (min(seconds for seconds, _ in each) for each in (own, remote))
+        return (
+            title,
+            f"{threads:.3g} s",
+            f"{workers:.3g} s (**{workers / threads:.2f}×**)",
+            f"{np.abs(remote[0][1] - own[0][1]).max().item():.1g}",
+            "none" if client.run(os.getpid) == before else "some",
+        )
+
+    warnings.simplefilter("ignore")
+    data = opened(stored_sea(folder, 36_500))
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1.5GB"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
         Client(workers) as client,
     ):
-        before, restart = client.run(os.getpid), time.perf_counter()
-        remote = data.koopman.fit(**WIDE)
-        seconds, survived = time.perf_counter() - restart, client.run(os.getpid) == before
-    difference = np.abs(remote.eigenvalues - local.eigenvalues).max().item()
-    row = (
-        f"{middle - start:.3g} s",
-        f"{seconds:.3g} s",
-        f"{difference:.1g}",
-        "none" if survived else "some",
-    )
-    header = ["threads", "two workers of 1 GB", "eigenvalues differ by", "workers restarted"]
-    table(["Zarr, float32", *header], [("24,000 × 180 × 360 (6.2 GB)", *row)])
+        header = ["threads", "two workers of 1.5 GB", "eigenvalues differ by", "workers restarted"]
+        cases = ("as it is", WIDE), ("with `deseasonalize` and `detrend`", ANOMALIES)
+        table(["100 years of the wide field (6.1 GB)", *header], (row(*case) for case in cases))

@@ -2,10 +2,11 @@
 
 import dask.array as da
 import numpy as np
+import scipy  # its parts load when used, so a measured process does not hold them
 import xarray as xr
-from scipy.signal import lfilter
 
-_WAVES = 6
+POLE = 0.97 * np.exp(0.2j)
+_WAVES, _WEATHERS = 6, 60
 
 
 def amplitudes(steps, seed=0):
@@ -14,7 +15,8 @@ def amplitudes(steps, seed=0):
     poles = np.linspace(0.99, 0.94, _WAVES) * np.exp(1j * np.linspace(0.2, 2.2, _WAVES))
     kicks = random.standard_normal((_WAVES, steps, 2)) @ np.array([1, 1j])
     waves = [
-        lfilter([np.sqrt(1 - abs(p) ** 2)], [1, -p], k) for p, k in zip(poles, kicks, strict=True)
+        scipy.signal.lfilter([np.sqrt(1 - abs(p) ** 2)], [1, -p], k)
+        for p, k in zip(poles, kicks, strict=True)
     ]
     return np.column_stack([np.real(waves).T, np.imag(waves).T])
 
@@ -27,32 +29,90 @@ def series(steps, features):
     return xr.DataArray(values, {"time": np.arange(steps)}, ("time", "feature"))
 
 
-def _noisy_block(patterns, dtype, block_info):
+def _noisy_block(patterns, block_info):
     """Each block has waves of its own, so that no record is ever whole in memory."""
     shape, seed = block_info[None]["chunk-shape"], block_info[None]["chunk-location"][0]
-    values = amplitudes(shape[0], seed).astype(dtype) @ patterns
-    values += np.random.default_rng([seed, 1]).standard_normal(values.shape, dtype)
+    values = amplitudes(shape[0], seed).astype(np.float32) @ patterns
+    return values + np.random.default_rng([seed, 1]).standard_normal(shape, np.float32)
+
+
+def stored_series(folder, steps, features=8):
+    """The path of a float32 Zarr store of such a series, with dates. It is written once."""
+    path = folder / f"{steps}x{features}.zarr"
+    if not path.exists():
+        patterns = np.random.default_rng(2).standard_normal((2 * _WAVES, features), np.float32) / 3
+        chunks = da.core.normalize_chunks((1_000_000, features), (steps, features))
+        meta = np.empty((0, 0), np.float32)
+        values = da.map_blocks(_noisy_block, patterns, chunks=chunks, meta=meta)
+        time = np.datetime64("2000-01-01", "ns") + np.arange(steps) * np.timedelta64(1, "m")
+        variables = {"data": (("time", "feature"), values)}
+        xr.Dataset(variables, {"time": time}).to_zarr(path, consolidated=False)
+    return path
+
+
+def _sea_block(series, patterns, block_info):
+    shape, seed = block_info[None]["chunk-shape"], block_info[None]["chunk-location"][0]
+    rows = slice(*block_info[None]["array-location"][0])
+    values = series[rows] @ patterns
+    values += np.random.default_rng([seed, 1]).standard_normal(values.shape, np.float32)
     return values.reshape(shape)
 
 
-def stored(folder, shape, steps_in_a_chunk, like_sst=False):
-    """The path of a float32 Zarr store of such data, with dates. It is written once."""
-    path = folder / ("x".join(map(str, shape)) + "-sst" * like_sst + ".zarr")
+def sea(days=5840, grid=(150, 280)):
+    """A lazy daily field in kelvin: land, seasons, a trend, the pair `POLE`, weather and noise."""
+    random = np.random.default_rng(3)
+    years, warm_up = np.arange(days) / 365.25, 500
+    kicks = random.standard_normal((_WEATHERS + 2, days + warm_up))
+    pair = scipy.signal.lfilter(
+        [np.sqrt(1 - abs(POLE) ** 2)], [1, -POLE], kicks[0] + 1j * kicks[1]
+    )[warm_up:]
+    memories = random.uniform(0.5, 0.85, _WEATHERS)
+    weather = [
+        scipy.signal.lfilter([np.sqrt((1 - a**2) / k)], [1, -a], each)[warm_up:]
+        for k, (a, each) in enumerate(zip(memories, kicks[2:], strict=True), 1)
+    ]
+    cycle = 3 * np.exp(2j * np.pi * years)
+    series = [cycle.real, cycle.imag, years / years[-1], pair.real, pair.imag, *weather]
+    shapes = scipy.ndimage.gaussian_filter(
+        random.standard_normal((len(series) + 1, *grid)), (0, 4, 4)
+    )
+    shapes /= shapes.std(axis=(1, 2), keepdims=True)
+    land = scipy.ndimage.gaussian_filter(shapes[0], 6)
+    latitudes = np.linspace(-74.5, 74.5, grid[0])
+    mean = 271 + 20 * np.cos(np.radians(latitudes))[:, None] ** 2
+    shapes[0] = np.where(land > np.quantile(land, 0.7), np.nan, mean)
+    values = da.map_blocks(
+        _sea_block,
+        np.column_stack([np.ones(days), *series]).astype(np.float32),
+        shapes.reshape(len(shapes), -1).astype(np.float32),
+        chunks=da.core.normalize_chunks((365, *grid), (days, *grid)),
+        meta=np.empty((0, 0, 0), np.float32),
+    )
+    time = np.datetime64("1980-01-01", "ns") + np.arange(days) * np.timedelta64(1, "D")
+    coords = {"time": time, "lat": latitudes, "lon": np.linspace(0, 360, grid[1], endpoint=False)}
+    return xr.DataArray(values, coords, tuple(coords), "data", {"units": "K"})
+
+
+def stored_sea(folder, days=5840, chunks=(365, 150, 280)):
+    path = folder / f"sea-{days}-{'x'.join(map(str, chunks))}.zarr"
     if not path.exists():
-        random = np.random.default_rng(2)
-        patterns = random.standard_normal((2 * _WAVES, np.prod(shape[1:])), np.float32) / 3
-        chunks = da.core.normalize_chunks((steps_in_a_chunk, *shape[1:]), shape)
-        meta = np.empty((0,) * len(shape), np.float32)
-        values = da.map_blocks(_noisy_block, patterns, np.float32, chunks=chunks, meta=meta)
-        if like_sst:  # in kelvin, with 30% land
-            values = values + np.where(np.arange(shape[-1]) % 120 < 36, np.nan, 290).astype(
-                np.float32
-            )
-        dims = ("time", "lat", "lon") if len(shape) == 3 else ("time", "feature")
-        time = np.datetime64("2000-01-01", "ns") + np.arange(shape[0]) * np.timedelta64(1, "m")
-        xr.Dataset({"data": (dims, values)}, {"time": time}).to_zarr(path, consolidated=False)
+        data = sea(days)
+        data.chunk(dict(zip(data.dims, chunks, strict=True))).to_zarr(path, consolidated=False)
+    return path
+
+
+def yearly_files(folder):
+    """The same field as a folder of compressed netCDF files, one for each year."""
+    path = folder / "sea-by-year"
+    if not path.exists():
+        path.mkdir()
+        encoding = {"data": {"zlib": True, "complevel": 1, "chunksizes": (1, 150, 280)}}
+        for year, part in sea().groupby("time.year"):
+            part.compute().to_netcdf(path / f"{year}.nc", encoding=encoding)
     return path
 
 
 def opened(path):
+    if path.suffix != ".zarr":
+        return xr.open_mfdataset(sorted(path.glob("*.nc")))["data"]
     return xr.open_zarr(path, consolidated=False)["data"]

@@ -64,7 +64,9 @@ def test_format_2(name):
     model, data = xk.open_model(FORMATS / name), record()
     fresh = data[:600].koopman.fit(**SETTINGS, seasonal=1)
     np.testing.assert_allclose(model.eigenvalues[0], 0.719120185718 + 0.451731655621j, rtol=1e-9)
-    np.testing.assert_allclose(model.by_season().period[[0, 6], 0], [10.519090634, 11.85681373], rtol=1e-8)
+    np.testing.assert_allclose(
+        model.by_season().period[[0, 6], 0], [10.519090634, 11.85681373], rtol=1e-8
+    )
     for result in (
         lambda m: m.by_season(),
         lambda m: m.forecast(data, 3),

@@ -17,12 +17,13 @@ from xkoopman.numerics.preparation import Preparation
 from xkoopman.numerics.sums import add
 from xkoopman.numerics.window import Window
 from xkoopman.streaming.axis import Axis
-from xkoopman.streaming.eofs import RecordMatrix, random_probes
+from xkoopman.streaming.eofs import leading_eofs, survey_for_eofs
 from xkoopman.streaming.execution import Runner
-from xkoopman.streaming.findings import Findings, survey_narrow, survey_wide
+from xkoopman.streaming.findings import Findings, survey_narrow
 from xkoopman.streaming.lagged import Summation, sum_prepared, sum_unprepared
 from xkoopman.streaming.loading import is_small, loaded
 from xkoopman.streaming.record import Record
+from xkoopman.streaming.record_matrix import RecordMatrix
 from xkoopman.streaming.regions import regions_in_time
 from xkoopman.streaming.series import prepare
 
@@ -60,19 +61,16 @@ def survey_and_reduce(job: Job, part: int, record: Record, runner: Runner) -> Su
     if count is None:
         step = survey_narrow(record, job.axis, regions_in_time([record]))
         return _screened(job, part, record, runner.run(step, "means and gaps"))
-    probes = None if job.anomalies else random_probes(record, count)
-    series = _screened(job, part, record, survey_wide(record, job.axis, probes, runner))
-    preparation, findings = series.preparation, series.findings
+    findings, start = survey_for_eofs(record, job.axis, job.scalings[part], count, runner)
+    series = _screened(job, part, record, findings)
+    series = series._replace(findings=(findings := findings.brief()))
+    preparation = series.preparation
     count = job.eofs(preparation.features, findings.live_rows)
-    if count is None or (part and count == preparation.features):
+    usable = findings.usable(preparation.kept, job.options.missing)
+    if count is None or (part and count == preparation.features) or usable.sum() < 2:
         return series
-    matrix = RecordMatrix(record, job.axis, preparation, findings, job.options.missing, runner)
-    if matrix.usable.sum() < 2:
-        return series
-    sketch = None if probes is None else findings.survey.sketch() * preparation.scale[:, None]
-    findings = findings.without_probes()
-    del series
-    eofs, components = matrix.reduce(count, sketch)
+    matrix = RecordMatrix(record, job.axis, preparation, usable, runner)
+    eofs, components = leading_eofs(matrix, preparation, count, start)
     if (
         job.options.missing == "pairwise"
         and findings.survey.count.sum() < job.intake.rows * preparation.features

@@ -17,11 +17,12 @@ from xkoopman.numerics.blocks import Blocks
 from xkoopman.numerics.partial_sums import join
 from xkoopman.numerics.preparation import Preparation
 from xkoopman.streaming.axis import Axis
-from xkoopman.streaming.eofs import RecordMatrix
 from xkoopman.streaming.execution import Runner
-from xkoopman.streaming.findings import Findings, survey_wide
+from xkoopman.streaming.findings import Findings
 from xkoopman.streaming.lagged import Summation, sum_prepared
 from xkoopman.streaming.record import Record
+from xkoopman.streaming.record_matrix import RecordMatrix
+from xkoopman.streaming.wide_survey import survey_wide
 
 
 def updated(state: State, data: Labelled, source: Labelled | None, runner: Runner) -> State:
@@ -47,9 +48,10 @@ def updated(state: State, data: Labelled, source: Labelled | None, runner: Runne
         if preparation.eofs is None:
             narrow[len(records)] = each, preparation
         else:
-            findings = survey_wide(record, axis, None, runner)
+            findings = survey_wide(record, replace(axis, describe=None), runner)
             _screen(each, preparation, findings, state.missing)
-            matrix = RecordMatrix(record, axis, preparation, findings, state.missing, runner)
+            usable = findings.usable(preparation.kept, state.missing)
+            matrix = RecordMatrix(record, axis, preparation, usable, runner)
             if state.missing == "pairwise":
                 components = components_of(record, axis, preparation, runner)
             else:

@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xkoopman.numerics import arrays
 from xkoopman.numerics.arrays import Array, departures, diagonal, double, inverse_root, reciprocal
+from xkoopman.numerics.regression import regress
 from xkoopman.numerics.scratch import scratch
 from xkoopman.numerics.survey import Design, Survey
-
-_MOST_LONE_VALUES = 0.25
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class Preparation:
     @classmethod
     def fitted(cls, survey: Survey, scaling: Scaling) -> "Preparation":
         """Columns are the scaling's features, repeated for each of some independent points."""
-        baseline, slopes, variance = _regress(survey)
+        baseline, slopes, variance = regress(survey)
         fill = np.zeros_like(survey.shift)
         anomalies = survey.seasons > 1 or survey.terms > 0
         if not (scaling.center or anomalies):
@@ -82,13 +80,20 @@ class Preparation:
     def columns(self, columns: slice | Array) -> "Preparation":
         """The preparation of some columns alone."""
         arrays = {name: array for name, array in vars(self).items() if array is not None}
-        return replace(self, **{name: array[..., columns] for name, array in arrays.items()})
+        if isinstance(columns, slice):
+            return replace(self, **{name: array[..., columns] for name, array in arrays.items()})
+        return replace(self, **{name: each.take(columns, -1) for name, each in arrays.items()})
 
-    def expected(self, design: Design) -> Array:
+    def expected(self, design: Design, dtype: DTypeLike | None = None) -> Array:
         """The baseline in each row of `design`, or in one row that stands for all."""
         seasonal = design.season is not None and len(self.baseline) > 1
         level = self.baseline[design.season] if seasonal else self.baseline
-        return level + design.terms @ self.slopes if len(self.slopes) else level
+        if not len(self.slopes):
+            return level
+        slopes = self.slopes.astype(dtype or self.slopes.dtype, copy=False)
+        terms = design.terms.astype(slopes.real.dtype, copy=False)
+        smooth = terms * slopes if len(slopes) == 1 else terms @ slopes
+        return np.asarray(np.add(smooth, level, out=smooth))
 
     def anomalies(
         self, values: Array, design: Design, dtype: DTypeLike | None = None
@@ -100,7 +105,7 @@ class Preparation:
         found = scratch(
             "departures", values.shape, dtype or double(values.dtype, self.baseline.dtype)
         )
-        departures(values, self.expected(design), found)
+        departures(values, self.expected(design, found.dtype), found)
         missing = np.isnan(found, out=scratch("missing", values.shape, bool))
         if not missing.any():
             return found, None
@@ -146,33 +151,6 @@ def usable_rows(missing: Array, kept: Array | int, policy: str) -> Array:
     """Which rows a window may hold, given how many of their `kept` values are missing."""
     most = {"skip": 0, "fill": kept, "pairwise": kept}.get(policy, kept - 1)
     return np.asarray((missing <= most) & (kept > 0))
-
-
-def _regress(survey: Survey) -> tuple[Array, Array, Array]:
-    """Least squares for each column: a level for each season, and a slope for each term."""
-    seasons, terms = survey.seasons, survey.terms
-    counts, totals = survey.exposure[:seasons], survey.response[:seasons]
-    per_value = reciprocal(counts)
-    levels = totals * per_value
-    residual = survey.squares - (levels.conj() * totals).real.sum(axis=0)
-    slopes = np.zeros((terms, len(survey.alive)), levels.dtype)
-    if terms:
-        rest = survey.exposure[len(survey.response) :]
-        term_totals = rest[: terms * seasons].reshape(terms, seasons, -1)
-        products = rest[terms * seasons :].reshape(terms, terms, -1)
-        normal = products - np.einsum("isc,jsc->ijc", term_totals, term_totals * per_value)
-        cross = survey.response[seasons : seasons + terms] - (term_totals * levels).sum(axis=1)
-        sizes, axes = np.linalg.eigh(normal.transpose(2, 0, 1))
-        floor = 1e-10 * np.einsum("iic->c", products)[:, None]
-        inverse = axes * reciprocal(sizes, sizes > floor)[:, None] @ axes.swapaxes(1, 2)
-        slopes = (inverse @ cross.T[..., None])[..., 0].T
-        levels = levels - (term_totals * per_value * slopes[:, None]).sum(axis=0)
-        residual = residual - (slopes.conj() * cross).real.sum(axis=0)
-    variance = np.where(residual > arrays.NULL_VARIANCE * survey.squares, residual, 0)
-    if seasons > 1:  # a season's only value is its own mean, and leaves no anomaly
-        variance = variance * ((counts == 1).sum(axis=0) <= _MOST_LONE_VALUES * survey.count)
-    baseline = np.where((counts > 0) | ~survey.alive, survey.shift + levels, np.nan)
-    return baseline, slopes, variance / np.maximum(survey.count, 1)
 
 
 def _scale(variance: Array, alive: Array, scaling: Scaling) -> Array:

@@ -9,13 +9,16 @@ import numpy as np
 from xkoopman.numerics import arrays
 from xkoopman.numerics.arrays import Array, adjoint, column_squares, diagonal, inverse_root
 
-_NEGLIGIBLE = 0.003
+# The estimate below is four or more times the true shortfall, for variances from 1/k² to 1/√k.
+_NEGLIGIBLE = 0.015
 
 
 def leading(gram: Array, count: int) -> tuple[Array, Array]:
     """The largest eigenvalues of a Gram matrix, at most `count` and none null, with vectors."""
     variances, directions = np.linalg.eigh(gram)
-    count = min(count, int(np.count_nonzero(variances > arrays.NULL_VARIANCE * variances[-1])))
+    count = min(
+        count, int(np.count_nonzero(variances > arrays.NULL_VARIANCE * variances.max(initial=0)))
+    )
     return variances[::-1][:count], directions[:, ::-1][:, :count]
 
 

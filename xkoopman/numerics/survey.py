@@ -1,13 +1,18 @@
 """Sums for each column that give its mean, variance, seasons and trend in one read."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy
+from numpy.typing import DTypeLike
 
 from xkoopman.numerics.arrays import Array, column_squares, departures, double
 from xkoopman.numerics.scratch import scratch
+
+_VALUES_IN_A_RUN = 500
 
 
 @dataclass(frozen=True)
@@ -29,15 +34,25 @@ class Design:
         season = None if self.season is None else np.tile(self.season, members)
         return Design(self.seasons, season, np.tile(self.terms, (members, 1)))
 
+    def coarse(self, most: int) -> "Design":
+        """With neighbouring seasons joined, so that at most `most` occur."""
+        if self.season is None:
+            return self
+        occurring, season = np.unique(self.season, return_inverse=True)
+        seasons = max(min(most, len(occurring)), 1)
+        return Design(seasons, season * seasons // len(occurring), self.terms)
+
+    @cached_property
+    def _membership(self) -> scipy.sparse.csr_array:
+        rows = len(self.terms)
+        places = self.season, np.arange(rows)
+        return scipy.sparse.csr_array((np.ones(rows), places), (self.seasons, rows))
+
     def season_sums(self, values: Array) -> Array:
         """(row, column) to (season, column)."""
-        rows = len(values)
         if self.season is None:
-            return np.asarray(np.ones((1, rows)) @ values)
-        member_of = scipy.sparse.csr_array(
-            (np.ones(rows), (self.season, np.arange(rows))), (self.seasons, rows)
-        )
-        return np.asarray(member_of @ values)
+            return np.asarray(np.ones((1, len(values))) @ values)
+        return np.asarray(self._membership @ values)
 
 
 @dataclass(frozen=True)
@@ -45,7 +60,8 @@ class Survey:
     """Sums over the values that are present, taken about `shift` to keep their precision.
 
     `response` holds the sums of each column times the season indicators, the terms and any
-    random probes. `exposure` holds the same sums of 1, then those of each term within each
+    probes, which are real series.
+    `exposure` holds the same sums of 1, then those of each term within each
     season and of each product of terms. It has a single column if it is the same for every
     column that is alive.
     """
@@ -59,8 +75,10 @@ class Survey:
     exposure: Array
 
     @classmethod
-    def of(cls, values: Array, design: Design, probes: Array | None = None) -> "Survey":
-        """Survey (row, column) `values`, in which NaN is missing."""
+    def of(
+        cls, values: Array, design: Design, probes: Array | None = None, near: Array | None = None
+    ) -> "Survey":
+        """Survey (row, column) `values`, in which NaN is missing, about `near` if not NaN."""
         missing = np.isnan(values, out=scratch("missing", values.shape, bool))
         alive = np.ones(values.shape[1], bool)
         shift = values[0].astype(double(values.dtype))
@@ -73,6 +91,8 @@ class Survey:
             live_rows = ~missing.all(axis=1, keepdims=True)
             uniform = missing.size - np.count_nonzero(missing) == live_rows.sum() * alive.sum()
             present = (live_rows if uniform else ~missing).astype(float)
+        if near is not None:
+            shift = np.where(np.isnan(near), shift, near)
         shifted = departures(values, shift, scratch("departures", values.shape, shift.dtype))
         if gappy:
             np.copyto(shifted, 0, where=missing)
@@ -93,25 +113,44 @@ class Survey:
 
     @property
     def count(self) -> Array:
-        return np.asarray(self.exposure[: self.seasons].sum(axis=0) * self.alive)
+        return np.asarray(self.exposure[: self.seasons].sum(axis=0, dtype=float) * self.alive)
 
     @property
     def mean(self) -> Array:
-        total = self.response[: self.seasons].sum(axis=0)
-        return np.asarray(self.shift + total / np.maximum(self.count, 1))
+        return np.asarray(self.shift + self._total / np.maximum(self.count, 1))
 
-    def about(self, shift: Array) -> "Survey":
-        """The same sums, about another shift."""
-        move = (self.shift - shift) * self.alive
-        total = self.response[: self.seasons].sum(axis=0)
-        squares = self.squares + 2 * (move.conj() * total).real + self.count * np.abs(move) ** 2
-        response = self.exposure[: len(self.response)] * move
-        response += self.response
-        return replace(self, shift=shift, squares=squares, response=response)
+    @property
+    def _total(self) -> Array:
+        return np.asarray(self.response[: self.seasons].sum(axis=0, dtype=self.shift.dtype))
 
-    def sketch(self) -> Array:
-        """(column, probe): the centred columns' products with the probes."""
-        return self.about(self.mean).response[self.seasons + self.terms :].conj().T
+    def columns(self, columns: slice | Array) -> "Survey":
+        """The survey of some columns, in double precision."""
+        exposure = self.exposure[:, columns] if self.exposure.shape[1] > 1 else self.exposure
+        return Survey(
+            self.seasons,
+            self.terms,
+            self.alive[columns],
+            self.shift[columns],
+            self.squares[columns],
+            self.response[:, columns].astype(self.shift.dtype, copy=False),
+            exposure.astype(float, copy=False),
+        )
+
+    def brief(self) -> "Survey":
+        """Only what gives each column's count and mean. The rest is as large as a climatology."""
+        sums = self._total[None], self.count[None]
+        return Survey(1, 0, self.alive, self.shift, self.squares, *sums)
+
+    def against_residuals(self, coefficients: Array) -> Array:
+        """(column, probe): the centred columns times what the design leaves of the probes.
+
+        `coefficients` are the probes' own, on the seasons and then on the terms.
+        """
+        mix = np.hstack([-coefficients.T, np.eye(coefficients.shape[1])])
+        response = mix.astype(self.response.real.dtype) @ self.response
+        exposure = mix.astype(self.exposure.dtype) @ self.exposure[: len(self.response)]
+        response += exposure * ((self.shift - self.mean) * self.alive).astype(response.dtype)
+        return np.asarray(response.T)
 
 
 def merge_rows(parts: Sequence[Survey]) -> Survey:
@@ -119,26 +158,58 @@ def merge_rows(parts: Sequence[Survey]) -> Survey:
     merged = parts[0]
     for part in parts[1:]:
         shift = np.where(merged.alive, merged.shift, part.shift)
-        moved = part.about(shift)
-        np.add(moved.response, merged.response, out=moved.response)
-        if (merged.alive == part.alive).all():
+        response, squares = merged.response + part.response, merged.squares + part.squares
+        if (moved := np.flatnonzero((part.shift != shift) & part.alive)).size:
+            some, move = part.columns(moved), (part.shift - shift)[moved]
+            squares[moved] += 2 * (move.conj() * some._total).real + some.count * np.abs(move) ** 2
+            response[:, moved] += some.exposure[: len(response)] * move
+        if (merged.alive == part.alive).all() and merged.exposure.shape == part.exposure.shape:
             exposure = merged.exposure + part.exposure
         else:
-            exposure = merged.exposure * merged.alive + part.exposure * part.alive
-        alive, squares = merged.alive | part.alive, merged.squares + moved.squares
-        merged = replace(moved, alive=alive, squares=squares, exposure=exposure)
+            dtype = response.real.dtype
+            exposure = _of_each_column(merged, dtype) + _of_each_column(part, dtype)
+        alive = merged.alive | part.alive
+        merged = Survey(merged.seasons, merged.terms, alive, shift, squares, response, exposure)
     return merged
 
 
-def merge_columns(parts: Sequence[Survey], order: Array | slice = slice(None)) -> Survey:
-    """Put surveys of the same rows side by side, then take their columns in `order`."""
-    live = [part for part in parts if part.alive.any()] or parts[:1]
-    exposure = live[0].exposure
-    if exposure.shape[1] > 1 or not all(np.array_equal(exposure, part.exposure) for part in live):
-        exposure = np.concatenate([part.exposure * part.alive for part in parts], axis=1)[:, order]
-    joined = (
-        np.concatenate([getattr(part, name) for part in parts], axis=-1)[..., order]
-        for name in ("alive", "shift", "squares", "response")
-    )
-    alive, shift, squares, response = joined
-    return Survey(parts[0].seasons, parts[0].terms, alive, shift, squares, response, exposure)
+def _of_each_column(survey: Survey, dtype: DTypeLike) -> Array:
+    exposure = survey.exposure.astype(dtype, copy=False)
+    return exposure if exposure.shape[1] > 1 else np.asarray(exposure * survey.alive)
+
+
+def side_by_side(parts: Iterable[tuple[Array, Survey]], width: int, single: bool) -> Survey:
+    """Put surveys of the same rows in their columns, one at a time. Other columns are not alive.
+
+    With `single`, the sums that are as large as a climatology are kept in single precision.
+    """
+    whole = None
+    for columns, part in parts:
+        real = np.float32 if single else float
+        if whole is None:
+            alive, shift = np.zeros(width, bool), np.zeros(width, part.shift.dtype)
+            response = np.zeros((len(part.response), width), real if single else shift.dtype)
+            sums = np.zeros(width), response, 0 * part.exposure[:, :1]
+            whole = Survey(part.seasons, part.terms, alive, shift, *sums)
+        if not part.alive.any():
+            continue
+        if whole.exposure.shape[1] == part.exposure.shape[1] == 1 and not whole.alive.any():
+            whole = replace(whole, exposure=part.exposure)
+        elif whole.exposure.shape[1] > 1 or not np.array_equal(whole.exposure, part.exposure):
+            whole = replace(whole, exposure=_of_each_column(whole, real))
+            _place(whole.exposure, columns, _of_each_column(part, real))
+        whole.alive[columns], whole.shift[columns] = part.alive, part.shift
+        whole.squares[columns] = part.squares
+        _place(whole.response, columns, part.response)
+    assert whole is not None
+    return replace(whole, shift=whole.shift * whole.alive)
+
+
+def _place(whole: Array, columns: Array, part: Array) -> None:
+    """`whole[:, columns] = part`, which is much quicker a run at a time, as the sea's runs are."""
+    edges = [0, *np.flatnonzero(np.diff(columns) != 1) + 1, len(columns)]
+    if len(edges) > len(whole) * len(columns) / _VALUES_IN_A_RUN:
+        whole[:, columns] = part
+        return
+    for start, stop in pairwise(edges):
+        whole[:, columns[start] : columns[start] + stop - start] = part[:, start:stop]

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from tqdm import tqdm
 
 from xkoopman.arguments import one_of
+from xkoopman.numerics.scratch import release_freed_memory
 from xkoopman.streaming import plan
 from xkoopman.streaming.direct import evaluate
 from xkoopman.streaming.plan import Advance, Argument, Fold, Result, Step, Values
@@ -39,7 +40,10 @@ def _value(step: Step[Result], advance: Advance | None) -> Result:
     if plan.dask_arrays(step):
         from xkoopman.streaming.graph import compute
 
-        return compute(step, advance)
+        release_freed_memory()
+        value = compute(step, advance)
+        release_freed_memory()
+        return value
     return evaluate(step, advance)
 
 

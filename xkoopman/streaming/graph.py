@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _MOST_MARKERS = 200
-_FEWEST_CHAINS, _LONGEST_CHAIN = 12, 10
+_LONGEST_CHAIN = 32
 _POLL_SECONDS = 0.1
 
 
@@ -82,8 +82,8 @@ class _Builder:
 
             keys = [self.key(part) for part in step.parts]
             if step.width == plan.WIDE_FOLD:  # chains keep fewer waiting than a tree
-                length = min(max(len(keys) // _FEWEST_CHAINS, 1), _LONGEST_CHAIN)
-                keys = [reduce(merge, keys[at : at + length]) for at in range(0, len(keys), length)]
+                starts = range(0, len(keys), _LONGEST_CHAIN)
+                keys = [reduce(merge, keys[at : at + _LONGEST_CHAIN]) for at in starts]
             while True:
                 groups = [keys[at : at + step.width] for at in range(0, len(keys), step.width)]
                 keys = [merge(*group) for group in groups]

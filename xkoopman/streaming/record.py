@@ -17,6 +17,8 @@ from xkoopman.streaming.plan import Call, Chunk, Shared, Values
 if TYPE_CHECKING:
     from dask.array.core import Array as DaskArray
 
+_LARGE_RECORD = 2**26
+
 
 def is_lazy(array: Values) -> TypeGuard["DaskArray"]:
     return not isinstance(array, np.ndarray)
@@ -34,6 +36,15 @@ class Region(NamedTuple):
     @property
     def is_tile(self) -> bool:
         return self.variable is not None
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        return self.members.start, self.rows.start
+
+    @property
+    def tile(self) -> tuple[int, ...]:
+        """A key that regions with the same features share."""
+        return () if self.variable is None else (self.variable, *(side.start for side in self.box))
 
 
 class RegionValues(NamedTuple):
@@ -78,6 +89,15 @@ class Record:
     @property
     def features(self) -> int:
         return sum(self.sizes)
+
+    @property
+    def is_large(self) -> bool:
+        return self.members * self.length * self.features >= _LARGE_RECORD
+
+    @property
+    def is_single(self) -> bool:
+        """Whether to multiply pieces in float32: twice as fast, and no coarser than the data."""
+        return self.is_large and all(array.dtype == np.float32 for array in self.arrays)
 
     def columns(self, region: Region) -> slice | Array:
         """The features that `region` holds."""

@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xkoopman.numerics.arrays import Array, adjoint
+from xkoopman.numerics.arrays import Array, adjoint, double, reciprocal
 from xkoopman.numerics.preparation import Preparation
 from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.record import RegionValues
-from xkoopman.streaming.regions import PIECE_VALUES, column_pieces, even_cuts
+from xkoopman.streaming.regions import PIECE_VALUES, even_cuts, taken_pieces
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,21 @@ class RegionMatrix:
     preparation: Preparation  # of the whole record
     columns: slice | Array
     usable: Array | None
-    as_stored: bool  # whether products may use the raw values, and take the mean off afterwards
     dtype: DTypeLike  # in which pieces are multiplied; their products are added in double precision
 
     @cached_property
     def _own(self) -> Preparation:
         return self.preparation.columns(self.columns)
+
+    @property
+    def scale(self) -> Array:
+        return self._own.scale
+
+    @property
+    def spread(self) -> float:
+        """The size of the anomalies, which is the same for all regions."""
+        whole = self.preparation
+        return float(np.sqrt((whole.variance + np.abs(whole.fill) ** 2).max()))
 
     def _flat(self, values: Array, rows: slice = slice(None)) -> Array:
         if self.usable is not None:
@@ -46,41 +56,41 @@ class RegionMatrix:
         pieces = even_cuts(length, max(PIECE_VALUES // columns, columns) // members)
         return np.asarray(sum(adjoint(piece) @ piece for piece in map(self.matrix, pieces)))
 
-    def _unscaled_pieces(self) -> Iterator[tuple[slice, Array]]:
-        members, length, columns = self.region.values.shape
+    def _unscaled_pieces(self) -> Iterator[tuple[Array, Array]]:
         design = self.axis.design()
-        for cut in column_pieces(members * length, columns):
-            values = self.region.values[..., cut]
-            if self.as_stored:
-                yield cut, self._flat(values)
-                continue
-            yield cut, self._flat(self._own.columns(cut).anomalies(values, design, self.dtype)[0])
+        for some, values in taken_pieces(self.region.values, np.flatnonzero(self._own.scale)):
+            yield some, self._flat(self._own.columns(some).anomalies(values, design, self.dtype)[0])
 
-    def _operand(self, values: Array) -> tuple[Array, np.float64]:
-        """`values` in the pieces' type, and the factor taken out so that no product overflows."""
-        size = np.float64(np.abs(values).max() or 1)
-        return (values / size).astype(self.dtype, copy=False), size
+    def times(self, directions: "Operand") -> Array:
+        """(column, k) directions, which hold the columns' scale already, to (member, row, k)."""
+        members, length, _ = self.region.values.shape
+        values = directions.values
+        image = np.zeros((members * length, values.shape[1]), double(self.dtype, values.dtype))
+        for some, piece in self._unscaled_pieces():
+            image += piece @ values.take(some, 0)
+        return np.reshape(image * directions.size, (members, length, -1))
 
-    def times(self, directions: Array) -> Array:
-        """(column, k) to (member, row, k)."""
-        image = np.zeros(())
-        for cut, piece in self._unscaled_pieces():
-            operand, size = self._operand(directions[cut] * self._own.scale[cut, None])
-            image = image + (piece @ operand) * size
-            if self.as_stored:
-                image -= self._own.baseline[:, cut] @ operand * size
-        return np.reshape(image, (*self.region.values.shape[:2], -1))
-
-    def adjoint_times(self, series: Array) -> Array:
-        """(member, row, k) to (column, k)."""
-        operand, size = self._operand(series.reshape(-1, series.shape[2]))
-        totals = operand.sum(axis=0)
-        product = np.empty(
-            (self.region.values.shape[2], series.shape[2]), np.result_type(series, self.dtype)
-        )
-        for cut, piece in self._unscaled_pieces():
-            part = adjoint(piece) @ operand
-            if self.as_stored:
-                part -= adjoint(self._own.baseline[:, cut]).astype(self.dtype) * totals
-            np.multiply(part, size * self._own.scale[cut, None], out=product[cut])
+    def adjoint_times(self, series: "Operand") -> Array:
+        """(member, row, k) to (column, k), but for the columns' scale and the operand's size."""
+        values = series.values.reshape(-1, series.values.shape[2])
+        product = np.zeros((self.region.values.shape[2], values.shape[1]), self.dtype)
+        for some, piece in self._unscaled_pieces():
+            product[some] = adjoint(adjoint(values) @ piece)
         return product
+
+
+class Operand(NamedTuple):
+    """Values in the pieces' type, less a factor that is taken out so that no product overflows."""
+
+    values: Array
+    size: Array  # (k,)
+
+    @classmethod
+    def of(cls, values: Array, dtype: DTypeLike, size: Array | None = None) -> "Operand":
+        if size is None:
+            size = np.abs(values).max(axis=tuple(range(values.ndim - 1)))
+        found = np.empty(values.shape, dtype)
+        return cls(np.multiply(values, reciprocal(size), out=found), size)
+
+    def part(self, *where: slice | Array) -> "Operand":
+        return Operand(self.values[where], self.size)

@@ -1,12 +1,14 @@
 """Cutting a record into the regions that single tasks read, along its own chunks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise, product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xkoopman.numerics.arrays import Array
+from xkoopman.numerics.scratch import scratch
 from xkoopman.streaming.plan import Values
 from xkoopman.streaming.record import Record, Region, is_lazy
 
@@ -30,6 +32,18 @@ def even_cuts(length: int, most: int, start: int = 0) -> list[slice]:
 def column_pieces(rows: int, columns: int) -> list[slice]:
     """Cuts of the columns that keep each piece within the cache."""
     return even_cuts(columns, max(PIECE_VALUES // (2 * rows), 64))
+
+
+def taken_pieces(values: Array, columns: Array) -> Iterator[tuple[Array, Array]]:
+    """Some columns of (member, row, column) values, a piece at a time, in a scratch array."""
+    values = np.ascontiguousarray(values)  # or each take would copy them all
+    for cut in column_pieces(values.shape[0] * values.shape[1], len(columns)):
+        some = columns[cut]
+        if some[-1] - some[0] == len(some) - 1:
+            yield some, values[..., some[0] : some[-1] + 1]
+        else:
+            out = scratch("taken", (*values.shape[:2], len(some)), values.dtype)
+            yield some, values.take(some, 2, out, "clip")
 
 
 def _chunk_cuts(sizes: Sequence[int], most: int = 0) -> list[slice]:
@@ -73,25 +87,25 @@ def regions_in_time(
 
 def tall_regions(record: Record) -> list[list[Region]]:
     """Regions in time that are tall enough for their products to outweigh their results."""
-    return regions_in_time([record], _WIDE_TASK_VALUES, _WIDE_TASK_ROWS)
+    grid = regions_in_time([record], _WIDE_TASK_VALUES, _WIDE_TASK_ROWS)
+    # All members' rows are cut alike, as the chunks of an array must be.
+    return [[region._replace(members=group[0].members) for region in grid[0]] for group in grid]
 
 
 def wide_regions(record: Record) -> list[Region]:
-    """Regions that span all features or else all rows, whichever needs less memory."""
-    by_rows = [region for group in tall_regions(record) for region in group]
-    if _guide([record]) is None:
-        return by_rows
-    everything = slice(0, record.members), slice(0, record.length)
-    cells = _WIDE_TASK_VALUES // (record.members * record.length)
-    by_tiles = [
-        Region(*everything, (), variable, box)
+    """Regions that span all features; or, if those would be far larger than the chunks, tiles."""
+    slabs = [region for group in tall_regions(record) for region in group]
+    slabs_need = max(_values(record, region) for region in slabs)
+    if _guide([record]) is None or slabs_need <= 4 * _WIDE_TASK_VALUES:
+        return slabs
+    cells = _WIDE_TASK_VALUES * record.features // slabs_need
+    tiles = [
+        slab._replace(variable=variable, box=box)
         for variable, array in enumerate(record.arrays)
         for box in _tile_boxes(array, cells)
+        for slab in slabs
     ]
-    tiles_need, rows_need = (
-        max(_values(record, region) for region in regions) for regions in (by_tiles, by_rows)
-    )
-    return by_tiles if rows_need > _WIDE_TASK_VALUES and 2 * tiles_need <= rows_need else by_rows
+    return tiles if 3 * max(_values(record, tile) for tile in tiles) <= slabs_need else slabs
 
 
 def _tile_boxes(array: Values, cells: int) -> list[tuple[slice, ...]]:

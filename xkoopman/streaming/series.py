@@ -3,6 +3,8 @@
 Each result is lazy if the record is.
 """
 
+from collections import defaultdict
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -43,12 +45,14 @@ def prepare(record: Record, axis: Axis, preparation: Preparation, missing: str) 
         read = record.read(region, inspect=True)
         return Call(_partial, read, axis.rows(region.rows), shared, record.columns(region), missing)
 
-    tiles = regions.wide_regions(record)
+    grid, tiles = regions.tall_regions(record), regions.wide_regions(record)
     sums: list[Step[Array]]
     if preparation.eofs is not None and tiles[0].is_tile:
-        grid, sums = [tiles[:1]], [Fold(total, [partial(tile) for tile in tiles])]
+        beside = defaultdict(list)
+        for tile in tiles:
+            beside[tile.corner].append(partial(tile))
+        sums = [Fold(total, beside[slab.corner]) for group in grid for slab in group]
     else:
-        grid = _aligned(regions.tall_regions(record))
         sums = [partial(region) for group in grid for region in group]
     reduced = preparation.eofs is not None
     steps = [Call(_finished, each, kept, preparation.features, reduced, missing) for each in sums]
