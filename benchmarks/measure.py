@@ -15,7 +15,7 @@ _MOST_REPEATS = 5
 
 class Cost(NamedTuple):
     seconds: float
-    peak: float  # GB resident in the whole process
+    peak: float  # GB resident in the whole process, during the first call
     added: float  # GB above what the set-up held
 
     def __str__(self):
@@ -49,7 +49,7 @@ def _measure(setup, arguments):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
-    done.set()
+        done.set()
     return Cost(min(times), max(sizes) / 1e9, (max(sizes) - sizes[0]) / 1e9)
 
 

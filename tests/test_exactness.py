@@ -116,6 +116,22 @@ def test_each_way_to_multiply_gives_the_lagged_products(shape, span, is_complex)
     expected = np.einsum("kptc,ptd->pkcd", lags, first.conj())
     for multiply in (kernel.products_by_lag, kernel.products_by_fft, kernel.products_by_one_fft):
         assert_close(multiply(series, first, span), expected, 1e-12)
+    if span <= 8 and not is_complex:
+        found = kernel.products_by_short_circles(series.real, first.real, span)
+        assert_close(found, expected.real, 1e-12)
+
+
+@pytest.mark.parametrize("delays", [0, 1])
+def test_a_long_record_of_many_features(delays, monkeypatch):
+    values, used = mixed(40_000, 64) + 285, []
+    multiply = kernel.products_by_short_circles
+    monkeypatch.setattr(kernel, "_SHORT_CIRCLES_AT_A_TIME", 30)
+    monkeypatch.setattr(
+        kernel, "products_by_short_circles", lambda *a: used.append(1) or multiply(*a)
+    )
+    gram = labelled(values).koopman.gram(delays=delays, eofs=None)
+    assert used
+    assert_close(gram.g1, reference.grams(*reference.snapshots([values], delays))[1], 1e-10)
 
 
 @pytest.mark.parametrize("holes", [0, 700])

@@ -71,6 +71,12 @@ def departures(values: Array, level: Array, out: Array) -> Array:
     return out
 
 
+def column_sums(matrix: Array) -> Array:
+    long_rows, rest, together = _in_long_rows(matrix)
+    most = np.ones(len(long_rows)) @ long_rows
+    return np.asarray(most.reshape(together, -1).sum(axis=0) + rest.sum(axis=0))
+
+
 def column_squares(matrix: Array) -> Array:
     """The sum of each column's squared magnitudes."""
     long_rows, rest, together = _in_long_rows(matrix)

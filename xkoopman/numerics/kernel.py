@@ -13,6 +13,7 @@ from xkoopman.numerics.sums import Sums, compress
 _CACHED_VALUES = 2**17
 _SMALL_PRODUCT = 10**6
 _SPANS_IN_A_CIRCLE = 12
+_SHORT_CIRCLE, _SHORT_CIRCLES_AT_A_TIME = 16, 501
 
 
 def lagged_sums(series: Array, span: int, starts: Array | None = None) -> Sums:
@@ -35,7 +36,7 @@ def lagged_sums(series: Array, span: int, starts: Array | None = None) -> Sums:
         heads = _samples_from(series, turns > 0, span - 1)
         tails = _samples_from(series, turns < 0, span - 1)
     changes = [(np.ones(windows) @ first)[:, None], tails.sum(axis=1) - heads.sum(axis=1)]
-    correlate = _cheapest(windows, span, channels, masked=starts is not None)
+    correlate = _cheapest(windows, span, channels, starts is not None, np.isrealobj(series))
     flat = (batch, heads.shape[1], (span - 1) * channels)
     totals = np.concatenate(changes, axis=1).cumsum(axis=1)
     heads, tails = compress(heads.reshape(flat)), compress(tails.reshape(flat))
@@ -54,13 +55,17 @@ def _samples_from(series: Array, marks: Array, length: int) -> Array:
 
 
 def _cheapest(
-    windows: int, span: int, channels: int, masked: bool
+    windows: int, span: int, channels: int, masked: bool, real: bool = False
 ) -> Callable[[Array, Array, int], Array]:
     """Compare measured costs, in nanoseconds for each value."""
     # Inverting the cross-spectra costs as much as transforming one block for each channel.
     circles = not masked and windows >= 4 * channels * _SPANS_IN_A_CIRCLE * span
     one_lag = 0.2 if channels == 1 else max(0.4, 0.045 * channels)
     transforms = (4 if circles else 7) + channels * (0.3 + 30 * span / windows)
+    if real and not masked and span <= _SHORT_CIRCLE // 2 and windows >= 64 * _SHORT_CIRCLE:
+        short = one_lag * (0.9 + span * (span - 1) / (2 * _SHORT_CIRCLE)) + 1 + 48 / channels
+        if short < min(span * one_lag, transforms):
+            return products_by_short_circles
     if span * one_lag < transforms:
         return products_by_lag
     return products_by_one_fft if circles else products_by_fft
@@ -69,6 +74,9 @@ def _cheapest(
 def products_by_lag(series: Array, first: Array, span: int) -> Array:
     """The sums of series(s+k) first(s)*, with one matrix product for each lag k."""
     batch, windows, channels = first.shape
+    if windows < _SHORT_CIRCLE and span <= _SHORT_CIRCLE:
+        lags = [series[:, lag : lag + windows].swapaxes(1, 2) for lag in range(span)]
+        return np.asarray(np.stack(lags, axis=1) @ first.conj()[:, None])
     # BLAS has kernels for small products that skip its copying, and are up to three times faster.
     rows = min(_SMALL_PRODUCT // channels**2, 2048)
     rows = rows if rows >= 2 * channels and channels > 1 and rows < windows else windows
@@ -119,6 +127,43 @@ def products_by_one_fft(series: Array, first: Array, span: int) -> Array:
         correlate = _cheapest(windows - whole, span, channels, masked=True)
         products += correlate(series[:, whole:], first[:, whole:], span)
     return np.asarray(products)
+
+
+def products_by_short_circles(series: Array, first: Array, span: int) -> Array:
+    """The same sums for many real channels and few lags, at about the cost of one lag.
+
+    Blocks are so short that a matrix transforms them. With u and v their cosine and sine parts,
+    the products u v' and (u + v) (u + v)' give a whole cross-spectrum.
+    """
+    batch, windows, channels = first.shape
+    size, half = _SHORT_CIRCLE, _SHORT_CIRCLE // 2
+    whole = windows // size * size
+    turns = 2 * np.pi * np.outer(np.arange(half + 1), np.arange(size)) / size
+    cos, sin = np.cos(turns), np.sin(turns[1:half])
+    transform = np.vstack([cos, sin])
+    products, squares, mixed = (
+        np.zeros((batch, n, channels, channels)) for n in (span, half + 1, half - 1)
+    )
+    for cut in range(0, whole, size * _SHORT_CIRCLES_AT_A_TIME):
+        stop = min(cut + size * _SHORT_CIRCLES_AT_A_TIME, whole)
+        blocks = series[:, cut:stop].reshape(batch, -1, size, channels)
+        parts = scratch("circles", (batch, size, blocks.shape[1], channels), float)
+        np.matmul(transform, blocks, out=parts.swapaxes(1, 2))
+        mixed += parts[:, 1:half].swapaxes(2, 3) @ parts[:, half + 1 :]
+        parts[:, 1:half] += parts[:, half + 1 :]
+        squares += parts[:, : half + 1].swapaxes(2, 3) @ parts[:, : half + 1]
+        for at in range(span - 1):  # a circle pairs its end with its own start, and not the next
+            change = np.diff(series[:, cut + at : stop + at + 1 : size], axis=1).swapaxes(1, 2)
+            for lag in range(at + 1, span):
+                products[:, lag] += change @ blocks[:, :, size + at - lag]
+    squares[:, 1:half] = 2 * (squares[:, 1:half] - mixed - mixed.swapaxes(2, 3))
+    spectra = np.concatenate([squares, 2 * (mixed.swapaxes(2, 3) - mixed)], axis=1)
+    products += (transform.T[:span] / size @ spectra.reshape(batch, size, -1)).reshape(
+        products.shape
+    )
+    if whole < windows:
+        products += products_by_lag(series[:, whole:], first[:, whole:], span)
+    return products
 
 
 def _circular_products(pairs: Iterable[tuple[Array, Array]], span: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
-from xkoopman.numerics.arrays import Array, column_squares, departures, double
+from xkoopman.numerics.arrays import Array, column_squares, column_sums, departures, double
 from xkoopman.numerics.scratch import scratch
 
 _VALUES_IN_A_RUN = 500
@@ -79,7 +79,7 @@ class Survey:
         cls, values: Array, design: Design, probes: Array | None = None, near: Array | None = None
     ) -> "Survey":
         """Survey (row, column) `values`, in which NaN is missing, about `near` if not NaN."""
-        missing = np.isnan(values, out=scratch("missing", values.shape, bool))
+        missing = np.isnan(values, out=scratch("absent", values.shape, bool))
         alive = np.ones(values.shape[1], bool)
         shift = values[0].astype(double(values.dtype))
         present = np.ones((len(values), 1))
@@ -93,7 +93,7 @@ class Survey:
             present = (live_rows if uniform else ~missing).astype(float)
         if near is not None:
             shift = np.where(np.isnan(near), shift, near)
-        shifted = departures(values, shift, scratch("departures", values.shape, shift.dtype))
+        shifted = departures(values, shift, scratch("surveyed", values.shape, shift.dtype))
         if gappy:
             np.copyto(shifted, 0, where=missing)
         terms = design.terms
@@ -110,6 +110,22 @@ class Survey:
             response.append(probes.T @ operand)
         sums = column_squares(shifted), np.concatenate(response), np.concatenate(exposure)
         return cls(design.seasons, terms.shape[1], alive, shift, *sums)
+
+    @classmethod
+    def of_departures(cls, shifted: Array, shift: Array) -> "Survey | None":
+        """Survey complete (row, column) values less `shift`; None if that is too far to be exact."""
+        total, squares = column_sums(shifted)[None], column_squares(shifted)
+        if not (np.abs(total[0]) ** 2 <= 0.99 * len(shifted) * squares).all():
+            return None
+        return cls(
+            1,
+            0,
+            np.ones(len(shift), bool),
+            shift,
+            squares,
+            total,
+            np.full((1, 1), float(len(shifted))),
+        )
 
     @property
     def count(self) -> Array:

@@ -11,7 +11,7 @@ from xkoopman.numerics.outline import Outline, gather
 from xkoopman.numerics.partial_sums import UNUSABLE, PartialSums, Samples, join, stack
 from xkoopman.numerics.preparation import Preparation, usable_rows
 from xkoopman.numerics.seasonal_moments import harmonics
-from xkoopman.numerics.survey import Design
+from xkoopman.numerics.survey import Design, Survey
 from xkoopman.numerics.window import Window
 from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.findings import Findings, merge_findings
@@ -32,7 +32,7 @@ class Summation:
     blocks: Blocks
     missing: str
     first_row: int = 0
-    all_columns: bool = False  # keep a channel for each column, even one that is always NaN
+    all_columns: bool = False  # the preparations only shift, and each column keeps a channel
     survey: bool = False  # survey the records in the same read
     sampled: Array | None = None  # the rows to keep as an outline
     year: float | None = None  # on the axis's scale, for the window's harmonics
@@ -139,8 +139,7 @@ def _sum_region(
     for rows in even_cuts(length, max(PIECE_VALUES // width, _WINDOWS_IN_A_PIECE * span)):
         values, part_of_axis = [region.values[:, rows] for region in read], axis.rows(rows)
         design = part_of_axis.design()
-        findings = [Findings.of_piece(each, design) for each in values if summation.survey]
-        samples = _samples(values, preparations, origin, design, part_of_axis, summation)
+        samples, findings = _samples(values, preparations, origin, design, part_of_axis, summation)
         partial = PartialSums.of(samples, span, summation.blocks, place[0], place[1] + rows.start)
         outline = _outline(samples, summation, place[1] + rows.start)
         parts = [_join([*parts, Summed(partial, findings, outline)])]
@@ -173,15 +172,19 @@ def _samples(
     design: Design,
     axis: Axis,
     summation: Summation,
-) -> Samples:
+) -> tuple[Samples, list[Findings]]:
     points = 1 if origin is None else len(origin)
     shape = (*values[0].shape[:2], points, -1)
     usable = np.ones(shape[:3], bool)
     series: list[Array] = []
     masks: list[Array] = []
+    findings = []
     for raw, preparation in zip(values, preparations, strict=True):
         series = [each.copy() for each in series]  # out of the scratch array that is needed again
         scaled, missing = preparation.scaled(raw, design)
+        if summation.survey:
+            shifted = scaled if missing is None and summation.all_columns else None
+            findings.append(_findings(raw, shifted, preparation, design))
         kept = preparation.kept.reshape(points, -1).sum(axis=1)
         if missing is not None:
             usable &= usable_rows(missing.reshape(shape).sum(axis=3), kept, summation.missing)
@@ -206,7 +209,18 @@ def _samples(
         channels = np.concatenate([channels, np.ones((*shape[:3], 1))], axis=-1)
         channels = (waves[:, None, :, None] * channels[..., None, :]).reshape(shape)
     links = usable * (axis.follows().view(np.int8) + np.int8(1))[:, None]
-    return Samples(*(np.ascontiguousarray(np.moveaxis(part, 2, 0)) for part in (channels, links)))
+    return Samples(
+        *(np.ascontiguousarray(np.moveaxis(part, 2, 0)) for part in (channels, links))
+    ), findings
+
+
+def _findings(raw: Array, shifted: Array | None, guess: Preparation, design: Design) -> Findings:
+    """A piece with no NaN is surveyed from the departures that are there already."""
+    if shifted is not None:
+        flat = shifted.reshape(-1, shifted.shape[2])
+        if survey := Survey.of_departures(flat, guess.baseline[0]):
+            return Findings({(): survey}, {}, len(flat))
+    return Findings.of_piece(raw, design)
 
 
 def _combined(partial: PartialSums, parts: Sequence[Summed]) -> Summed:
