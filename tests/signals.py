@@ -60,14 +60,19 @@ class CountedReads:
 
     def __init__(self, data, chunks):
         self._values, self._lock, self.reads = data.values, threading.Lock(), Counter()
-        self.shape, self.dtype, self.ndim = data.shape, data.dtype, data.ndim
+        self._loaded, self.shape, self.dtype, self.ndim = 0, data.shape, data.dtype, data.ndim
         meta = np.empty((0,) * data.ndim, data.dtype)
         self.data = data.copy(data=da.from_array(self, chunks, name=False, meta=meta))
 
     def __getitem__(self, index):
         with self._lock:
             self.reads[str(index)] += 1
+            self._loaded += self._values[index].size
         return self._values[index]
+
+    @property
+    def passes(self):
+        return self._loaded / self._values.size
 
     @property
     def most(self):

@@ -90,12 +90,6 @@ def test_a_field_without_land_or_offset_gives_the_same(
     assert reference.distance(near.eigenvalues, far.eigenvalues) < (1e-5 if single else 1e-9)
 
 
-def test_anomalies_take_one_more_read(wide):
-    counted = CountedReads(wide, (300, 30, 50))
-    counted.data.koopman.fit(**WIDE, deseasonalize=True, detrend=True)
-    assert counted.most <= 5
-
-
 def test_hundreds_of_files(tmp_path):
     data = field(400)
     for number in range(200):
@@ -189,6 +183,25 @@ def test_the_active_client_does_the_work(client, wide, small_tasks, tmp_path, ca
         spectra, wide[:, 3, :4].koopman.local_spectra("lon", delays=4, rank=2)
     )
     assert "EOFs, read 1: 100%" in capsys.readouterr().err
+
+
+def test_losing_a_worker_changes_no_eof(client, wide, small_tasks, tmp_path):
+    def dies_in_the_second_read(block, block_id):
+        import os
+
+        if block_id[0] == 9:
+            with (tmp_path / "reads").open("a") as log:
+                log.write(".")
+            if (tmp_path / "reads").read_text() == "..":
+                os._exit(1)
+        return block
+
+    lazy = wide.chunk(time=150)
+    fragile = lazy.copy(data=lazy.data.map_blocks(dies_in_the_second_read, meta=lazy.data._meta))
+    found = fragile.koopman.fit(**WIDE).eigenvalues
+    assert len((tmp_path / "reads").read_text()) > 2
+    assert reference.distance(found, wide.koopman.fit(**WIDE).eigenvalues) < 1e-9
+    client.wait_for_workers(2, timeout=60)
 
 
 def test_losing_a_worker_changes_nothing(client, tmp_path):

@@ -52,9 +52,9 @@ def _in_long_rows(matrix: Array) -> tuple[Array, Array, int]:
     NumPy's loops are several times faster along long rows.
     """
     rows, columns = matrix.shape
-    together = max(_LONG_ROW // columns, 1)
+    together = max(_LONG_ROW // max(columns, 1), 1)
     most = rows - rows % together
-    return matrix[:most].reshape(-1, together * columns), matrix[most:], together
+    return matrix[:most].reshape(most // together, together * columns), matrix[most:], together
 
 
 def departures(values: Array, level: Array, out: Array) -> Array:

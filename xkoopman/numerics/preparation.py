@@ -77,22 +77,29 @@ class Preparation:
         """The mean of the prepared series."""
         return self.reduce(self.fill * self.scale)
 
-    def columns(self, columns: slice | Array) -> "Preparation":
-        """The preparation of some columns alone."""
+    def columns(self, columns: slice | Array, passing: bool = False) -> "Preparation":
+        """The preparation of some columns alone. A `passing` one has a scratch baseline."""
         arrays = {name: array for name, array in vars(self).items() if array is not None}
         if isinstance(columns, slice):
             return replace(self, **{name: array[..., columns] for name, array in arrays.items()})
-        return replace(self, **{name: each.take(columns, -1) for name, each in arrays.items()})
+        shape, dtype = (len(self.baseline), len(columns)), self.baseline.dtype
+        out = {"baseline": scratch("baseline", shape, dtype)} if passing else {}
+        taken = {
+            name: each.take(columns, -1, out.get(name), "clip") for name, each in arrays.items()
+        }
+        return replace(self, **taken)
 
     def expected(self, design: Design, dtype: DTypeLike | None = None) -> Array:
-        """The baseline in each row of `design`, or in one row that stands for all."""
-        seasonal = design.season is not None and len(self.baseline) > 1
-        level = self.baseline[design.season] if seasonal else self.baseline
+        """The baseline in each row of `design`, or in one row for all; maybe in scratch."""
+        level, shape = self.baseline, (len(design.terms), self.baseline.shape[1])
+        if design.season is not None and len(level) > 1:
+            level = level.take(design.season, 0, scratch("levels", shape, level.dtype), "clip")
         if not len(self.slopes):
             return level
         slopes = self.slopes.astype(dtype or self.slopes.dtype, copy=False)
         terms = design.terms.astype(slopes.real.dtype, copy=False)
-        smooth = terms * slopes if len(slopes) == 1 else terms @ slopes
+        smooth = scratch("smooth", shape, slopes.dtype)
+        (np.multiply if len(slopes) == 1 else np.matmul)(terms, slopes, out=smooth)
         return np.asarray(np.add(smooth, level, out=smooth))
 
     def anomalies(

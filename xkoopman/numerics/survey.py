@@ -48,11 +48,16 @@ class Design:
         places = self.season, np.arange(rows)
         return scipy.sparse.csr_array((np.ones(rows), places), (self.seasons, rows))
 
-    def season_sums(self, values: Array) -> Array:
+    def season_sums(self, values: Array, out: Array | None = None) -> Array:
         """(row, column) to (season, column)."""
+        out = np.empty((self.seasons, values.shape[1]), values.dtype) if out is None else out
         if self.season is None:
-            return np.asarray(np.ones((1, len(values))) @ values)
-        return np.asarray(self._membership @ values)
+            np.matmul(np.ones((1, len(values))), values, out=out)
+        elif (counts := np.diff(self._membership.indptr)).max() > 1:
+            out[...] = self._membership @ values
+        else:  # no more than a year
+            out[counts == 0], out[self.season] = 0, values
+        return out
 
 
 @dataclass(frozen=True)
@@ -76,9 +81,17 @@ class Survey:
 
     @classmethod
     def of(
-        cls, values: Array, design: Design, probes: Array | None = None, near: Array | None = None
+        cls,
+        values: Array,
+        design: Design,
+        probes: Array | None = None,
+        near: Array | None = None,
+        passing: bool = False,
     ) -> "Survey":
-        """Survey (row, column) `values`, in which NaN is missing, about `near` if not NaN."""
+        """Survey (row, column) `values`, in which NaN is missing, about `near` if not NaN.
+
+        A `passing` survey holds a scratch array.
+        """
         missing = np.isnan(values, out=scratch("absent", values.shape, bool))
         alive = np.ones(values.shape[1], bool)
         shift = values[0].astype(double(values.dtype))
@@ -101,19 +114,27 @@ class Survey:
         exposure = [design.season_sums(present), factors.T @ present]
         exposure += [design.season_sums(term[:, None] * present) for term in terms.T]
         exposure += [(terms * term[:, None]).T @ present for term in terms.T]
-        response = [design.season_sums(shifted), terms.T @ shifted]
+        shape = design.seasons + factors.shape[1], values.shape[1]
+        response = (
+            scratch("response", shape, shift.dtype) if passing else np.empty(shape, shift.dtype)
+        )
+        by_season, by_term, by_probe = np.split(
+            response, np.cumsum([design.seasons, terms.shape[1]])
+        )
+        design.season_sums(shifted, by_season)
+        by_term[...] = terms.T @ shifted
         if probes is not None:
             operand = shifted
             if probes.dtype == np.float32:
                 operand = scratch("single", values.shape, np.float32)
                 operand[...] = shifted
-            response.append(probes.T @ operand)
-        sums = column_squares(shifted), np.concatenate(response), np.concatenate(exposure)
+            by_probe[...] = probes.T @ operand
+        sums = column_squares(shifted), response, np.concatenate(exposure)
         return cls(design.seasons, terms.shape[1], alive, shift, *sums)
 
     @classmethod
     def of_departures(cls, shifted: Array, shift: Array) -> "Survey | None":
-        """Survey complete (row, column) values less `shift`; None if that is too far to be exact."""
+        """Survey complete (row, column) values less `shift`; None if it is too far off."""
         total, squares = column_sums(shifted)[None], column_squares(shifted)
         if not (np.abs(total[0]) ** 2 <= 0.99 * len(shifted) * squares).all():
             return None

@@ -11,6 +11,7 @@ from xkoopman.numerics.preparation import Preparation, Scaling
 from xkoopman.numerics.survey import Design, Survey, side_by_side
 from xkoopman.streaming.axis import Axis
 from xkoopman.streaming.execution import Runner
+from xkoopman.streaming.loading import chained
 from xkoopman.streaming.plan import Call, Fold
 from xkoopman.streaming.record import Record, RegionValues
 from xkoopman.streaming.regions import column_pieces, wide_regions
@@ -60,7 +61,7 @@ def _gathered(record: Record, members: Array, rows: Array, runner: Runner) -> Ar
             places.append(
                 (picked, columns) if isinstance(columns, slice) else np.ix_(picked, columns)
             )
-    found = runner.run(Fold(_chained, parts), "first rows")
+    found = runner.run(Fold(chained, parts), "first rows")
     values = np.empty(
         (len(rows), record.features), np.float32 if record.is_single else record.dtype
     )
@@ -74,10 +75,6 @@ def _picked(region: RegionValues, where: tuple[Array, Array]) -> list[Array]:
     if (infinite := np.isinf(values)).any():
         values[infinite] = np.nan
     return [values]
-
-
-def _chained(parts: list[list[Array]]) -> list[Array]:
-    return [array for part in parts for array in part]
 
 
 def _decomposed(values: Array, design: Design, scaling: Scaling, count: int) -> Guess:

@@ -23,7 +23,7 @@ def loaded(record: Record, runner: Runner) -> Record:
         return record
     grid = regions_in_time([record])
     reads = [Call(_listed, record.read(region)) for group in grid for region in group]
-    found = runner.run(Fold(_chained, reads), "reading")
+    found = runner.run(Fold(chained, reads), "reading")
     parts = iter(found)
     values = np.concatenate([np.hstack([next(parts) for _ in group]) for group in grid])
     columns = np.split(values, np.cumsum(record.sizes[:-1]), axis=2)
@@ -35,5 +35,5 @@ def _listed(region: RegionValues) -> list[Array]:
     return [region.values]
 
 
-def _chained(parts: list[list[Array]]) -> list[Array]:
+def chained(parts: list[list[Array]]) -> list[Array]:
     return [array for part in parts for array in part]

@@ -59,7 +59,8 @@ class RegionMatrix:
     def _unscaled_pieces(self) -> Iterator[tuple[Array, Array]]:
         design = self.axis.design()
         for some, values in taken_pieces(self.region.values, np.flatnonzero(self._own.scale)):
-            yield some, self._flat(self._own.columns(some).anomalies(values, design, self.dtype)[0])
+            preparation = self._own.columns(some, passing=True)
+            yield some, self._flat(preparation.anomalies(values, design, self.dtype)[0])
 
     def times(self, directions: "Operand") -> Array:
         """(column, k) directions, which hold the columns' scale already, to (member, row, k)."""

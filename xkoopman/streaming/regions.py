@@ -87,8 +87,11 @@ def regions_in_time(
 
 def tall_regions(record: Record) -> list[list[Region]]:
     """Regions in time that are tall enough for their products to outweigh their results."""
-    grid = regions_in_time([record], _WIDE_TASK_VALUES, _WIDE_TASK_ROWS)
-    # All members' rows are cut alike, as the chunks of an array must be.
+    return aligned(regions_in_time([record], _WIDE_TASK_VALUES, _WIDE_TASK_ROWS))
+
+
+def aligned(grid: list[list[Region]]) -> list[list[Region]]:
+    """Cut the rows of all members alike, as the chunks of an array must be."""
     return [[region._replace(members=group[0].members) for region in grid[0]] for group in grid]
 
 

@@ -32,11 +32,6 @@ def _by_region(
     return assemble(dict(zip(places, steps, strict=True)), [*chunks, [width]], dtype)
 
 
-def _aligned(grid: list[list[Region]]) -> list[list[Region]]:
-    """Cut the rows of all members alike, as the chunks of an array must be."""
-    return [[region._replace(members=group[0].members) for region in grid[0]] for group in grid]
-
-
 def prepare(record: Record, axis: Axis, preparation: Preparation, missing: str) -> Values:
     """The prepared (member, row, feature) series, with NaN in rows that no window may hold."""
     shared, kept = Shared(preparation), int(preparation.kept.sum())
@@ -97,7 +92,7 @@ def _finished(summed: Array, kept: int, features: int, reduced: bool, missing: s
 def slide(series: Values, axis: Axis, weights: Filter, at_end: bool) -> Values:
     """The (member, row, mode) states of the windows that start, or that end, in each row."""
     record, shared, halo = Record((series,)), Shared(weights), len(weights.taps) - 1
-    grid = _aligned(regions.regions_in_time([record], fewest_rows=4 * halo))
+    grid = regions.aligned(regions.regions_in_time([record], fewest_rows=4 * halo))
     steps = []
     for region in (region for group in grid for region in group):
         start = region.rows.start - halo * at_end

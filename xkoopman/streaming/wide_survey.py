@@ -140,7 +140,8 @@ def _surveyed(
     def pieces(group: Array) -> Iterator[tuple[Array, Survey]]:
         for columns, values in taken_pieces(region.values, group[live[group]]):
             flat = values.reshape(len(present), -1)
-            found = Survey.of(flat, design, probes, None if near is None else near[columns])
+            about = None if near is None else near[columns]
+            found = Survey.of(flat, design, probes, about, passing=True)
             if (found.count < len(flat)).any():
                 present[...] -= np.isnan(flat).sum(axis=1, dtype=np.int32)
             yield group.searchsorted(columns), found
