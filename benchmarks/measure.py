@@ -16,7 +16,8 @@ _MOST_REPEATS = 5
 class Cost(NamedTuple):
     seconds: float
     peak: float  # GB resident in the whole process, during the first call
-    added: float  # GB above what the set-up held
+    settled: float  # over all calls, once the allocator has stopped keeping more
+    added: float  # of that, above what the set-up held
 
     def __str__(self):
         return f"{self.seconds:.3g} s, {self.peak:.2f} GB"
@@ -44,13 +45,14 @@ def _measure(setup, arguments):
             sizes.append(process.memory_info().rss)
 
     threading.Thread(target=watch, daemon=True).start()
-    times = []
+    times, peaks = [], []
     while len(times) < _MOST_REPEATS and sum(times) < _ENOUGH_SECONDS:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
-        done.set()
-    return Cost(min(times), max(sizes) / 1e9, (max(sizes) - sizes[0]) / 1e9)
+        peaks.append(max(sizes) / 1e9)
+    done.set()
+    return Cost(min(times), peaks[0], peaks[-1], (max(sizes) - sizes[0]) / 1e9)
 
 
 def table(header, rows):

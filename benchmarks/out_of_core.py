@@ -122,8 +122,9 @@ def scaling(folder):
     def row(title, work, store, length, options):
         short, long = (measure(work, store(folder, n), options) for n in (length, 10 * length))
         # The time index is part of the opened data, and is left out of the growth.
-        memory = (short.peak + long.added - short.added) / short.peak
-        return title, short, long, f"{long.seconds / short.seconds:.2g}×", f"{memory - 1:+.0%}"
+        memory = (short.settled + long.added - short.added) / short.settled
+        costs = (each._replace(peak=each.settled) for each in (short, long))
+        return title, *costs, f"{long.seconds / short.seconds:.2g}×", f"{memory - 1:+.0%}"
 
     def coarse(folder, days):
         path = folder / f"sea-{days}-coarse.zarr"

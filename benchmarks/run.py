@@ -2,24 +2,26 @@
 
 import argparse
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
-from accuracy import accuracy
-from bare_fits import bare, error_bars
-from in_memory import gaps, maps, peers
-from out_of_core import cluster, long, members, pop, scaling, wide
-from skill import skill
-
-SPEED = peers, gaps, maps, wide, long, pop, members, scaling, cluster
-SUITES = {suite.__name__: suite for suite in (*SPEED, accuracy, bare, error_bars, skill)}
+# Each measured process imports this file, and should hold no more than its own suite needs.
+MODULES = {
+    "in_memory": "peers gaps maps",
+    "out_of_core": "wide long pop members scaling cluster",
+    "accuracy": "accuracy",
+    "bare_fits": "bare error_bars",
+    "skill": "skill",
+}
+SUITES = {suite: module for module, suites in MODULES.items() for suite in suites.split()}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
-    parser.add_argument("--folder", type=Path, help="keep the 20 GB of Zarr stores here, for reuse")
+    parser.add_argument("--folder", type=Path, help="keep the 14 GB of Zarr stores here, for reuse")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()}")
     with tempfile.TemporaryDirectory() as scratch:
         for name in arguments.suites or SUITES:
-            SUITES[name](arguments.folder or Path(scratch))
+            getattr(import_module(SUITES[name]), name)(arguments.folder or Path(scratch))

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import iris_sample_data
@@ -52,3 +53,10 @@ def client(cluster):
 
     with Client(cluster) as client:
         yield client
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

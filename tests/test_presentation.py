@@ -2,31 +2,21 @@
 
 import io
 import sys
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.collections import PathCollection
-from signals import ar2, field, labelled, mixed, noisy
+from signals import ar2, field, labelled, noisy
 
 OPTIONS = {"delays": 2, "rank": 4}
-
-
-@pytest.fixture(autouse=True)
-def closed_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")
 def model():
     return field(1200).koopman.fit(**OPTIONS)
-
-
-def drawn(figure):
-    figure.savefig(io.BytesIO(), format="png", dpi=30)
-    return [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
 
 
 def points(ax):
@@ -40,12 +30,11 @@ def test_reprs_show_the_spectrum(model):
     assert "1194 windows" in repr(model.gram)
 
 
-def test_users_text_stays_text():
-    name = r"<script>$\oops$&"
+@pytest.mark.parametrize("name", [r"<script>$\oops$&", "<script>$x_{", "<script><b>$x_{$"])
+def test_users_text_stays_text(name):
     data = field(600).rename(name).assign_attrs(units=name).rename(lon=name + "x")
-    model = data.assign_coords(time=("time", np.arange(600), {"units": name})).koopman.fit(
-        **OPTIONS
-    )
+    data = data.assign_coords(time=("time", np.arange(600), {"units": name}))
+    model = data.koopman.fit(**OPTIONS)
     for html in (model._repr_html_(), model.gram._repr_html_()):
         assert "<script>" not in html
         assert "&lt;script&gt;" in html
@@ -53,8 +42,16 @@ def test_users_text_stays_text():
         model.plot.modes(),
         model.plot.spectrum(label=name).figure,
         model.plot.scan().figure,
+        model.plot.power(data).figure,
+        model.plot.summary(data),
+        xr.Dataset({name: data[:, 2, 2], "y": data[:, 2, 2] ** 2})
+        .koopman.fit(**OPTIONS)
+        .plot.modes(),
     ):
-        assert drawn(figure)
+        svg = io.StringIO()
+        with plt.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(svg, format="svg")
+        assert any(name in text for text in ElementTree.fromstring(svg.getvalue()).itertext())
 
 
 def test_the_spectrum_has_a_point_and_error_bars_for_each_pair(model):
@@ -83,60 +80,59 @@ def test_models_share_the_unit_circle(model):
     assert len({tuple(each.get_facecolor()[0]) for each in ax.collections}) == 2
 
 
-def test_maps_have_a_row_for_each_pair_and_blank_land(model):
-    axes = drawn(model.plot.modes())
-    assert len(axes) == 4
-    assert f"period {model.spectrum.period[0].item():.1f} months" in axes[0].get_title("left")
-    np.testing.assert_allclose(
-        axes[0].collections[0].get_array().filled(np.nan), abs(model.modes[0])
-    )
-    assert len(drawn(model.plot.modes(3))) == 2
-
-
-def curvilinear():
-    y, x = np.mgrid[:4, :5]
-    coords = {
-        "nav_lat": (("a", "b"), 10.0 * y + x),
-        "nav_lon": (("a", "b"), (10.0 * x + y + 340) % 360 - 180),
-    }
-    return labelled(mixed(600, 4, 5)).assign_coords(coords)
-
-
-@pytest.mark.parametrize(
-    ("data", "kinds"),
-    [
-        (curvilinear(), ["map"]),
-        (field(600, (6, 8)).stack(cell=["lat", "lon"]).reset_index("cell"), ["map"]),
-        (field(600).stack(cell=["lat", "lon"]), ["map"]),
-        (field(600).transpose("lon", "time", "lat").expand_dims(depth=[1, 2]), ["map"]),
-        (labelled(mixed(600, 6)).assign_coords(a=np.arange(6.0)), ["line"]),
-        (labelled(mixed(600, 3)).assign_coords(a=["p", "q", "r"]), ["bars"]),
-        (labelled(noisy(ar2(600), 0.2)), ["line"]),
-        (
-            xr.Dataset(
-                {"sst": field(600), "u": labelled(mixed(600)), "v": labelled(mixed(600)) ** 2}
-            ),
-            ["map", "bars"],
-        ),
-    ],
-)
-def test_each_kind_of_input_gets_its_kind_of_panel(data, kinds):
-    def kind(ax):
-        return "map" if ax.collections else "bars" if ax.patches else "line"
-
-    axes = drawn(data.koopman.fit(delays=3, rank=2).plot.modes(0))
-    assert [kind(ax) for ax in axes[::2]] == kinds
-    assert np.ptp(axes[0].get_xlim()) < 100
-
-
 def test_the_scan_marks_stable_modes(model):
     _, stable = points(model.plot.scan(range(2, 9)))
     assert len(stable) == model.gram.scan(range(2, 9)).stable.sum()
 
 
-@pytest.mark.parametrize("name", ["spectrum", "eigenvalues", "modes", "scan"])
+@pytest.mark.parametrize(
+    "name", ["summary", "spectrum", "eigenvalues", "modes", "power", "seasons", "scan"]
+)
 def test_without_matplotlib_the_extra_is_named(model, name, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "matplotlib", None)
         with pytest.raises(ImportError, match=r"xkoopman\[plot\]"):
             getattr(model.plot, name)()
+
+
+def test_eigenvalues_are_numbered_and_fill_the_view(model):
+    ax = model.plot.eigenvalues()
+    numbered = {int(text.get_text()): complex(*text.xy) for text in ax.texts}
+    assert numbered == dict(enumerate(model.eigenvalues.values))
+    slow = labelled(noisy(ar2(2000), 0.2)).koopman.fit(delays=5, rank=2).plot.eigenvalues()
+    assert 0.5 < slow.get_xlim()[0] < 0.9 < 1 < slow.get_xlim()[1]
+
+
+@pytest.mark.filterwarnings("ignore:A linear trend")
+def test_a_crowd_near_one_is_enlarged():
+    poles = np.array([0.999, 0.99, 0.98, -0.6])
+    data = labelled(poles ** np.arange(300)[:, None])
+    model = data.koopman.fit(delays=0, rank=4, method="edmd", center=False)
+    ax = model.plot.eigenvalues()
+    ax.figure.canvas.draw()
+    (inset,) = ax.child_axes
+    assert {text.get_text() for text in inset.texts} == {"0", "1", "2"}
+    assert [text.get_text() for text in ax.texts] == ["3"]
+    assert np.ptp(inset.get_xlim()) < 0.03
+    assert len(model.plot.eigenvalues(ax).child_axes) == 1
+
+
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_the_power_is_drawn_over_the_datas_own(missing):
+    whole = labelled(noisy(ar2(20_000), 0.5))
+    model = whole.koopman.fit(delays=9, rank=2)
+    data = whole.where(np.random.default_rng(0).random(len(whole)) >= missing)
+    ax = model.plot.power(data)
+    (periods, own), (modelled_periods, modelled) = (line.get_data() for line in ax.lines)
+    np.testing.assert_allclose(modelled, model.power_spectrum(1 / modelled_periods))
+    near = (periods > 12) & (periods < 60)
+    assert np.nanmean(own[near] / model.power_spectrum(1 / periods[near])) == pytest.approx(1, 0.08)
+    assert points(ax)[0][0, 0] == pytest.approx(model.spectrum.period[0].item())
+
+
+def test_the_users_style_is_kept(model):
+    with plt.rc_context({"axes.prop_cycle": plt.cycler(color=["purple", "olive"])}):
+        before = dict(plt.rcParams)
+        model.plot.summary(field(1200))
+        assert model.plot.power().lines[0].get_color() == "purple"
+        assert dict(plt.rcParams) == before

@@ -97,7 +97,7 @@ class Model:
 
     @property
     def plot(self) -> Plots:
-        """Figures: ``spectrum()``, ``eigenvalues()``, ``modes()`` and ``scan()``."""
+        """Figures: start with ``summary(data)``."""
         return Plots(self._forecaster)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:

@@ -78,7 +78,7 @@ class Application:
     def distinct_modes(self, modes: int | Sequence[int] | None = None) -> list[int]:
         """The numbers of `modes`, with one for each conjugate pair of real data."""
         repeated = np.isrealobj(self.state.origin) & (self.solved.eigenvalues.imag < 0)
-        return list(np.flatnonzero(self._chosen(modes) & ~repeated).tolist())
+        return list(np.flatnonzero(self.chosen(modes) & ~repeated).tolist())
 
     @property
     def shares(self) -> Array:
@@ -140,23 +140,28 @@ class Application:
         own = [double(variable.dtype) for variable in intake.variables]
         return own if double(*own) == self.dtype else [self.dtype] * len(own)
 
-    def _eigenfunctions(self, intake: Intake, axis: Axis) -> Values:
+    def _eigenfunctions(self, prepared: Values, axis: Axis) -> Values:
         weights = filters.eigenfunction_filter(self.moments, self.solved.left / self._turn[:, None])
-        return series.slide(self.series(intake, axis), axis, weights, at_end=False)
+        return series.slide(prepared, axis, weights, at_end=False)
+
+    def part_of(self, prepared: Array, axis: Axis, mode: int) -> Array:
+        """What a mode and its conjugate explain of a prepared series."""
+        states = np.asarray(self._eigenfunctions(prepared, axis))
+        return self.readout(self.chosen(mode))(states, 1)[:, :, 0]
 
     def eigenfunctions(self, data: Labelled) -> xr.DataArray:
         intake, axis = self.state.take(data)
         dimensions.refuse_reserved(intake.coords(timed=True), "mode")
-        states = self._eigenfunctions(intake, axis)
+        states = self._eigenfunctions(self.series(intake, axis), axis)
         coords = intake.coords(timed=True).assign_coords(self._mode_coords.coords)
         variable = intake.along_time(states, ["mode"]).transpose(intake.dim, ..., "mode")
         attrs = {"long_name": "Koopman eigenfunction", "units": "1"}
         return xr.DataArray(variable, coords.coords, name="eigenfunction", attrs=attrs)
 
     def reconstruct(self, data: Labelled, modes: int | Sequence[int] | None) -> Labelled:
-        readout = self.readout(self._chosen(modes))
+        readout = self.readout(self.chosen(modes))
         intake, axis = self.state.take(data)
-        states = self._eigenfunctions(intake, axis)
+        states = self._eigenfunctions(self.series(intake, axis), axis)
         layout = Layout(1, 1, self.state.window.features, complex)
         values = expansion.courses(states, axis, partial(_at_once, readout), layout, False)
         rendering = AsValues(self.state.data.preparation, self.state.anomalies)
@@ -169,7 +174,7 @@ class Application:
         dims = {dim for variable in variables for dim in variable.dims}
         return intake.grid.label(variables, coords_along(intake.data, dims))
 
-    def _chosen(self, modes: int | Sequence[int] | None) -> Array:
+    def chosen(self, modes: int | Sequence[int] | None) -> Array:
         """Mark `modes`, and for real data their conjugates."""
         eigenvalues, rank = self.solved.eigenvalues, self.solved.rank
         if modes is None:

@@ -44,5 +44,5 @@ def run(plot: str | None) -> None:
     print(text_table(rows))
     print("\nNoise shortens EDMD's decay times. The robust method's are unbiased.")
     if path:
-        figures.save_summary(path, robust, edmd)
+        figures.save_summary(path, robust, ocean)
     print(no_figure or f"Wrote {plot or _DEFAULT_FIGURE}")

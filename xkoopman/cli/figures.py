@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from xkoopman.errors import DataError
+from xkoopman.labels.dimensions import Labelled
 from xkoopman.model import Model
 from xkoopman.plots import require_matplotlib
 from xkoopman.storage.writing import refuse_unwritable
 
 _DPI = 130
-_HEADER_INCHES = 4.2
 
 
 def figure_path(name: str) -> Path:
@@ -27,14 +27,9 @@ def figure_path(name: str) -> Path:
     return refuse_unwritable(name, zarr=False)
 
 
-def save_summary(path: Path, model: Model, *others: Model) -> None:
-    """The spectrum and the eigenvalues, above the modes."""
+def save_summary(path: Path, model: Model, data: Labelled) -> None:
     import matplotlib.pyplot as plt
 
-    figure = model.plot._modes_below(_HEADER_INCHES)
-    spectrum, circle = figure.subfigs[0].subplots(1, 2)
-    model.plot.spectrum(spectrum)
-    for each in (model, *others):
-        each.plot.eigenvalues(circle)
+    figure = model.plot.summary(data)
     figure.savefig(path, dpi=_DPI)
     plt.close(figure)

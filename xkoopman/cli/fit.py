@@ -36,12 +36,12 @@ def run(
         options["weights"] = weights
     with cluster(scheduler):
         model: Model = data.koopman.fit(dual=dual, **options)
-    if output and model_path:
-        (model.to_zarr if outputs.is_zarr(output) else model.to_netcdf)(model_path)
-    print(display.as_text(model._state, model._solved, model.intervals()))
-    print("Brackets hold 95% confidence intervals.")
-    if figure_path:
-        figures.save_summary(figure_path, model)
+        if output and model_path:
+            (model.to_zarr if outputs.is_zarr(output) else model.to_netcdf)(model_path)
+        print(display.as_text(model._state, model._solved, model.intervals()))
+        print("Brackets hold 95% confidence intervals.")
+        if figure_path:
+            figures.save_summary(figure_path, model, data)
     for name in filter(None, (output, plot)):
         print(f"Wrote {name}")
 

@@ -66,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "-o", "--output", metavar="FILE", help="save the model as FILE.nc or FILE.zarr"
     )
-    fit.add_argument("--plot", metavar="FILE", help="save a figure of the spectrum and the modes")
+    fit.add_argument("--plot", metavar="FILE", help="save the summary figure")
     fit.add_argument(
         "--scheduler", metavar="ADDRESS", help="a dask scheduler, such as tcp://127.0.0.1:8786"
     )

@@ -1,8 +1,10 @@
 """The order of the reads: from labelled data to a Gram's state, in as few as the data allows."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 
+from xkoopman.errors import noting_warnings
 from xkoopman.fitting import reads, screening, windows
 from xkoopman.fitting.job import Job
 from xkoopman.fitting.reads import Surveyed, WindowSums
@@ -19,8 +21,13 @@ def accumulate(
     data: Labelled, dim: Hashable | None, options: GramOptions, progress: bool | Auto
 ) -> State:
     """Read the data, and return its sums."""
-    runner, job = Runner(progress), Job.of(data, dim, options)
+    runner = Runner(progress)
+    with noting_warnings() as cautions:
+        state = _read(Job.of(data, dim, options), runner)
+    return replace(state, cautions=tuple(dict.fromkeys(cautions)))
 
+
+def _read(job: Job, runner: Runner) -> State:
     # Choose the window from the shapes, so that impossible settings cost no read.
     counts = [job.eofs(features, job.intake.rows) for features in job.features]
     widths = [count or features for count, features in zip(counts, job.features, strict=True)]

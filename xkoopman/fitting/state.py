@@ -58,6 +58,7 @@ class State:
     fixed_dual: bool  # whether the dual's delays were given, and so do not follow the delays
     last_stamps: xr.Dataset  # for simulations to continue; empty without a time coordinate
     shares: Shares  # of the first record, without its updates
+    cautions: tuple[str, ...] = ()  # what the reads warned of
 
     @property
     def clock(self) -> Clock:

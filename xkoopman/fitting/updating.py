@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xkoopman.errors import DataError, warn
+from xkoopman.errors import DataError, noting_warnings, warn
 from xkoopman.fitting import screening
 from xkoopman.fitting.job import source_intake
 from xkoopman.fitting.reads import components_of
@@ -27,6 +27,12 @@ from xkoopman.streaming.wide_survey import survey_wide
 
 def updated(state: State, data: Labelled, source: Labelled | None, runner: Runner) -> State:
     """The state with the windows that `data` adds."""
+    with noting_warnings() as cautions:
+        state = _added(state, data, source, runner)
+    return replace(state, cautions=tuple(dict.fromkeys([*state.cautions, *cautions])))
+
+
+def _added(state: State, data: Labelled, source: Labelled | None, runner: Runner) -> State:
     intake, axis = state.take(data, updating=True)
     _refuse_other_members(state, intake)
     axis = _after(state, intake, axis)

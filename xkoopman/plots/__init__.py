@@ -4,7 +4,10 @@ from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from xkoopman.applying.forecasting import Forecaster
+from xkoopman.arguments import listed
 from xkoopman.errors import DataError
 from xkoopman.fitting import scanning
 from xkoopman.fitting.intervals import confidence_intervals
@@ -13,10 +16,10 @@ from xkoopman.fitting.solving import solver_for
 from xkoopman.labels.dimensions import Labelled
 
 if TYPE_CHECKING:
+    from cartopy.crs import Projection
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DEFAULT_MODE_ROWS = 6
 _FEWEST_SCAN_RANKS = 12
 
 
@@ -43,6 +46,27 @@ class Plots:
             application.solved,
         )
         self._spectrum = self._solved.spectrum(self._state.clock)
+
+    def summary(self, data: Labelled | None = None) -> "Figure":
+        """One page: what was found, how sure it is, and whether the model fits.
+
+        It has the modes with their 95% intervals, the fit's warnings, the power spectrum and the
+        leading patterns.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset, optional
+            A record, of which at most the last 65,536 steps are read. It adds its own spectrum
+            and, where the leading mode is strongest, its end with that mode and a forecast.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        require_matplotlib()
+        from xkoopman.plots.summary import draw_summary
+
+        return draw_summary(self._forecaster, data)
 
     def spectrum(self, ax: "Axes | None" = None, *, level: float = 0.95, **style: Any) -> "Axes":
         """Decay time against period, with error bars.
@@ -71,7 +95,9 @@ class Plots:
         return draw_spectrum(self._spectrum.isel(mode=shown), intervals.isel(mode=shown), ax, style)
 
     def eigenvalues(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """The eigenvalues and the unit circle. Several models can share the axes.
+        """The numbered eigenvalues, beside the unit circle. Several models can share the axes.
+
+        The view closes in on them, and an inset enlarges any that crowd near 1.
 
         Parameters
         ----------
@@ -85,40 +111,46 @@ class Plots:
         matplotlib.axes.Axes
         """
         require_matplotlib()
-        from xkoopman.plots.spectra import draw_eigenvalues
+        from xkoopman.plots.circle import draw_eigenvalues
 
         name = {"robust": "robust", "edmd": "EDMD"}[self._solved.options.method]
         return draw_eigenvalues(self._solved.eigenvalues, ax, {"label": name, **style})
 
-    def modes(self, modes: int | Sequence[int] | None = None) -> "Figure":
-        """Amplitude and phase, with a row for each real mode or conjugate pair.
+    def modes(
+        self, modes: int | Sequence[int] | None = None, *, projection: "Projection | None" = None
+    ) -> "Figure":
+        """The patterns: one signed panel for a real mode, and amplitude and phase for a pair.
 
         Fields are drawn as maps, profiles as lines and indices as bars. A single index has no
-        pattern in space, so its modes are drawn along the delays.
+        pattern in space, so its modes are drawn along the delays. Phase fades where the
+        amplitude is small. A title's share of the variance is that of both modes of a pair.
 
         Parameters
         ----------
         modes : int or sequence of int, optional
-            The modes to draw. By default, up to six rows: those with the most variance.
+            The modes to draw. By default, those with the most variance that fit in 14 inches.
+        projection : cartopy.crs.Projection, optional
+            Draw the maps on it, with coastlines.
 
         Returns
         -------
         matplotlib.figure.Figure
-        """
-        return self._modes_below(0, modes)
 
-    def _modes_below(self, header: float, modes: int | Sequence[int] | None = None) -> "Figure":
+        Warns
+        -----
+        KoopmanWarning
+            If cartopy cannot get its coastlines. The maps are then drawn without.
+        """
         require_matplotlib()
         from xkoopman.plots.patterns import draw_modes
 
-        shown = self._application.distinct_modes(modes)
-        if not shown:
-            raise DataError("modes is empty. Name at least one mode to draw.")
         if modes is None:
-            paired = self._solved.eigenvalues.imag != 0
-            shares = self._solved.variance_fraction * (1 + paired)
-            shown = sorted(sorted(shown, key=lambda mode: -shares[mode])[:_DEFAULT_MODE_ROWS])
-        return draw_modes(self._application.patterns_to_draw(), self._spectrum, shown, header)
+            return draw_modes(self._application, None, projection)
+        given, distinct = listed(modes), self._application.distinct_modes
+        if not (shown := distinct(given)):
+            raise DataError("modes is empty. Name at least one mode to draw.")
+        in_order = [mode for each in given if type(each) is int for mode in distinct(each)]
+        return draw_modes(self._application, list(dict.fromkeys(in_order or shown)), projection)
 
     def power(self, data: Labelled | None = None, ax: "Axes | None" = None) -> "Axes":
         """The model's power spectrum against period, with the modes marked.
@@ -137,14 +169,18 @@ class Plots:
         matplotlib.axes.Axes
         """
         require_matplotlib()
-        from xkoopman.plots.power import draw_power
+        from xkoopman.plots.power import draw_power, estimate
 
-        return draw_power(self._forecaster, data, ax)
+        if data is None:
+            return draw_power(self._forecaster, None, ax)
+        intake, axis = self._state.take(data)
+        series = np.asarray(self._application.series(intake, axis))
+        return draw_power(self._forecaster, estimate(self._forecaster, series, axis), ax)
 
     def seasons(self, ax: "Axes | None" = None) -> "Axes":
         """Growth rate and period through the year, for the modes that matter most.
 
-        Periods are dashed, on a second axis at the right.
+        Periods are dashed, and lie below the growth rates, on a second axis at the right.
 
         Parameters
         ----------
@@ -160,7 +196,8 @@ class Plots:
         from xkoopman.plots.seasons import draw_seasons
 
         months = by_season(self._state, self._solved)
-        return draw_seasons(months, self._spectrum, self._application.by_importance(), ax)
+        ranked, steps = self._application.by_importance(), self._state.window.delays + 1
+        return draw_seasons(months, self._spectrum, ranked, steps, ax)
 
     def scan(self, ranks: Iterable[int] | None = None, ax: "Axes | None" = None) -> "Axes":
         """The stabilization diagram: the periods at each rank. Real modes form columns.

@@ -1,185 +1,159 @@
-"""Figures of the modes' amplitude and phase."""
+"""The modes' patterns, laid out on a page."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.collections import Collection
-from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
+from xkoopman.applying.application import Application
 from xkoopman.display import number
-from xkoopman.labels.dimensions import Labelled
-from xkoopman.labels.geography import likeness
-from xkoopman.numerics.arrays import Array
-from xkoopman.plots.style import COLOURS, literal, with_units
+from xkoopman.plots.painting import height_of_names, paint_map, paint_profile
+from xkoopman.plots.panels import panels_of
+from xkoopman.plots.places import Places
+from xkoopman.plots.projections import Projected
+from xkoopman.plots.style import literal, short
 
-_PHASE_TICKS = (-180, -90, 0, 90, 180)
-_PHASE_LABEL = "phase (degrees)"
-# Cyclic, safe for the colour-blind, and nowhere as pale as the blank land.
-_PHASE_COLOURS = LinearSegmentedColormap.from_list(
-    "phase", ["#2A1A3E", COLOURS[0], "#D9D49A", COLOURS[1], "#2A1A3E"]
-)
-_MOST_BARS = 40
-_PANEL_SIZE = 5.0, 2.3
+if TYPE_CHECKING:
+    from cartopy.crs import Projection
+
+# In inches.
+WIDTH, _TALLEST = 10.0, 14.0
+_PANEL_WIDTH, _TITLE, _TICKS, _FOOTER = 3.7, 0.45, 0.4, 0.3
+_LOWEST_PANEL, _HIGHEST_PANEL, _PROFILE = 1.25, 3.0, 1.6
+
+
+class Patterns:
+    """Rows of panels. An oscillation takes a whole row, and a real mode half of one."""
+
+    def __init__(
+        self,
+        application: Application,
+        projection: "Projection | None" = None,
+        highest: float = _HIGHEST_PANEL,
+    ) -> None:
+        self._highest = highest
+        self._application = application
+        self._spectrum = application.solved.spectrum(application.state.clock)
+        panels = panels_of(application)
+        self._panels = [Places.of(each, projection is not None) or each for each in panels]
+        self._arrays = [each.values for each in panels]
+        maps = [each for each in self._panels if isinstance(each, Places) and each.is_geographic]
+        self._projected = None if projection is None else Projected(projection, maps)
+        self.rows: list[list[int]] = []
+        self._hidden_panels = 0
+
+    def arrange(self, modes: Sequence[int], room: float) -> None:
+        """Take as many of `modes`, in their order, as fit in `room` inches; and at least one."""
+        while len(self._panels) > 1 and self._row_height > room:
+            self._panels.pop()
+            self._hidden_panels += 1
+        for mode in modes:
+            last = self.rows[-1] if self.rows else []
+            if len(last) == 1 and self._is_real(last[0]) and self._is_real(mode):
+                last.append(mode)
+            elif self.rows and self.height + self._row_height > room:
+                return
+            else:
+                self.rows.append([mode])
+
+    @property
+    def height(self) -> float:
+        return len(self.rows) * self._row_height
+
+    @property
+    def is_narrow(self) -> bool:
+        return len(self.rows) == len(self.rows[0]) == 1 and self._is_real(self.rows[0][0])
+
+    def left_out(self, modes: Sequence[int]) -> str:
+        """A sentence on what there was no room for, if anything."""
+        hidden = [mode for mode in modes if not any(mode in row for row in self.rows)]
+        application, parts = self._application, []
+        if hidden:
+            count = int(application.chosen(hidden).sum())
+            parts.append(
+                f"{count} of {application.solved.rank} modes, with "
+                f"{percent(application.shares[hidden].sum())} of the variance"
+            )
+        if self._hidden_panels:
+            parts.append(
+                f"the last {self._hidden_panels} of {len(self._arrays)} panels of variables"
+            )
+        return f"Left out: {'; '.join(parts)}." if parts else ""
+
+    def _is_real(self, mode: int) -> bool:
+        values = np.nan_to_num(np.concatenate([each[mode].ravel() for each in self._arrays]))
+        return bool(np.abs(values.imag).max() <= 1e-9 * np.abs(values).max())
+
+    def _projection_of(self, panel: Places | xr.DataArray) -> Projected | None:
+        return self._projected if isinstance(panel, Places) and panel.is_geographic else None
+
+    def _panel_height(self, panel: Places | xr.DataArray) -> float:
+        if not isinstance(panel, Places):
+            return _PROFILE + height_of_names(panel)
+        shape = projected.shape(panel) if (projected := self._projection_of(panel)) else panel.shape
+        return float(np.clip(_PANEL_WIDTH * shape, _LOWEST_PANEL, self._highest))
+
+    @property
+    def _row_height(self) -> float:
+        return _TITLE + sum(self._panel_height(each) + _TICKS for each in self._panels)
+
+    def draw(self, figure: FigureBase, narrow: bool = False) -> None:
+        heights = [self._panel_height(each) for each in self._panels] * len(self.rows)
+        grid = figure.add_gridspec(len(heights), 4, height_ratios=heights)
+        halves, middle = [slice(0, 2), slice(2, 4)], slice(0, 4) if narrow else slice(1, 3)
+        for row, modes in enumerate(self.rows):
+            for side, mode in enumerate(modes):
+                own = halves[side] if len(modes) > 1 else middle
+                columns = [own] if self._is_real(mode) else halves
+                for line, panel in enumerate(self._panels):
+                    projected = self._projection_of(panel)
+                    on = {"projection": projected.projection} if projected else {}
+                    spots = (grid[row * len(self._panels) + line, column] for column in columns)
+                    axes = [figure.add_subplot(spot, **on) for spot in spots]
+                    if isinstance(panel, Places):
+                        paint_map(panel, mode, axes, projected)
+                    else:
+                        paint_profile(panel, mode, axes)
+                    if not line:
+                        axes[0].set_title(self._title(mode), loc="left", fontsize="medium")
+
+    def _title(self, mode: int) -> str:
+        own = self._spectrum.isel(mode=mode)
+        period, decay = float(own.period), float(own.decay_time)
+        units = short(own.period.attrs["units"], 12)
+        times = [
+            f"period {number(period)} {units}" if np.isfinite(period) else "no oscillation",
+            f"{'decay' if decay >= 0 else 'growth'} time {number(abs(decay))} {units}",
+        ]
+        share = percent(self._application.shares[mode])
+        return literal(
+            f"{mode_name(self._application, mode)}: {share} of the variance\n{', '.join(times)}"
+        )
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
+
+
+def mode_name(application: Application, mode: int) -> str:
+    """A pair has the share of both its modes, so it is named by both."""
+    others = np.flatnonzero(application.chosen(mode)).tolist()
+    return f"Mode {mode}" + "".join(f" (with {each})" for each in others if each != mode)
 
 
 def draw_modes(
-    modes: Labelled, spectrum: xr.Dataset, shown: Sequence[int], header: float
+    application: Application, modes: Sequence[int] | None, projection: "Projection | None"
 ) -> Figure:
-    """Draw the modes `shown`, below an empty subfigure that is `header` inches high, if any."""
-    panels = _panels(modes)
-    width, height = _PANEL_SIZE
-    height = (height * len(panels) + 0.3) * len(shown)
-    figure = plt.figure(figsize=(2 * width, header + height), layout="constrained")
-    if header:
-        figure.subfigures(2, 1, height_ratios=[header, height])
-    body = figure.subfigs[1] if header else figure
-    rows = body.subplots(len(shown) * len(panels), 2, squeeze=False).reshape(len(shown), -1, 2)
-    for mode, row in zip(shown, rows, strict=True):
-        for panel, axes in zip(panels, row, strict=True):
-            _draw_panel(panel.isel(mode=mode, drop=True), axes)
-        row[0, 0].set_title(_title(spectrum.isel(mode=mode)), loc="left", fontsize="medium")
+    """Draw `modes`; by default those that matter most, as far as a page holds them."""
+    patterns, wanted = Patterns(application, projection), modes or application.by_importance()
+    patterns.arrange(wanted, np.inf if modes else _TALLEST - _FOOTER)
+    note, narrow = patterns.left_out(wanted), patterns.is_narrow
+    size = WIDTH * (0.55 if narrow else 1), patterns.height + _FOOTER * bool(note)
+    figure = plt.figure(figsize=size, layout="constrained")
+    patterns.draw(figure, narrow)
+    if note:
+        figure.supxlabel(literal(f"{note} Choose others with modes=."), fontsize="small")
     return figure
-
-
-def _title(mode: xr.Dataset) -> str:
-    period, decay, units = float(mode.period), float(mode.decay_time), mode.period.attrs["units"]
-    parts = [
-        f"period {number(period)} {units}" if np.isfinite(period) else "no period",
-        f"{'decay' if decay >= 0 else 'growth'} time {number(abs(decay))} {units}",
-    ]
-    return literal(f"Mode {int(mode['mode'])}: {', '.join(parts)}")
-
-
-def _panels(modes: Labelled) -> list[xr.DataArray]:
-    """Arrays of a `mode` and one or two more dimensions. Indices share one set of bars."""
-    arrays = [modes] if isinstance(modes, xr.DataArray) else list(modes.values())
-    arrays = [array.squeeze([d for d in array.dims[1:] if array.sizes[d] == 1]) for array in arrays]
-    panels = [_drawable(array) for array in arrays if array.ndim > 1 and array.notnull().any()]
-    if indices := [array for array in arrays if array.ndim == 1]:
-        units = {str(array.attrs.get("units", "")) for array in indices}
-        shared = len(units) == 1
-        names = [
-            f"{array.name} ({array.attrs['units']})"
-            if "units" in array.attrs and not shared
-            else str(array.name)
-            for array in indices
-        ]
-        values = np.stack([array.values for array in indices], axis=1)
-        attrs = {"units": units.pop() if shared else "own units"}
-        panels.append(xr.DataArray(values, {"": names}, ("mode", ""), attrs=attrs))
-    return panels
-
-
-def _drawable(array: xr.DataArray) -> xr.DataArray:
-    """Unstack a stacked grid, and of three or more dimensions keep the strongest slice."""
-    stacked = [dim for dim in array.dims if getattr(array.indexes.get(dim), "nlevels", 1) > 1]
-    array = array.unstack(stacked) if stacked else array
-    while array.ndim > 3:
-        dim = min(
-            array.dims[1:], key=lambda each: (_direction(each, array) != "", array.sizes[each])
-        )
-        strongest = int((abs(array) ** 2).sum([d for d in array.dims if d != dim]).values.argmax())
-        name = f"{array.name or ''} at {dim}={array[dim].values[strongest]}".strip()
-        array = array.isel({dim: strongest}, drop=True).rename(name)
-    return array
-
-
-def _direction(name: Hashable, array: xr.DataArray) -> str:
-    """The side of a map that a coordinate runs along: "x", "y" or neither."""
-    sides = {"x": "longitude", "y": "latitude"}
-    return next(
-        (side for side, kind in sides.items() if name == side or likeness(array[name], kind)), ""
-    )
-
-
-def _draw_panel(mode: xr.DataArray, axes: Sequence[Axes]) -> None:
-    amplitude, phase = np.abs(mode.values), np.rad2deg(np.angle(mode.values))
-    phase[phase < -179.999] = 180
-    label = with_units("amplitude", mode.attrs)
-    label = label if mode.name is None else f"{literal(mode.name)}\n{label}"
-    located = _located(mode)
-    if mode.ndim == 1 and not (located and mode.size > _MOST_BARS):
-        _draw_profile(mode, axes[0], amplitude, label, phase=False)
-        _draw_profile(mode, axes[1], phase, _PHASE_LABEL, phase=True)
-        return
-    x, y, labels = _map_coordinates(mode, located)
-
-    def paint(ax: Axes, values: Array, **colours: Any) -> Collection:
-        if mode.ndim == 1:  # stations, or an unstructured grid
-            size = np.clip(8000 / len(x), 0.5, 30)
-            return ax.scatter(x, y, size, values, linewidths=0, rasterized=True, **colours)
-        return ax.pcolormesh(_edges(x), _edges(y), values, rasterized=True, **colours)
-
-    meshes = (
-        paint(axes[0], amplitude, cmap="viridis", vmin=0),
-        paint(axes[1], phase, cmap=_PHASE_COLOURS, vmin=-180, vmax=180),
-    )
-    for ax, mesh, title, ticks in zip(
-        axes, meshes, (label, _PHASE_LABEL), (None, _PHASE_TICKS), strict=True
-    ):
-        ax.figure.colorbar(mesh, ax=ax, label=title, ticks=ticks, aspect=12)
-        ax.set_xlabel(labels[0])
-    axes[0].set_ylabel(labels[1])
-
-
-def _draw_profile(mode: xr.DataArray, ax: Axes, values: Array, label: str, phase: bool) -> None:
-    dim = mode.dims[0]
-    coord, colour = mode[dim], COLOURS[phase]
-    numeric = dim in mode.coords and coord.dtype.kind in "fiu"
-    if numeric or len(values) > _MOST_BARS:
-        x = coord.values if numeric else np.arange(len(values))
-        order = np.argsort(x)
-        # Phase wraps around, and a line would cross the whole panel where it does.
-        ax.plot(x[order], values[order], "." if phase else "-", color=colour)
-    else:
-        ax.bar(range(len(values)), values, 0.7, color=colour)
-        names = [literal(name) for name in coord.values]
-        slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 36 else {}
-        ax.set_xticks(range(len(values)), names, fontsize="small", **slant)
-    ax.set(xlabel=with_units(dim, coord.attrs), ylabel=label)
-    if phase:
-        ax.set(ylim=(-195, 195), yticks=_PHASE_TICKS)
-        ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    else:
-        ax.set_ylim(bottom=0)
-
-
-def _located(mode: xr.DataArray) -> dict[str, Hashable]:
-    """The names of a longitude ("x") and a latitude ("y") that are given for every cell."""
-    found = {
-        _direction(name, mode): name
-        for name, coord in mode.coords.items()
-        if coord.ndim == mode.ndim and coord.dtype.kind in "fiu" and np.isfinite(coord.values).all()
-    }
-    return found if {"x", "y"} <= set(found) else {}
-
-
-def _map_coordinates(
-    mode: xr.DataArray, located: dict[str, Hashable]
-) -> tuple[Array, Array, list[str]]:
-    """Each cell's x and y, and the labels of both."""
-    first, second = mode.dims[0], mode.dims[-1]
-    swapped = _direction(first, mode) == "x" or _direction(second, mode) == "y"
-    chosen = located or ({"x": first, "y": second} if swapped else {"x": second, "y": first})
-    places, labels = [], []
-    for side in "xy":
-        coord = mode[chosen[side]]
-        numeric = coord.dtype.kind in "fiu"
-        values = coord.variable if numeric else xr.Variable(coord.dims, np.arange(coord.size))
-        places.append(values.set_dims(dict(mode.sizes)).transpose(*mode.dims).values.astype(float))
-        labels.append(with_units(chosen[side], coord.attrs))
-    if (
-        mode.ndim == 2 and "lon" in str(chosen["x"]).lower()
-    ):  # no cell may stretch across the date line
-        places[0] = np.unwrap(np.unwrap(places[0], period=360, axis=1), period=360, axis=0)
-    return places[0], places[1], labels
-
-
-def _edges(centres: Array) -> Array:
-    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
-    return np.asarray((padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4)

@@ -6,63 +6,70 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from xkoopman.applying import stationary
 from xkoopman.applying.forecasting import Forecaster
-from xkoopman.labels.dimensions import Labelled
 from xkoopman.numerics.arrays import Array, diagonal
 from xkoopman.numerics.periodogram import welch
-from xkoopman.plots.style import COLOURS, GREY, axes_or_new, literal, number_points
+from xkoopman.plots.style import GREY, axes_or_new, colour, literal, number_points, short
+from xkoopman.streaming.axis import Axis
 
+Estimate = tuple[Array, Array]
 _POINTS = 600
 _MOST_MARKS = 6
 
 
-def draw_power(forecaster: Forecaster, data: Labelled | None, ax: Axes | None) -> Axes:
+def estimate(forecaster: Forecaster, series: Array, axis: Axis) -> Estimate:
+    """The frequencies and the density of a prepared series."""
+    return welch(_evenly_spaced(series, axis), forecaster.state.is_real)
+
+
+def draw_power(
+    forecaster: Forecaster, own: Estimate | None, ax: Axes | None, modelled: bool = True
+) -> Axes:
+    """Unless it is `modelled`, only the data's spectrum is drawn, with the modes on it."""
     state, fit = forecaster.state, forecaster.application
     step, turns = state.clock.time_step, np.angle(fit.eigenvalues) / (2 * np.pi)
     factor, label = _scale(forecaster)
-    own = None if data is None else welch(_evenly_spaced(forecaster, data), state.is_real)
-    slowest = min(
-        np.abs(turns[np.abs(turns) > 1 / state.rows]).min(initial=1) / 4,
-        (1 - np.abs(fit.eigenvalues)).min() / 12,
-    )
-    slowest = (
-        max(min(slowest, 0.02), 1 / state.rows)
-        if own is None
-        else np.abs(own[0][own[0] != 0]).min()
-    )
+    slowest = _slowest(forecaster) if own is None else np.abs(own[0][own[0] != 0]).min()
     shown = [mode for mode in fit.by_importance()[:_MOST_MARKS] if abs(turns[mode]) >= slowest]
     rising = np.union1d(np.geomspace(slowest, 0.5, _POINTS), np.abs(turns[shown]))
 
-    def model(frequencies: Array) -> Array:
+    def power(frequencies: Array) -> Array:
+        if own is not None and not modelled:
+            return np.asarray(np.interp(frequencies, *own) * factor)
         densities = stationary.spectral_densities(forecaster, frequencies / step)[1]
         return np.asarray(diagonal(densities).mean(axis=1) * factor)
 
-    curves = {side: model(side * rising) for side in ((1,) if state.is_real else (1, -1))}
+    curves = {side: power(side * rising) for side in ((1,) if state.is_real else (1, -1))}
     ax = axes_or_new(ax, (6.4, 4.2))
     for side, curve in curves.items():
         dashes, suffix = ("-", "") if side > 0 else ("--", ", negative frequencies")
         if own is not None:
-            chosen = side * own[0] > 0
-            power = np.where(own[1][chosen] > 0, own[1][chosen] * factor, np.nan)
+            frequencies, density = (each[side * own[0] > 0] for each in own)
+            line = step / np.abs(frequencies), np.where(density > 0, density * factor, np.nan)
+            ax.plot(*line, dashes, color=GREY, linewidth=1, label=f"data{suffix}")
+        if modelled:
             ax.plot(
-                step / np.abs(own[0][chosen]),
-                power,
-                dashes,
-                color=GREY,
-                linewidth=1,
-                label=f"data{suffix}",
+                step / rising, curve, dashes, color=colour(0), linewidth=2, label=f"model{suffix}"
             )
-        ax.plot(step / rising, curve, dashes, color=COLOURS[0], linewidth=2, label=f"model{suffix}")
     ax.set(xscale="log", yscale="log", xlim=(2 * step, step / slowest))
-    ax.set(xlabel=literal(f"period ({state.clock.units})"), ylabel=literal(label))
+    ax.set(xlabel=literal(f"period ({short(state.clock.units)})"), ylabel=literal(label))
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if slowest > 1e-3 else (1,)))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.margins(y=0.15)
     if shown:
-        places = step / np.abs(turns[shown]), model(turns[shown])
-        ax.scatter(*places, 30, COLOURS[1], zorder=3, label="modes")
+        places = step / np.abs(turns[shown]), power(turns[shown])
+        ax.scatter(*places, 30, color=colour(1), zorder=3, label="modes")
         number_points(ax, shown, *places)
-    ax.legend(loc="lower right", fontsize="small")
+    ax.legend(loc="best", fontsize="small")
     return ax
+
+
+def _slowest(forecaster: Forecaster) -> float:
+    """The frequency below which the model's spectrum is flat, or the record says nothing."""
+    eigenvalues, least = forecaster.application.eigenvalues, 1 / forecaster.state.rows
+    turns = np.abs(np.angle(eigenvalues)) / (2 * np.pi)
+    flat = min(turns[turns > least].min(initial=1) / 4, (1 - np.abs(eigenvalues)).min() / 12, 0.02)
+    return float(max(flat, least))
 
 
 def _scale(forecaster: Forecaster) -> tuple[float, str]:
@@ -72,18 +79,16 @@ def _scale(forecaster: Forecaster) -> tuple[float, str]:
     fields = forecaster.state.data.grid.fields
     if preparation.eofs is not None or len(fields) > 1 or np.ptp(scales) > 0:
         variance = preparation.power.sum() / preparation.features
-        return factor / variance, f"share of variance per cycle / {clock.unit}"
-    units = str(fields[0].attrs.get("units", "1"))
+        return factor / variance, f"power / variance ({short(clock.unit)})"
+    units = short(fields[0].attrs.get("units", "1"), 16)
     squared = "" if units in ("", "1") else f"{units}² " if units.isalpha() else f"({units})² "
     return factor / scales[0] ** 2, f"power ({squared}{clock.unit})"
 
 
-def _evenly_spaced(forecaster: Forecaster, data: Labelled) -> Array:
-    """The prepared series, with NaN for absent stamps. Very long gaps are cut short."""
-    intake, axis = forecaster.state.take(data)
-    values = np.asarray(forecaster.application.series(intake, axis))
+def _evenly_spaced(series: Array, axis: Axis) -> Array:
+    """With NaN for absent stamps. Very long gaps are cut short."""
     steps = np.clip(np.round(np.diff(axis.positions()) / axis.step), 1, axis.length // 4 + 1)
     rows = np.concatenate([[0], steps.cumsum()]).astype(int)
-    even = np.full((len(values), rows[-1] + 1, values.shape[2]), np.nan, values.dtype)
-    even[:, rows] = values
+    even = np.full((len(series), rows[-1] + 1, series.shape[2]), np.nan, series.dtype)
+    even[:, rows] = series
     return even

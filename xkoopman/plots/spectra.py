@@ -1,7 +1,7 @@
-"""Figures of eigenvalues, periods and decay times."""
+"""Figures of periods and decay times."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,11 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from xkoopman.numerics.arrays import Array
-from xkoopman.plots.style import COLOURS, GREY, MARKERS, axes_or_new, literal, with_units
+from xkoopman.plots.style import (
+    GREY,
+    Style,
+    axes_or_new,
+    colour,
+    literal,
+    next_style,
+    number_points,
+    with_units,
+)
 
-Style = dict[str, Any]  # keywords for matplotlib
-
-_MODEL_MARK = "xkoopman-model"
 _DRAWN = "_xkoopman_spectra"
 
 
@@ -43,23 +49,14 @@ class _TimeAxis:
         steps: tuple[float, ...] = (1, 2, 5) if self.high / self.low < 300 else (1,)
         steps = (1, 1.5, 2, 3, 5, 7) if self.high / self.low < 12 else steps
         ticks = LogLocator(subs=steps, numticks=9).tick_values(self.low, self.high)
-        inside = [tick for tick in ticks if self.low <= tick <= self.beyond(-0.02)]
+        inside = [tick for tick in ticks if self.low <= tick <= self.beyond(-0.05)]
         ax.set(**{f"{side}scale": "log", f"{side}label": label})
         axis = ax.xaxis if side == "x" else ax.yaxis
         axis.set_ticks([*inside, self.beyond(0.11)], [*(f"{tick:g}" for tick in inside), endless])
         axis.set_ticks([], minor=True)
         span = ax.axvspan if side == "x" else ax.axhspan
-        span(self.high, self.beyond(0.22), color="0.94", zorder=0, linewidth=0)
+        span(self.high, self.beyond(0.22), color=GREY, alpha=0.13, zorder=0, linewidth=0)
         ax.set(**{f"{side}lim": (self.low, self.beyond(0.22))})
-
-
-def _next_style(ax: Axes, style: Style) -> Style:
-    """Each model on the axes takes the next colour and marker."""
-    drawn = sum(each.get_gid() == _MODEL_MARK for each in ax.collections)
-    chosen = {"marker": MARKERS[drawn % len(MARKERS)], "s": 45, "zorder": 3, "gid": _MODEL_MARK}
-    if "c" not in style:
-        chosen["color"] = COLOURS[drawn % len(COLOURS)]
-    return chosen | style | ({"label": literal(style["label"])} if "label" in style else {})
 
 
 class _Layer(NamedTuple):
@@ -81,7 +78,7 @@ def draw_spectrum(
     # The place for infinite times depends on all the models shown, so all are drawn again.
     layers, artists = vars(ax).get(_DRAWN, ([], []))
     artists = [artist for artist in artists if artist in ax.get_children()]
-    layers = [*(layers if artists else []), _Layer(spectrum, intervals, _next_style(ax, style))]
+    layers = [*(layers if artists else []), _Layer(spectrum, intervals, next_style(ax, style))]
     for artist in artists:
         artist.remove()
     others = set(ax.get_children())
@@ -96,47 +93,34 @@ def draw_spectrum(
         scales[name].draw(
             ax, side, with_units(name.replace("_", " "), spectrum[name].attrs), endless
         )
-    for layer in layers:
-        _draw_layer(ax, layer, scales)
+    places = np.hstack([_draw_layer(ax, layer, scales) for layer in layers])
+    number_points(ax, [mode for layer in layers for mode in layer.spectrum["mode"].values], *places)
     vars(ax)[_DRAWN] = layers, set(ax.get_children()) - others
-    note = "" if all(layer.bounded.all() for layer in layers) else "; hollow where unbounded"
+    note = "" if all(layer.bounded.all() for layer in layers) else " (hollow: unbounded)"
     ax.set_title(
-        f"Modes with {100 * intervals.attrs['level']:g}% intervals{note}", fontsize="medium"
+        literal(f"Modes with {100 * intervals.attrs['level']:g}% intervals{note}"),
+        fontsize="medium",
     )
     if "label" in style:
         ax.legend()
     return ax
 
 
-def _draw_layer(ax: Axes, layer: _Layer, scales: dict[str, _TimeAxis]) -> None:
+def _draw_layer(ax: Axes, layer: _Layer, scales: dict[str, _TimeAxis]) -> Array:
     bounded = layer.bounded
     x, y = (scale.place(layer.spectrum[name].values) for name, scale in scales.items())
     across, up = (
         np.abs(scale.place(layer.intervals[name].values).T - middle)[:, bounded]
         for (name, scale), middle in zip(scales.items(), (x, y), strict=True)
     )
-    colour = layer.style.get("color", GREY)
-    ax.errorbar(x[bounded], y[bounded], up, across, "none", color=colour, alpha=0.6, capsize=2)
+    ink = layer.style.get("color", GREY)
+    ax.errorbar(x[bounded], y[bounded], up, across, "none", color=ink, alpha=0.6, capsize=2)
     markers = ax.scatter(x, y, **layer.style)
     faces = np.array(np.broadcast_to(markers.get_facecolor(), (len(x), 4)))
     markers.set_edgecolor(faces.tolist())
-    faces[~bounded] = 1
+    faces[~bounded] = ax.get_facecolor()
     markers.set_facecolor(faces.tolist())
-    for mode, *point in zip(layer.spectrum["mode"].values, x, y, strict=True):
-        ax.annotate(str(mode), tuple(point), (5, 5), textcoords="offset points", fontsize="small")
-
-
-def draw_eigenvalues(eigenvalues: Array, ax: Axes | None, style: Style) -> Axes:
-    ax = axes_or_new(ax, (5, 5))
-    if not any(each.get_gid() == _MODEL_MARK for each in ax.collections):
-        circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
-        ax.plot(circle.real, circle.imag, color=GREY, linewidth=1)
-        for line in (ax.axhline, ax.axvline):
-            line(0, color="0.88", linewidth=0.8, zorder=0)
-        ax.set(aspect="equal", xlabel="eigenvalue, real part", ylabel="eigenvalue, imaginary part")
-    ax.scatter(eigenvalues.real, eigenvalues.imag, **_next_style(ax, style))
-    ax.legend(loc="upper left", fontsize="small")
-    return ax
+    return np.stack([x, y])
 
 
 def draw_scan(scan: xr.Dataset, chosen: int, ax: Axes | None) -> Axes:
@@ -146,10 +130,10 @@ def draw_scan(scan: xr.Dataset, chosen: int, ax: Axes | None) -> Axes:
     axis = _TimeAxis.around(period, np.empty(0), scan.attrs["time_step"])
     axis.draw(ax, "x", with_units("period", scan.period.attrs), "no\noscillation")
     wandering = ~stable & ~np.isnan(period)
-    ax.axhline(chosen, color=COLOURS[1], linewidth=1, linestyle="--", label="this model")
+    ax.axhline(chosen, color=colour(1), linewidth=1, linestyle="--", label="this model")
     places = axis.place(period[wandering]), rank[wandering]
     ax.scatter(*places, 22, GREY, marker="x", linewidths=1, label="not stable")
-    ax.scatter(axis.place(period[stable]), rank[stable], 36, COLOURS[0], zorder=3, label="stable")
+    ax.scatter(axis.place(period[stable]), rank[stable], 36, colour(0), zorder=3, label="stable")
     ax.set_ylabel("rank")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)

@@ -1,10 +1,14 @@
 """What the figures have in common."""
 
+import re
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import rcParams, rcParamsDefault
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from xkoopman.labels.grid import Attrs
 from xkoopman.numerics.arrays import Array
@@ -13,6 +17,17 @@ from xkoopman.numerics.arrays import Array
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "X", "^", "s", "D", "v")
 GREY = "0.55"
+NUMBER_MARK, MODEL_MARK = "xkoopman-number", "xkoopman-model"
+_LONGEST_NAME = 28
+Style = dict[str, Any]  # keywords for matplotlib
+_TEX = {"\\": r"\textbackslash{}", "<": r"\textless{}", ">": r"\textgreater{}"}
+
+
+def colour(number: int) -> ColorType:
+    """From the user's cycle of colours, if they have set one."""
+    cycle = rcParams["axes.prop_cycle"]
+    own = cycle.by_key().get("color") if cycle != rcParamsDefault["axes.prop_cycle"] else None
+    return (own or COLOURS)[number % len(own or COLOURS)]
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -20,37 +35,65 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
 
 
 def literal(text: Hashable) -> str:
-    """A user's text, kept from being read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """Text that is kept from being read as mathematics or as TeX."""
+    if rcParams["text.usetex"]:
+        return re.sub(r"[\\<>$%&#_^~{}]", lambda m: _TEX.get(m[0], rf"\{m[0]}{{}}"), str(text))
+    return str(text).replace("$", r"\$") if rcParams["text.parse_math"] else str(text)
+
+
+def short(name: Hashable, most: int = _LONGEST_NAME) -> str:
+    """A user's name, cut to what fits beside a panel."""
+    text = " ".join(str(name).split())
+    return text if len(text) <= most else f"{text[: most - 1]}…"
 
 
 def with_units(name: Hashable, attrs: Attrs) -> str:
     units = str(attrs.get("units", ""))
-    return literal(f"{name} ({units})" if units not in ("", "1") else name)
+    return literal(f"{short(name)} ({short(units)})" if units not in ("", "1") else short(name))
 
 
-def number_points(ax: Axes, numbers: Sequence[int], x: Array, y: Array) -> None:
-    """Write each number beside its point, on whichever side is furthest from all else."""
+def number_points(ax: Axes, numbers: Sequence[int], x: Array, y: Array) -> Array:
+    """Write each number beside its point, where there is room. Mark the points in a crowd."""
     ax.autoscale_view()
-    points = ax.transData.transform(np.column_stack([x, y])) * 72 / ax.figure.dpi
-    box = np.asarray(ax.bbox) * 72 / ax.figure.dpi
-    sides = 10 * np.exp(1j * np.pi * np.array([1, 3, 7, 5, 2, 0, 4, 6]) / 4)
-    taken = list(points @ [1, 1j])
-    for number, point, *place in zip(numbers, list(taken), x, y, strict=True):
-        spots = point + sides
-        room = np.abs(spots[:, None] - np.array(taken)).min(axis=1)
-        inside = (spots.real > box[0, 0] + 4) & (spots.real < box[1, 0] - 4)
-        inside &= (spots.imag > box[0, 1] + 4) & (spots.imag < box[1, 1] - 4)
-        best = int(np.argmax(np.minimum(room, 9.9) * inside))
-        if room[best] > 7:  # a crowd is left unnumbered
-            taken.append(spots[best])
-            offset = sides[best].real, sides[best].imag
+    ax.apply_aspect()
+    points = (ax.transData.transform(np.column_stack([x, y])) * 72 / ax.figure.dpi) @ [1, 1j]
+    (left, low), (right, high) = np.asarray(ax.bbox) * 72 / ax.figure.dpi
+    size = rcParams["font.size"]
+    sides = 1.05 * size * np.exp(1j * np.pi * np.array([1, 3, 7, 5, 2, 0, 4, 6]) / 4)
+    taken, crowded = list(points), np.zeros(len(points), bool)
+    for at, number in enumerate(numbers):
+        spots = points[at] + sides
+        room = np.abs(spots[:, None] - np.array(taken)).min(axis=1) / size
+        room *= (spots.real > left + 5) & (spots.real < right - 5)
+        room *= (spots.imag > low + 5) & (spots.imag < high - 5)
+        best = int(np.argmax(np.minimum(room, 1.04)))
+        crowded[at] = room[best] < 1 or np.count_nonzero(abs(points - points[at]) < 0.6 * size) > 1
+        if room[best] >= 1:
+            taken += [spots[best] + shift * size * (number > 9) for shift in (-0.3, 0.3)]
+            offset = sides[best].real * (1.2 if number > 9 else 1), sides[best].imag
             ax.annotate(
                 str(number),
-                tuple(place),
+                (x[at], y[at]),
                 offset,
                 textcoords="offset points",
                 fontsize="small",
                 ha="center",
                 va="center",
+                gid=NUMBER_MARK,
+                in_layout=False,
             )
+    return crowded
+
+
+def next_style(ax: Axes, style: Style) -> Style:
+    """Each model on the axes takes the next colour and marker."""
+    drawn = sum(each.get_gid() == MODEL_MARK for each in ax.collections)
+    chosen: Style = {
+        "marker": MARKERS[drawn % len(MARKERS)],
+        "s": 45,
+        "zorder": 3,
+        "gid": MODEL_MARK,
+    }
+    if "c" not in style:
+        chosen["color"] = colour(drawn)
+    return chosen | style | ({"label": literal(style["label"])} if "label" in style else {})

@@ -31,7 +31,7 @@ _SCOPES = "data", "source"
 _CLOCK = "kind scale step unit unit_length calendar reference tolerance wall_clock pattern"
 _WINDOW = "features delays gap dual_delays powers source_features masked harmonics"
 _ANOMALIES = "deseasonalize detrend first last"
-_STATE = "dim members center missing automatic rows end fixed_dual"
+_STATE = "dim members center missing automatic rows end fixed_dual cautions"
 _SOLVED = "eigenvalue solution_right solution_left variance_fraction solution_operator"
 _PREPARATION = {
     "kept": ((), "1 for cells that are not always missing"),

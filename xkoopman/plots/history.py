@@ -1,0 +1,209 @@
+"""One series of a record, with the leading mode's part in it and its forecast."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from xkoopman.applying.forecasting import Forecaster
+from xkoopman.errors import DataError, noting_warnings
+from xkoopman.labels.dimensions import Labelled
+from xkoopman.labels.grid import Field
+from xkoopman.labels.intake import Intake
+from xkoopman.numerics.arrays import Array
+from xkoopman.options import Draws
+from xkoopman.plots.panels import label_text
+from xkoopman.plots.places import place_name
+from xkoopman.plots.style import GREY, colour, literal, short, with_units
+from xkoopman.streaming.axis import Axis
+
+_NINETY_PERCENT = 1.645
+_SHOWN_STEPS, _FORECAST_STEPS = (240, 1500), (6, 120)
+
+
+@dataclass(frozen=True)
+class History:
+    """It shows the first member, in the cell where `mode` explains most of the fit's variance."""
+
+    forecaster: Forecaster
+    mode: int
+    intake: Intake
+    axis: Axis
+    series: Array  # the prepared (member, row, feature) series of the last rows
+
+    @cached_property
+    def _column(self) -> int:
+        fit, state = self.forecaster.application, self.forecaster.state
+        lagged = fit.moments.gram(state.window.samples(0, 1), state.window.now)[0]
+        covariances = state.data.preparation.patterns(lagged @ fit.solved.left[self.mode].conj())
+        return int(np.nanargmax(np.abs(covariances) * state.data.preparation.scale))
+
+    @cached_property
+    def _cell(self) -> tuple[int, Field, dict[Hashable, int]]:
+        grid = self.forecaster.state.data.grid
+        variable = next(at for at, cut in enumerate(grid.cuts) if self._column < cut.stop)
+        field = grid.fields[variable]
+        index = np.unravel_index(self._column - grid.cuts[variable].start, (*field.shape, 1))
+        return variable, field, dict(zip(field.dims, map(int, index), strict=False))
+
+    @cached_property
+    def _steps(self) -> float:
+        """The mode's period or, if it has none, its memory."""
+        eigenvalue = self.forecaster.application.solved.eigenvalues[self.mode]
+        rate = abs(np.angle(eigenvalue)) / (2 * np.pi) or abs(np.log(abs(eigenvalue) + 1e-9)) / 3
+        return float(1 / max(rate, 1e-6))
+
+    @cached_property
+    def _rows(self) -> slice:
+        """The last stretch that has values."""
+        present = np.flatnonzero(~np.isnan(self.series[0]).all(axis=1))
+        first = self.axis.length - self.series.shape[1]
+        stop = first + int(present[-1]) + 1 if present.size else self.axis.length
+        return slice(max(stop - int(np.clip(10 * self._steps, *_SHOWN_STEPS)), first), stop)
+
+    def _baseline(self, times: Array) -> Array:
+        state = self.forecaster.state
+        own = state.data.preparation.columns(slice(self._column, self._column + 1))
+        return np.array(own.expected(state.anomalies(times))[:, 0].real)
+
+    def _shown(self, values: Array, times: Array) -> Array:
+        """With seasons or a trend, the anomalies; they are what the modes describe."""
+        baseline = self._baseline(times) if self.forecaster.state.anomalies else 0
+        return np.asarray(values.real - baseline)
+
+    @cached_property
+    def _times(self) -> Array:
+        return self.axis.rows(self._rows).positions()
+
+    @cached_property
+    def _observed(self) -> Array:
+        variable, _, cell = self._cell
+        array = self.intake.record(last=self.axis.length - self._rows.start).arrays[variable]
+        values = array[0, : len(self._times)].T[tuple(cell.values())[::-1]]
+        return self._shown(
+            np.asarray(values.todense() if hasattr(values, "todense") else values), self._times
+        )
+
+    def _of_the_mode(self) -> Array:
+        state, first = self.forecaster.state, self.axis.length - self.series.shape[1]
+        recent = self.series[:1, self._rows.start - first : self._rows.stop - first]
+        part = self.forecaster.application.part_of(recent, self.axis.rows(self._rows), self.mode)
+        values = state.data.preparation.patterns(part[0], slice(self._column, self._column + 1))
+        return self._shown(values[:, 0] + self._baseline(self._times), self._times)
+
+    def draw_record(self, ax: Axes) -> None:
+        state, (_, field, _) = self.forecaster.state, self._cell
+        x, label = self._calendar()
+        breaks = np.flatnonzero(np.diff(self._times) > 1.5 * self.axis.step) + 1
+        x, observed, mode = (
+            np.insert(each, breaks, np.nan) for each in (x, self._observed, self._of_the_mode())
+        )
+        _draw_values(ax, x, observed, "data")
+        ax.plot(x, mode, color=colour(0), linewidth=1.4, label=f"mode {self.mode}")
+        name = "anomaly" if state.anomalies else "value"
+        ax.set(
+            xlabel=literal(label),
+            ylabel=with_units(name if state.is_real else "real part", field.attrs),
+        )
+        ax.set_title(literal(f"The record{self._where()}"), loc="left", fontsize="medium")
+        ax.margins(x=0, y=0.18)
+        ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
+        ax.ticklabel_format(useOffset=False, axis="x")
+        ax.legend(loc="upper left", ncols=2, fontsize="small", frameon=False, borderaxespad=0.1)
+
+    def _calendar(self) -> tuple[Array, str]:
+        clock, times = self.forecaster.state.clock, self._times
+        if clock.kind == "date" and clock.year and np.ptp(times) > 4 * clock.year:
+            return 1970 + times / clock.year, "year"
+        if clock.kind == "date":
+            since = self.intake.stamp_text(self._rows.start)
+            return (times - times[0]) / clock.unit_length, f"{clock.units} since {since}"
+        return times / clock.unit_length, short(clock.units)
+
+    def _where(self) -> str:
+        _, field, cell = self._cell
+        parts = [f"of {short(field.name)}"] * (field.name is not None)
+        if field.size > 1:
+            coords = self.forecaster.state.data.grid.coords
+            one = xr.DataArray(
+                0,
+                coords.drop_dims(set(coords.dims) - set(cell))
+                .isel(cell, missing_dims="ignore")
+                .coords,
+            )
+            labels = [
+                label_text(coords[dim], at) if dim in coords else f"{dim} {at}"
+                for dim, at in cell.items()
+            ]
+            named = (
+                len(cell) == 1
+                and next(iter(cell)) in coords
+                and coords[next(iter(cell))].dtype.kind not in "fiu"
+            )
+            parts.append(f"at {short((not named and place_name(one)) or ', '.join(labels))}")
+        parts += ["(first member)"] * (len(self.series) > 1)
+        return "".join(f" {part}" for part in parts)
+
+    def forecast(self) -> tuple[Array, Array] | None:
+        """The forecast from the last value, and its spread; None without a window to start from."""
+        steps, data = int(np.clip(self._steps, *_FORECAST_STEPS)), self.intake.data
+        state, (_, field, cell) = self.forecaster.state, self._cell
+        skipped = self.axis.length - self._rows.stop
+        if skipped and not (state.clock.kind == "index" and state.anomalies):
+            rows = np.arange(data.sizes[self.intake.dim])
+            rows = rows if self.intake.order is None else rows[self.intake.order]
+            data = data.isel({self.intake.dim: rows[self._rows]})
+        elif skipped:
+            return None
+
+        def in_the_cell(result: Labelled) -> Array:
+            array = result[field.name] if isinstance(result, xr.Dataset) else result
+            return array.isel(
+                cell | dict.fromkeys(self.intake.members, 0), missing_dims="ignore"
+            ).values
+
+        try:
+            with noting_warnings(quiet=True):
+                mean = in_the_cell(self.forecaster.forecast(data, steps, Draws()))
+                spread = in_the_cell(self.forecaster.spread(data, steps))
+        except DataError:
+            return None
+        mean = self._shown(mean, self._times[-1] + self.axis.step * np.arange(1, steps + 1))
+        return (
+            (mean, spread / (1 if state.is_real else np.sqrt(2)))
+            if np.isfinite(mean).any()
+            else None
+        )
+
+    def draw_forecast(self, ax: Axes, mean: Array, spread: Array) -> None:
+        clock = self.forecaster.state.clock
+        leads = clock.time_step * np.arange(1, len(mean) + 1)
+        before = (self._times - self._times[-1]) / clock.unit_length
+        recent = before >= -0.6 * leads[-1]
+        _draw_values(ax, before[recent], self._observed[recent], None)
+        half = _NINETY_PERCENT * spread
+        ax.fill_between(leads, mean - half, mean + half, color=colour(1), alpha=0.22, linewidth=0)
+        ax.plot(leads, mean, color=colour(1), linewidth=1.6, label="forecast")
+        ax.margins(x=0)
+        end = self.intake.stamp_text(self._rows.stop - 1)
+        ax.set_xlabel(literal(f"{short(clock.units, 12)} after {short(end, 19)}"))
+        ax.set_title(literal("Forecast, with its 90% band"), loc="left", fontsize="medium")
+
+
+def _draw_values(ax: Axes, x: Array, values: Array, label: str | None) -> None:
+    """A value between two gaps makes no line, so it gets a dot."""
+    gaps = np.isnan(np.pad(values, 1, constant_values=np.nan))
+    ax.plot(
+        x,
+        values,
+        color=GREY,
+        linewidth=0.7,
+        label=label,
+        marker=".",
+        markersize=2,
+        markevery=gaps[:-2] & gaps[2:],
+    )

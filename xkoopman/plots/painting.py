@@ -1,0 +1,154 @@
+"""One mode on one panel: signed if it is real, and otherwise by amplitude and phase."""
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.colors import LinearSegmentedColormap, ListedColormap, to_rgba_array
+
+from xkoopman.numerics.arrays import Array
+from xkoopman.plots.panels import label_text
+from xkoopman.plots.places import Places, label_axis
+from xkoopman.plots.projections import Projected
+from xkoopman.plots.style import COLOURS, GREY, Style, colour, literal, short, with_units
+
+_PHASE_TICKS = (-180, -90, 0, 90, 180)
+_PHASE_LABEL = "phase (°)"
+# Cyclic, safe for the colour-blind, and nowhere grey.
+_PHASE_COLOURS = LinearSegmentedColormap.from_list(
+    "phase", ["#3B1A5E", COLOURS[0], "#E8D860", COLOURS[1], "#3B1A5E"]
+)
+_LAND = "0.66"
+_MOST_BARS = 40
+
+
+def _phase(values: Array) -> Array:
+    phase = np.rad2deg(np.angle(values))
+    return np.where(phase < -179.999, 180, phase)
+
+
+def _opacity(values: Array) -> Array:
+    """Phase means little where the amplitude is small. Land is solid."""
+    amplitude = np.abs(values)
+    full = 0.7 * (np.nanquantile(amplitude, 0.98) or np.nanmax(amplitude) or 1)
+    return np.where(np.isnan(amplitude), 1, np.minimum(amplitude / full, 1))
+
+
+def _label(panel: xr.DataArray, signed: bool) -> str:
+    label = with_units("pattern" if signed else "amplitude", panel.attrs)
+    return label if panel.name is None else f"{literal(short(panel.name, 20))}\n{label}"
+
+
+def paint_map(places: Places, mode: int, axes: Sequence[Axes], projected: Projected | None) -> None:
+    """On one axes, the mode's sign and size; on two, its amplitude and phase."""
+    values, signed = places.panel.values[mode], len(axes) == 1
+    largest = np.nanmax(np.abs(values)) or 1.0
+    layers: list[tuple[Array, str, Style]] = [
+        (
+            values.real,
+            _label(places.panel, True),
+            {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest},
+        )
+    ]
+    if not signed:
+        cyclic = {"cmap": _PHASE_COLOURS, "vmin": -180, "vmax": 180}
+        layers = [
+            (np.abs(values), _label(places.panel, False), {"vmin": 0, "vmax": largest}),
+            (_phase(values), _PHASE_LABEL, cyclic | {"alpha": _opacity(values)}),
+        ]
+    for ax, (shown, label, style) in zip(axes, layers, strict=True):
+        # cartopy cuts a mesh at the map's edge by masking it, so there the land is another mesh.
+        apart = projected is not None and values.ndim == 2
+        style["cmap"] = plt.get_cmap(style.get("cmap")).with_extremes(
+            bad="none" if apart else _LAND
+        )
+        ticks = _PHASE_TICKS if label == _PHASE_LABEL else None
+        cells = _paint(ax, places, shown, style | (projected.from_degrees if projected else {}))
+        bar = ax.figure.colorbar(cells, ax=ax, ticks=ticks, aspect=14, pad=0.02)
+        bar.set_label(label, fontsize="small")
+        for each in (ax, bar.ax):
+            each.tick_params(labelsize="small")
+        if projected:
+            if apart and np.isnan(values).any():
+                grey = {"cmap": ListedColormap([_LAND]), **projected.from_degrees}
+                _paint(ax, places, np.where(np.isnan(values), 0, np.nan), grey)
+            projected.finish(ax, places)
+            continue
+        ax.grid(False)
+        label_axis(ax.xaxis, places.across)
+        label_axis(ax.yaxis, places.up)
+        ax.yaxis.set_inverted(places.runs_down)
+
+
+def _paint(ax: Axes, places: Places, values: Array, style: Style) -> Collection:
+    if values.ndim == 2:
+        return ax.pcolormesh(*places.edges(), values, rasterized=True, **style)
+    size = np.clip(12000 / len(values), 0.5, 45)  # stations, or an unstructured grid
+    rims: Style = {"edgecolors": GREY, "linewidths": 0.4 * (size > 15)}
+    return ax.scatter(
+        places.x, places.y, size, values, plotnonfinite=True, rasterized=True, **rims, **style
+    )
+
+
+def paint_profile(panel: xr.DataArray, mode: int, axes: Sequence[Axes]) -> None:
+    """The same along one dimension: as a line over numbers, and as bars over names."""
+    values, coord = panel.values[mode], panel[panel.dims[1]]
+    as_line = _is_line(panel)
+    x = coord.values if as_line and coord.dtype.kind in "fiu" else np.arange(len(values))
+    order, sizes = np.argsort(x), values.real if len(axes) == 1 else np.abs(values)
+    if as_line:
+        axes[0].plot(x[order], sizes[order], color=colour(0))
+    else:
+        axes[0].bar(x, sizes, 0.7, color=colour(0))
+    axes[0].set_ylabel(_label(panel, len(axes) == 1), fontsize="small")
+    for ax in axes[1:]:  # phase wraps around, and a line would cross the whole panel where it does
+        faces = to_rgba_array([colour(1)] * len(x), _opacity(values))
+        ax.scatter(x, _phase(values), 14 if as_line else 40, faces, linewidths=0)
+        ax.set(ylim=(-200, 200), yticks=_PHASE_TICKS, xlim=axes[0].get_xlim())
+        ax.set_ylabel(_PHASE_LABEL, fontsize="small")
+    for ax in axes:
+        ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+        ax.tick_params(labelsize="small")
+        if as_line:
+            label_axis(ax.xaxis, coord)
+        else:
+            _name_bars(ax, coord)
+
+
+def _is_line(panel: xr.DataArray) -> bool:
+    coord = panel[panel.dims[1]]
+    numeric = coord.name in panel.coords and coord.dtype.kind in "fiu"
+    return (numeric and coord.size > 3) or coord.size > _MOST_BARS
+
+
+def _names(coord: xr.DataArray) -> tuple[list[str], bool]:
+    """The bars' names, and whether they are too long to stand side by side."""
+    names = [short(label_text(coord, at), 16) for at in range(coord.size)]
+    return names, max(map(len, names)) * len(names) > 50
+
+
+def height_of_names(panel: xr.DataArray) -> float:
+    """The inches that slanted names take."""
+    if _is_line(panel):
+        return 0
+    names, crowded = _names(panel[panel.dims[1]])
+    return 0.04 * max(max(map(len, names)) - 5, 0) * crowded
+
+
+def _name_bars(ax: Axes, coord: xr.DataArray) -> None:
+    names, crowded = _names(coord)
+    slant: Style = {
+        "rotation": 40 if len(names) <= 14 else 90,
+        "rotation_mode": "anchor",
+        "ha": "right",
+        "va": "center",
+    }
+    size = "small" if len(names) <= 20 else "xx-small"
+    ax.set_xticks(
+        range(len(names)), map(literal, names), fontsize=size, **(slant if crowded else {})
+    )
+    if coord.dtype.kind in "fiu":
+        ax.set_xlabel(with_units(coord.name, coord.attrs))

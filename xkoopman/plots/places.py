@@ -1,0 +1,174 @@
+"""Where each cell of a panel lies, so that no grid is torn at the date line."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from xkoopman.labels import geography
+from xkoopman.numerics.arrays import Array
+from xkoopman.plots.panels import direction
+from xkoopman.plots.style import with_units
+
+_FEWEST_DOTS = 41
+_DOWNWARD = "depth", "deptht", "lev", "level", "plev", "pressure", "pressure_level", "z_t"
+
+
+@dataclass(frozen=True)
+class Places:
+    """A panel with its cells in order, and their centres."""
+
+    panel: xr.DataArray  # (mode, ...)
+    x: Array
+    y: Array
+    across: xr.DataArray  # the coordinates that `x` and `y` come from
+    up: xr.DataArray
+
+    @classmethod
+    def of(cls, panel: xr.DataArray, projected: bool = False) -> "Places | None":
+        """None for a profile, or for stations that are few enough to name."""
+        cells = panel.isel(mode=0, drop=True)
+        names = _located(cells)
+        if cells.ndim == 1 and not (names and (projected or cells.size >= _FEWEST_DOTS)):
+            return None
+        if names:
+            places = cls._along(panel, *names)
+            if cells.ndim == 1 or projected or not places._circles_a_pole:
+                return places
+        first, second = cells.dims
+        swapped = direction(first, cells) == "x" or direction(second, cells) == "y"
+        swapped = _is_vertical(cells[second]) or (swapped and not _is_vertical(cells[first]))
+        names = (first, second) if swapped else (second, first)
+        order = {name: np.argsort(_numbers(cells[name]), kind="stable") for name in names}
+        return cls._along(panel.isel(order), *names)
+
+    @classmethod
+    def _along(cls, panel: xr.DataArray, across: Hashable, up: Hashable) -> "Places":
+        sizes = {dim: panel.sizes[dim] for dim in panel.dims[1:]}
+        x, y = (
+            xr.Variable(panel[name].dims, _numbers(panel[name])).set_dims(sizes).values
+            for name in (across, up)
+        )
+        return cls(panel, x, y, panel[across], panel[up])
+
+    @property
+    def is_geographic(self) -> bool:
+        return (_kind(self.across), _kind(self.up)) == ("longitude", "latitude")
+
+    @property
+    def _circles_a_pole(self) -> bool:
+        """Whether this is a polar grid, which only its own rows and columns show whole."""
+        jump = max(np.abs(np.diff(self.x, axis=axis)).max() for axis in (0, 1))
+        return bool(self.is_geographic and jump > 150 and np.ptp(self.y) < 90)
+
+    @property
+    def shape(self) -> float:
+        """The height over the width that draws the cells true."""
+        lengths = self.is_geographic or (
+            direction(self.across.name, self.panel),
+            direction(self.up.name, self.panel),
+        ) == ("x", "y")
+        return float(np.ptp(self.y) / np.ptp(self.x)) if lengths and np.ptp(self.x) else 0.6
+
+    def edges(self) -> tuple[Array, Array]:
+        x, y = _edges(self.x), _edges(self.y)
+        return x, np.clip(y, -90, 90) if _kind(self.up) == "latitude" else y
+
+    @property
+    def runs_down(self) -> bool:
+        return _is_vertical(self.up) and self.up.attrs.get("positive", "down") == "down"
+
+
+def label_axis(axis: Axis, coord: xr.DataArray) -> None:
+    """Degrees read as 120°W, which needs no further label."""
+    if not (kind := _kind(coord)):
+        axis.set_label_text(with_units(coord.name, coord.attrs))
+        return
+    low, high = axis.get_view_interval()
+    steps = [1, 1.5, 3, 6, 9, 10] if abs(high - low) > 50 else [1, 2, 5, 10]
+    axis.set_major_locator(MaxNLocator(5, steps=steps))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: degrees(value, kind)))
+
+
+def degrees(value: float, kind: str) -> str:
+    if kind == "longitude":
+        value = (value + 180) % 360 - 180
+    value, letters = round(value, 4), "WE" if kind == "longitude" else "SN"
+    return f"{abs(value):g}°{letters[int(value > 0)] * (abs(value) not in (0, 180))}"
+
+
+def place_name(cell: xr.DataArray) -> str:
+    """Where a single cell lies, or nothing if it has no latitude and longitude."""
+    found = {kind: geography.best(cell.coords.values(), kind) for kind in ("latitude", "longitude")}
+    if any(each is None or not np.isfinite(each) for each in found.values()):
+        return ""
+    return ", ".join(
+        degrees(round(float(_in_degrees(each)), 1), kind)
+        for kind, each in found.items()
+        if each is not None
+    )
+
+
+def _kind(coord: xr.DataArray) -> str:
+    return next((each for each in ("longitude", "latitude") if geography.likeness(coord, each)), "")
+
+
+def _is_vertical(coord: xr.DataArray) -> bool:
+    return "positive" in coord.attrs or str(coord.name).lower() in _DOWNWARD
+
+
+def _located(cells: xr.DataArray) -> tuple[Hashable, Hashable] | None:
+    """The names of an x and a y that are given for every cell."""
+    whole = [
+        coord
+        for coord in cells.coords.values()
+        if coord.ndim == cells.ndim
+        and coord.dtype.kind in "fiu"
+        and np.isfinite(coord.values).all()
+    ]
+    x, y = (geography.best(whole, kind) for kind in ("longitude", "latitude"))
+    if x is not None and y is not None:
+        return x.name, y.name
+    return ("x", "y") if {"x", "y"} <= {coord.name for coord in whole} else None
+
+
+def _in_degrees(coord: xr.DataArray) -> Array:
+    radians = str(coord.attrs.get("units")).lower().startswith("rad")
+    return np.asarray(coord.values.astype(float) * (180 / np.pi if radians else 1))
+
+
+def _numbers(coord: xr.DataArray) -> Array:
+    if coord.dtype.kind not in "fiu" or not np.isfinite(coord.values).all():
+        return np.arange(coord.size, dtype=float)
+    values = _in_degrees(coord) if _kind(coord) else coord.values.astype(float)
+    if _kind(coord) != "longitude":
+        return values
+    return _from_widest_gap(values) if values.ndim == 1 else _unwrapped(values)
+
+
+def _from_widest_gap(longitudes: Array) -> Array:
+    """The same longitudes, counted east from the widest stretch that has none."""
+    distinct = np.unique(longitudes)
+    gaps = np.diff(distinct, append=distinct[0] + 360)
+    if gaps.max() <= 1.5 * max(gaps[-1], np.median(gaps)):
+        return longitudes
+    return np.asarray(longitudes + 360 * (longitudes <= distinct[gaps.argmax()]))
+
+
+def _unwrapped(longitudes: Array) -> Array:
+    """Continuous along the middle row, and from there outwards, so a pole disturbs only itself."""
+    rows, columns = (
+        np.unwrap(each[len(each) // 2], period=360) for each in (longitudes, longitudes.T)
+    )
+    if np.ptp(columns) > np.ptp(rows):
+        return _unwrapped(longitudes.T).T
+    outwards = np.unwrap(longitudes, period=360, axis=0)
+    return np.asarray(outwards + rows - outwards[len(outwards) // 2])
+
+
+def _edges(centres: Array) -> Array:
+    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return np.asarray((padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4)

@@ -1,0 +1,142 @@
+"""One page on a fit: what was found, how sure it is, and whether the model fits."""
+
+import textwrap
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib import rcParams
+from matplotlib.figure import Figure, SubFigure
+
+from xkoopman import display
+from xkoopman.applying.application import Application
+from xkoopman.applying.forecasting import Forecaster
+from xkoopman.errors import noting_warnings
+from xkoopman.fitting.doubts import doubts
+from xkoopman.fitting.intervals import confidence_intervals
+from xkoopman.fitting.solving import solver_for
+from xkoopman.labels.dimensions import Labelled
+from xkoopman.plots.circle import draw_eigenvalues
+from xkoopman.plots.history import History
+from xkoopman.plots.patterns import WIDTH, Patterns, mode_name, percent
+from xkoopman.plots.power import draw_power, estimate
+from xkoopman.plots.spectra import draw_spectrum
+from xkoopman.plots.style import COLOURS, Style, literal, short
+
+_MOST_LISTED, _MOST_WARNINGS = 6, 5
+_MOST_STEPS = 2**16  # enough for the data's spectrum, however long the record
+_SPECTRA, _PATTERNS, _HISTORY, _TALLEST = 3.1, 5.4, 2.4, 14.0  # inches
+_COLUMNS = 0.012, 0.19, 0.31, 0.63
+
+Line = tuple[list[str], Style]  # the cells of a line of text
+
+
+def draw_summary(forecaster: Forecaster, data: Labelled | None) -> Figure:
+    fit, state = forecaster.application, forecaster.state
+    ranked, history, own = fit.by_importance(), None, None
+    if data is not None:
+        with noting_warnings(quiet=True):  # the fit's own are on the page
+            intake, axis = state.take(data)
+            recent = axis.rows(slice(-_MOST_STEPS, None))
+            series = np.asarray(fit.series(intake, recent, recent.length))
+        history = History(forecaster, ranked[0], intake, axis, series)
+        own = estimate(forecaster, series, recent)
+    intervals, unbounded = confidence_intervals(state, fit.solved, 0.95)
+    lines = [*_heading(fit), *_table(fit, intervals), *_warnings(fit, unbounded)]
+    line_height = 1.45 * rcParams["font.size"] / 72
+    heights = {"text": (len(lines) + 1.2) * line_height, "spectra": _SPECTRA}
+    patterns = Patterns(fit, highest=1.6) if state.data.preparation.kept.sum() > 1 else None
+    if patterns:
+        patterns.arrange(ranked, min(_PATTERNS, _TALLEST - sum(heights.values()) - _HISTORY - 0.3))
+        heights["patterns"] = patterns.height + 0.3 * bool(patterns.left_out(ranked))
+    if history:
+        heights["history"] = _HISTORY
+    figure = plt.figure(figsize=(WIDTH, sum(heights.values())), layout="constrained")
+    grid = figure.add_gridspec(len(heights), height_ratios=list(heights.values()), hspace=0)
+    parts = {name: figure.add_subfigure(grid[at]) for at, name in enumerate(heights)}
+    _write(parts["text"], lines)
+
+    left, right = parts["spectra"].subplots(1, 2)
+    spectrum = fit.solved.spectrum(state.clock)
+    draw_spectrum(spectrum.isel(mode=ranked), intervals.isel(mode=ranked), left, {})
+    if (decays := forecaster.annual_noise.decays) or own is not None:
+        draw_power(forecaster, own, right, decays)
+        title = "Power spectrum" if decays else "The data's spectrum (a mode does not decay)"
+        right.set_title(title, fontsize="medium")
+    else:
+        draw_eigenvalues(fit.solved.eigenvalues, right, {"label": "a mode does not decay"})
+    if patterns:
+        patterns.draw(parts["patterns"])
+        if note := patterns.left_out(ranked):
+            parts["patterns"].supxlabel(literal(f"{note} See plot.modes()."), fontsize="small")
+    if history:
+        _draw_history(parts["history"], history)
+    return figure
+
+
+def _draw_history(figure: SubFigure, history: History) -> None:
+    if (forecast := history.forecast()) is None:
+        history.draw_record(figure.subplots())
+        return
+    record, future = figure.subplots(1, 2, sharey=True, width_ratios=[2.4, 1])
+    history.draw_record(record)
+    history.draw_forecast(future, *forecast)
+
+
+def _wrapped(text: str, style: Style) -> list[Line]:
+    width = int(WIDTH * 72 / (0.56 * rcParams["font.size"]))
+    return [([line], style) for line in textwrap.wrap(text, width)]
+
+
+def _heading(fit: Application) -> list[Line]:
+    facts = display.facts(fit.state, fit.solved)
+    names, features = facts["data"].rsplit(": ", 1)
+    method = "EDMD; " * (fit.solved.options.method == "edmd")
+    return [
+        (
+            [f"Modes of {short(names, 70)}".removesuffix(" of unnamed")],
+            {"fontsize": "large", "fontweight": "bold"},
+        ),
+        *_wrapped(f"{features}; {facts['samples']}", {}),
+        *_wrapped(f"{method}{facts['settings']}", {}),
+        ([], {}),
+    ]
+
+
+def _table(fit: Application, intervals: xr.Dataset) -> list[Line]:
+    spectrum, ranked = fit.solved.spectrum(fit.state.clock), fit.by_importance()
+    units = short(fit.state.clock.units, 12)
+
+    def cell(name: str, mode: int) -> str:
+        value, bounds = float(spectrum[name][mode]), intervals[name].values[mode]
+        if np.isinf(value):
+            return "no oscillation" if name == "period" else "no decay"
+        if not np.isfinite(intervals.growth_rate.values[mode]).all():
+            return f"{display.number(value)}  [unbounded]"
+        low, high = (display.number(each).replace("inf", "∞") for each in bounds)
+        return f"{display.number(value)}  [{low}, {high}]"
+
+    header = ["", "variance", f"period ({units}) [95%]", f"decay time ({units}) [95%]"]
+    lines: list[Line] = [(header, {"fontweight": "bold"})]
+    for mode in ranked[:_MOST_LISTED]:
+        times = cell("period", mode), cell("decay_time", mode)
+        lines.append(([mode_name(fit, mode), percent(fit.shares[mode]), *times], {}))
+    if rest := ranked[_MOST_LISTED:]:
+        lines.append(([f"{fit.chosen(rest).sum()} more", percent(fit.shares[rest].sum())], {}))
+    return lines
+
+
+def _warnings(fit: Application, unbounded: list[str]) -> list[Line]:
+    state, solved = fit.state, fit.solved
+    solver = solver_for(state, solved.options, solved.rank)
+    messages = [*doubts(state, solver, solved), *state.cautions[-_MOST_WARNINGS:], *unbounded]
+    lines = [
+        line for each in messages for line in _wrapped(f"Warning: {each}", {"color": COLOURS[1]})
+    ]
+    return [([], {}), *lines] if lines else []
+
+
+def _write(figure: SubFigure, lines: list[Line]) -> None:
+    for row, (cells, style) in enumerate(lines):
+        for x, cell in zip(_COLUMNS, cells, strict=False):
+            figure.text(x, 1 - (row + 1.2) / (len(lines) + 1.2), literal(cell), **style)
