@@ -4,9 +4,9 @@ import inspect
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -16,6 +16,7 @@ from xkoopman.plots import Plots
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?"
 
 
 def output_of(folder, *arguments):
@@ -61,15 +62,22 @@ def test_the_sst_example_takes_a_file(tmp_path, real_data):
 def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
-    for code, shown in re.findall(
-        r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL
-    ):
-        exec(code, names)
+    for code, shown in re.findall(BLOCK, text, re.DOTALL):
+        if re.search("import (climpred|cartopy)", code):  # these download
+            compile(code, page.name, "exec")
+            continue
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", xk.KoopmanWarning)
+            exec(code, names)
+        warned = "".join(f"KoopmanWarning: {each.message}\n" for each in caught)
         printed = capsys.readouterr().out
-        assert not shown or printed == shown
-    plt.close("all")
-    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
-        assert (page.parent / link).exists(), link
+        assert (warned + printed * bool(shown)).split() == shown.split()
+    for link, anchor in re.findall(r"\]\(([^)#:]*)(?:#([\w-]+))?\)", text):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [each.lower().replace(" ", "-") for each in headings]
 
 
 def test_every_public_name_is_documented():

@@ -131,7 +131,8 @@ class Model:
         """The spectrum of each month's one-step operator, for a fit with ``seasonal``.
 
         Month m is the step whose window is centred on m; with no delays, the step from m to the
-        next. A month may grow while the year as a whole decays.
+        next. A month may grow while the year as a whole decays. A window of over half a year blurs
+        the months, and can even swap the seasons: use few delays.
 
         Returns
         -------

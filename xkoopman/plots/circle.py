@@ -18,7 +18,7 @@ from xkoopman.plots.style import (
 )
 
 _DRAWN = "_xkoopman_eigenvalues"
-_NEAR = 0.3  # of the view's width
+_NEAR = 0.08  # of the view's width
 
 
 def draw_eigenvalues(eigenvalues: Array, ax: Axes | None, style: Style) -> Axes:
@@ -38,17 +38,22 @@ def draw_eigenvalues(eigenvalues: Array, ax: Axes | None, style: Style) -> Axes:
     numbers = np.concatenate([np.arange(len(values)) for values, _ in layers])
     width = _frame(ax, points)
     crowded = number_points(ax, numbers.tolist(), points.real, points.imag)
-    crowded &= np.abs(points - 1) < _NEAR * width
+    distances = np.abs(points - 1)
+    crowded &= (
+        distances < max(_NEAR * width, 3 * distances.min())
+        if distances.min() < 0.15 * width
+        else False
+    )
     extras = []
     if crowded.any():
         for text in [text for text in ax.texts if text.get_gid() == NUMBER_MARK]:
             text.remove()
-        near = np.abs(points - 1) <= np.abs(points[crowded] - 1).max()
+        near = distances <= distances[crowded].max()
         number_points(ax, numbers[~near].tolist(), points[~near].real, points[~near].imag)
         inset = _inset(ax, points)
         _draw_circle(inset)
         for values, own in layers:
-            inset.scatter(values.real, values.imag, **own)
+            inset.scatter(values.real, values.imag, **(own | {"s": 20}))
         _frame(inset, points[near])
         number_points(inset, numbers[near].tolist(), points[near].real, points[near].imag)
         extras = [inset, ax.indicate_inset_zoom(inset, edgecolor=GREY)]
@@ -84,7 +89,7 @@ def _inset(ax: Axes, points: Array) -> Axes:
         left, low, size = square
         across, up = (
             (x > left - 0.12) & (x < left + size + 0.04),
-            (y > low - 0.08) & (y < low + size + 0.04),
+            (y > low - 0.11) & (y < low + size + 0.04),
         )
         return int((across & up).sum())
 

@@ -85,7 +85,7 @@ def paint_map(places: Places, mode: int, axes: Sequence[Axes], projected: Projec
 
 def _paint(ax: Axes, places: Places, values: Array, style: Style) -> Collection:
     if values.ndim == 2:
-        return ax.pcolormesh(*places.edges(), values, rasterized=True, **style)
+        return ax.pcolormesh(*places.edges(), values, rasterized=True, snap=True, **style)
     size = np.clip(12000 / len(values), 0.5, 45)  # stations, or an unstructured grid
     rims: Style = {"edgecolors": GREY, "linewidths": 0.4 * (size > 15)}
     return ax.scatter(
