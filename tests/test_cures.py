@@ -217,3 +217,17 @@ def test_cures_for_updates_and_the_end_of_time():
     assert "datetime64[s]" in complaint(lambda: fit(late).forecast(late, 60))
     coarse = late.assign_coords(time=late.time.values.astype("datetime64[s]"))
     assert fit(late).forecast(coarse, 60).time.dt.year[-1] == 2264
+
+
+@pytest.mark.parametrize("scalar", [False, True])
+def test_files_of_one_step_are_opened_together(tmp_path, scalar):
+    data = field(60)
+    paths = [tmp_path / f"{step:02}.nc" for step in range(60)]
+    for step, path in enumerate(paths):
+        data.isel(time=step if scalar else [step]).to_netcdf(path)
+    with pytest.raises(xk.DataError, match="open_mfdataset"):
+        xr.load_dataset(paths[0]).koopman.fit()
+    nested = {"combine": "nested", "concat_dim": "time"} if scalar else {}
+    with xr.open_mfdataset(paths, **nested) as files:
+        found = files.koopman.gram(delays=0, eofs=2).g1
+    xr.testing.assert_allclose(found, data.koopman.gram(delays=0, eofs=2).g1)

@@ -126,7 +126,11 @@ def polar():
     "data", [curvilinear(), curvilinear().transpose("time", "b", "a"), polar()]
 )
 def test_no_cell_of_a_curvilinear_grid_is_stretched(data):
-    x = corners(panels(data.koopman.fit(delays=2, rank=2).plot.modes())[0])[0]
+    amplitude, phase = panels(data.koopman.fit(delays=2, rank=2).plot.modes())
+    colours = phase.collections[0].get_facecolor()
+    paleness = 1 - colours[:, 3] * (1 - colours[:, :3].min(axis=1))
+    assert paleness[painted(amplitude).argmin()] > 0.6 > paleness[painted(amplitude).argmax()]
+    x = corners(amplitude)[0]
     assert max(abs(np.diff(x, axis=axis)).max() for axis in (0, 1)) < 11
 
 

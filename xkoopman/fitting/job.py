@@ -137,10 +137,13 @@ def _refuse_short(intake: Intake, window: Window) -> None:
     """Refuse a record that cannot hold two windows."""
     needed = window.span + (np.prod(list(intake.members.values())) < 2)
     if intake.length < needed:
+        cure = "Use fewer delays or a longer record." if window.delays else "Use a longer record."
+        if intake.length == 1:
+            cure = "If each file holds one step, open them together with xarray.open_mfdataset."
         raise DataError(
-            f"The record is too short: it has {intake.length} time steps, and delays="
-            f"{window.delays} needs at least {needed}, as one window spans {window.span}. Use "
-            "fewer delays or a longer record."
+            f"The record is too short: it has {intake.length} time step{'s' * (intake.length != 1)}"
+            f", and delays={window.delays} needs at least {needed}, as one window spans "
+            f"{window.span}. {cure}"
         )
 
 

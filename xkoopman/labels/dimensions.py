@@ -82,6 +82,17 @@ def find_time(data: Labelled, dim: Hashable | None) -> Hashable:
     candidates = longer[0] or likely or longer[1] or longer[2]
     if len(candidates) == 1:
         return candidates[0]
+    dated = [
+        name
+        for name, coord in data.coords.items()
+        if not coord.ndim and holds_dates(coord.variable)
+    ]
+    if dated and not candidates:
+        raise DataError(
+            f"The data is a single time step: its {dated[0]!r} is one date, and not a dimension. "
+            f'Open all its files with xarray.open_mfdataset(paths, combine="nested", concat_dim='
+            f"{dated[0]!r}). If time is one of {dims}, name it with dim=."
+        )
     problem = f"Each of {candidates} could be" if candidates else f"None of {dims} looks like"
     raise DataError(f"{problem} the time dimension. Name it with dim=.")
 

@@ -6,8 +6,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import Collection
-from matplotlib.colors import LinearSegmentedColormap, ListedColormap, to_rgba_array
+from matplotlib.colors import (
+    LinearSegmentedColormap,
+    ListedColormap,
+    Normalize,
+    to_rgb,
+    to_rgba_array,
+)
 
 from xkoopman.numerics.arrays import Array
 from xkoopman.plots.panels import label_text
@@ -66,14 +73,23 @@ def paint_map(places: Places, mode: int, axes: Sequence[Axes], projected: Projec
             bad="none" if apart else _LAND
         )
         ticks = _PHASE_TICKS if label == _PHASE_LABEL else None
-        cells = _paint(ax, places, shown, style | (projected.from_degrees if projected else {}))
+        where = projected.from_degrees if projected else {}
+        cells: ScalarMappable
+        if "alpha" in style and values.ndim == 2 and (projected or places.across.ndim == 2):
+            # Slanted cells overlap by a pixel, which would show if they were translucent.
+            cells = ScalarMappable(Normalize(style["vmin"], style["vmax"]), style["cmap"])
+            colours, share = cells.to_rgba(shown), style["alpha"][..., None]
+            colours[..., :3] = share * colours[..., :3] + (1 - share) * to_rgb(ax.get_facecolor())
+            ax.pcolormesh(*places.edges(), colours, rasterized=True, **where)
+        else:
+            cells = _paint(ax, places, shown, style | where)
         bar = ax.figure.colorbar(cells, ax=ax, ticks=ticks, aspect=14, pad=0.02)
         bar.set_label(label, fontsize="small")
         for each in (ax, bar.ax):
             each.tick_params(labelsize="small")
         if projected:
             if apart and np.isnan(values).any():
-                grey = {"cmap": ListedColormap([_LAND]), **projected.from_degrees}
+                grey = {"cmap": ListedColormap([_LAND]), **where}
                 _paint(ax, places, np.where(np.isnan(values), 0, np.nan), grey)
             projected.finish(ax, places)
             continue
@@ -85,7 +101,7 @@ def paint_map(places: Places, mode: int, axes: Sequence[Axes], projected: Projec
 
 def _paint(ax: Axes, places: Places, values: Array, style: Style) -> Collection:
     if values.ndim == 2:
-        return ax.pcolormesh(*places.edges(), values, rasterized=True, snap=True, **style)
+        return ax.pcolormesh(*places.edges(), values, rasterized=True, **style)
     size = np.clip(12000 / len(values), 0.5, 45)  # stations, or an unstructured grid
     rims: Style = {"edgecolors": GREY, "linewidths": 0.4 * (size > 15)}
     return ax.scatter(

@@ -4,6 +4,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.ticker import FixedLocator
 
 from xkoopman.errors import DataError, warn
 from xkoopman.plots.places import Places
@@ -75,6 +76,8 @@ class Projected:
             y_inline=False,
             rotate_labels=False,
         )
+        if np.ptp(places.x) > 270:  # the usual meridians crowd towards the poles
+            lines.xlocator = FixedLocator([-180, -90, 0, 90, 180])
         lines.xlabel_style = lines.ylabel_style = {"size": "small"}
 
 

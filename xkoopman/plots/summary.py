@@ -111,6 +111,8 @@ def _table(fit: Application, intervals: xr.Dataset) -> list[Line]:
         value, bounds = float(spectrum[name][mode]), intervals[name].values[mode]
         if np.isinf(value):
             return "no oscillation" if name == "period" else "no decay"
+        if value < 0:
+            return f"grows, e-fold in {display.number(-value)}"
         if not np.isfinite(intervals.growth_rate.values[mode]).all():
             return f"{display.number(value)}  [unbounded]"
         low, high = (display.number(each).replace("inf", "∞") for each in bounds)
