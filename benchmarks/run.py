@@ -1,4 +1,4 @@
-"""Run the benchmarks, and print the tables of docs/performance.md."""
+"""Run the benchmarks, and print the tables of docs/performance.md and docs/accuracy.md."""
 
 import argparse
 import tempfile
