@@ -81,7 +81,7 @@ def _iterate(
     # A first block that missed some cells is worth little, so one more may follow.
     most = _MOST_BLOCKS + (basis[0].shape[1] < count or not start.seen[preparation.scale > 0].all())
     shape = matrix.record.members, matrix.record.length, -1
-    image, block = matrix.times(np.hstack(basis), back=basis[1].shape[1])
+    image, block = matrix.times(*basis, back=basis[1].shape[1])
     images = np.split(image.reshape(matrix.usable.size, -1), [basis[0].shape[1]], axis=1)
     before = subspace.best_within(images[:1], count)[0]
     while True:

@@ -56,8 +56,12 @@ class RecordMatrix:
             self._dtype,
         )
 
-    def operand(self, directions: Array) -> Operand:
-        return Operand.of(directions * self._scale, self._dtype)
+    def operand(self, *blocks: Array) -> Operand:
+        """The blocks side by side. They are joined last, when they are smallest."""
+        values, sizes = zip(
+            *(Operand.of(block * self._scale, self._dtype) for block in blocks), strict=True
+        )
+        return Operand(np.hstack(values), np.hstack(sizes))
 
     def _run(self, step: Step[Result]) -> Result:
         self._reads += 1
@@ -73,13 +77,12 @@ class RecordMatrix:
         back *= self._scale
         return from_patches(images, self.record) if images else np.empty(0), back
 
-    def times(self, directions: Array, back: int = 0) -> tuple[Array, Array]:
-        """(member, row, k): A times (column, k) `directions`.
+    def times(self, *blocks: Array, back: int = 0) -> tuple[Array, Array]:
+        """(member, row, k): A times the (column, k) directions that `blocks` hold together.
 
         If the regions span all features, also A* times its last `back` series, up to their sizes.
         """
-        operand = self.operand(directions)
-        del directions
+        operand = self.operand(*blocks)
         if self.spans_features:
             whole = Shared(operand)
             return self._patches(
