@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _MOST_MARKERS = 200
 _LONGEST_CHAIN = 32
 _POLL_SECONDS = 0.1
+_AGAIN = "koopman-again-"
 
 
 def _run(function: Callable[..., Result], *arguments: Argument) -> Result:
@@ -100,12 +101,18 @@ class _Builder:
         if isinstance(step, Call):
             return Task(None, _run, step.function, *map(self._argument, step.arguments))
         if isinstance(step, Chunk):
-            return TaskRef((step.array.name, *step.index))
+            return TaskRef(_chunk_key(step.array, step.index))
         if isinstance(step, Shared | Fold):
             return TaskRef(self.key(step))
         if isinstance(step, list):
             return Task(None, _listed, *map(self._argument, step))
         return step
+
+
+def _chunk_key(array: DaskArray, index: tuple[int, ...]) -> Key:
+    """Go past the aliases of `read_again`, whose keys would replace its ordered ones."""
+    key: Key = (array.name, *index)
+    return array.dask.layers[array.name][key].target if array.name.startswith(_AGAIN) else key
 
 
 def _listed(*values: Result) -> list[Result]:
@@ -202,12 +209,15 @@ def _after(gate: None, value: Result) -> Result:
 
 
 def read_again(array: DaskArray, earlier: DaskArray) -> DaskArray:
-    """A copy of a dask array whose chunks are computed anew, once `earlier` is done.
+    """A copy of a (member, time, ...) array whose chunks are computed anew after `earlier`.
 
-    This is what dask's own `bind` is for, but it plan.leaves the tasks of some arrays shared.
+    This is what dask's own `bind` is for, but it leaves the tasks of some arrays shared.
     """
     token, keys = uuid.uuid4().hex, list(flatten(array.__dask_keys__()))
-    name, gate = f"koopman-again-{token}", f"koopman-gate-{token}"
+    name, gate = _AGAIN + token, f"koopman-gate-{token}"
+    # Dask starts the tasks behind a gate in the order of their keys as text. Unless that is the
+    # order of time, place by place, the sums of whole chains wait in memory for their turn.
+    turns = {key: at for at, key in enumerate(sorted(keys, key=lambda key: (key[3:], key[1:3])))}
     graph = dict(dask.array.optimize(array.__dask_graph__(), keys))
     tasks: dict[Key, GraphNode] = {
         gate: Task(gate, _ignore, *map(TaskRef, flatten(earlier.__dask_keys__())))
@@ -218,7 +228,8 @@ def read_again(array: DaskArray, earlier: DaskArray) -> DaskArray:
         node = graph[key]
         needs = {old: renamed[old] for old in inputs[key] if old in renamed}
         if needs or isinstance(node, Task):
-            new = renamed[key] = f"koopman-read-{token}", len(renamed)
+            turn = turns.get(key, len(turns) + len(renamed))
+            new = renamed[key] = f"koopman-read-{token}", f"{turn:09}"
             node = node.substitute(needs, key=new)
             tasks[new] = node if needs else Task(new, _after, TaskRef(gate), node)
         else:  # data that is in memory already, here or on a worker
