@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from measure import measure, table
+from measure import in_turn, measure, table
 from records import series
 
 import xkoopman  # noqa: F401
@@ -37,7 +37,8 @@ def deeptime(steps, features, delays):
 
 def peers(folder):
     def row(steps, features, delays):
-        own, *others = (measure(each, steps, features, delays) for each in (ours, pydmd, deeptime))
+        own, near = in_turn(*((each, steps, features, delays) for each in (ours, deeptime)))
+        others = measure(pydmd, steps, features, delays), near
         costs = [f"{cost} (**{cost.seconds / own.seconds:.3g}×**)" for cost in others]
         return f"{steps:,} × {features}, `delays={delays}`", own, *costs
 
