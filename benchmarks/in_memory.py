@@ -8,6 +8,7 @@ from records import series
 import xkoopman  # noqa: F401
 
 RANK = 12
+TURNS = 6  # calls this short are at the mercy of the moment
 
 
 def ours(steps, features, delays):
@@ -37,7 +38,8 @@ def deeptime(steps, features, delays):
 
 def peers(folder):
     def row(steps, features, delays):
-        own, near = in_turn(*((each, steps, features, delays) for each in (ours, deeptime)))
+        works = ((each, steps, features, delays) for each in (ours, deeptime))
+        own, near = in_turn(*works, turns=TURNS)
         others = measure(pydmd, steps, features, delays), near
         costs = [f"{cost} (**{cost.seconds / own.seconds:.3g}×**)" for cost in others]
         return f"{steps:,} × {features}, `delays={delays}`", own, *costs
@@ -57,8 +59,9 @@ def broken(kind):
 
 
 def gaps(folder):
-    whole = measure(broken, "none")
-    costs = {kind: measure(broken, kind) for kind in ("NaN steps", "absent stamps")}
+    kinds = "NaN steps", "absent stamps"
+    whole, *others = in_turn(*((broken, kind) for kind in ("none", *kinds)), turns=TURNS)
+    costs = dict(zip(kinds, others, strict=True))
     rows = [(f"5000 gaps as {k}", c, f"{c.seconds / whole.seconds:.2g}×") for k, c in costs.items()]
     table(["1,000,000 × 4, `delays=10`", "cost", "time"], [("unbroken", whole, "1×"), *rows])
 
@@ -73,7 +76,7 @@ def memory_map(method):
 
 
 def maps(folder):
-    lag_one, own = measure(memory_map, "xr.corr"), measure(memory_map, "local_spectra")
+    lag_one, own = in_turn((memory_map, "xr.corr"), (memory_map, "local_spectra"), turns=TURNS)
     row = (
         "3000 × 100 × 100, `delays=4, rank=1`",
         own,

@@ -29,9 +29,9 @@ def measure(setup, *arguments):
         return pool.submit(_measure, setup, arguments).result()
 
 
-def in_turn(*works):
+def in_turn(*works, turns=2):
     """The best `measure(*work)` of each. Taking turns evens out a machine whose speed drifts."""
-    rounds = [[measure(*work) for work in works] for _ in range(2)]
+    rounds = [[measure(*work) for work in works] for _ in range(turns)]
     return [min(costs) for costs in zip(*rounds, strict=True)]
 
 
