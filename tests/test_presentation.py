@@ -99,8 +99,12 @@ def test_eigenvalues_are_numbered_and_fill_the_view(model):
     ax = model.plot.eigenvalues()
     numbered = {int(text.get_text()): complex(*text.xy) for text in ax.texts}
     assert numbered == dict(enumerate(model.eigenvalues.values))
-    slow = labelled(noisy(ar2(2000), 0.2)).koopman.fit(delays=5, rank=2).plot.eigenvalues()
-    assert 0.5 < slow.get_xlim()[0] < 0.9 < 1 < slow.get_xlim()[1]
+    slow = labelled(noisy(ar2(2000), 0.2)).koopman.fit(delays=5, rank=2)
+    ax, pair = slow.plot.eigenvalues(), slow.eigenvalues.values
+    (left, right), height = ax.get_xlim(), np.ptp(ax.get_ylim())
+    assert 0.75 < np.ptp(pair.imag) / height < 1
+    assert right - left == pytest.approx(height)
+    assert left < pair[0].real < 1 < right < 1.1
 
 
 @pytest.mark.filterwarnings("ignore:A linear trend")
