@@ -40,7 +40,7 @@ def labelled(values, time=None, name="x"):
 
 
 def months(steps, start="1900-01-01"):
-    return pd.date_range(start, periods=steps, freq="MS")
+    return pd.date_range(start, periods=steps, freq="MS", unit="us")
 
 
 def field(steps=400, shape=(5, 8), seed=0):

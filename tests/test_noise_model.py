@@ -105,6 +105,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:Degrees of freedom:RuntimeWarning")  # older xarray, on land
 def test_every_kind_of_model_has_the_records_variance(kind):
     make, options = KINDS[kind]
     data = make()

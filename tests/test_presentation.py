@@ -11,6 +11,8 @@ import xarray as xr
 from matplotlib.collections import PathCollection
 from signals import ar2, field, labelled, noisy
 
+import xkoopman  # noqa: F401
+
 OPTIONS = {"delays": 2, "rank": 4}
 
 

@@ -124,7 +124,8 @@ def test_a_kill_at_any_rename_leaves_a_whole_model(tmp_path, model, suffix):
         if status != -signal.SIGKILL:
             break
     assert status == 0
-    assert ranks[:-1].count(4) == (3 if suffix == ".zarr" else 1)
+    # Older Zarr writes its files in place, which leaves our own two renames.
+    assert ranks[:-1].count(4) in ((2, 3) if suffix == ".zarr" else (1,))
     assert ranks[-2:] == [2, 2]
 
 

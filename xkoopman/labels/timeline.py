@@ -17,6 +17,8 @@ from xkoopman.labels.stamps import Reading, Stamps, Times, read_stamps
 
 Start = str | float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
 
+_FINE_STEP = 1e-3  # seconds; longer steps do without nanoseconds, which end in 2262
+
 
 def time_frame(name: Hashable, dim: Hashable, times: Times, attrs: Attrs) -> xr.Dataset:
     if isinstance(times, pd.MultiIndex):
@@ -65,7 +67,7 @@ def continuing(
 
 def _stamps(name: Hashable, variable: xr.Variable, clock: Clock) -> Stamps:
     index = variable.to_index()
-    if getattr(index, "unit", None) == "ns" and clock.step >= 1e-3:  # nanoseconds end in 2262
+    if getattr(index, "unit", None) == "ns" and clock.step >= _FINE_STEP:
         variable = xr.Variable(variable.dims, index.as_unit("us"))
     return read_stamps(name, variable, Reading(clock.kind, clock.calendar, clock.wall_clock))
 
@@ -105,4 +107,5 @@ def _like(start: Start, like: xr.Variable, clock: Clock) -> xr.Variable:
         return xr.Variable("time", dates.values)
     stamp, zone = pd.Timestamp(start), getattr(like.dtype, "tz", None)
     stamp = stamp.tz_convert(zone) if stamp.tz else stamp.tz_localize(zone)
-    return xr.Variable("time", pd.DatetimeIndex([stamp]))
+    unit = "ns" if stamp.nanosecond or clock.step < _FINE_STEP else "us"
+    return xr.Variable("time", pd.date_range(stamp, periods=1, unit=unit))

@@ -50,13 +50,15 @@ def draw_eigenvalues(eigenvalues: Array, ax: Axes | None, style: Style) -> Axes:
             text.remove()
         near = distances <= distances[crowded].max()
         number_points(ax, numbers[~near].tolist(), points[~near].real, points[~near].imag)
+        before = set(ax.get_children())
         inset = _inset(ax, points)
         _draw_circle(inset)
         for values, own in layers:
             inset.scatter(values.real, values.imag, **(own | {"s": 20}))
         _frame(inset, points[near])
         number_points(inset, numbers[near].tolist(), points[near].real, points[near].imag)
-        extras = [inset, ax.indicate_inset_zoom(inset, edgecolor=GREY)]
+        ax.indicate_inset_zoom(inset, edgecolor=GREY)  # its parts differ by matplotlib's version
+        extras = [each for each in ax.get_children() if each not in before]
     vars(ax)[_DRAWN] = layers, extras
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
     return ax

@@ -102,16 +102,19 @@ class Patterns:
 
     def draw(self, figure: FigureBase, narrow: bool = False) -> None:
         heights = [self._panel_height(each) for each in self._panels] * len(self.rows)
-        grid = figure.add_gridspec(len(heights), 4, height_ratios=heights)
-        halves, middle = [slice(0, 2), slice(2, 4)], slice(0, 4) if narrow else slice(1, 3)
+        grid = figure.add_gridspec(len(heights), 1 if narrow else 2, height_ratios=heights)
         for row, modes in enumerate(self.rows):
             for side, mode in enumerate(modes):
-                own = halves[side] if len(modes) > 1 else middle
-                columns = [own] if self._is_real(mode) else halves
                 for line, panel in enumerate(self._panels):
+                    at = row * len(self._panels) + line
+                    if not self._is_real(mode):
+                        spots = [grid[at, 0], grid[at, 1]]
+                    elif narrow or len(modes) > 1:
+                        spots = [grid[at, side]]
+                    else:  # before matplotlib 3.11, axes that span columns can collapse the page
+                        spots = [grid[at, :].subgridspec(1, 3, width_ratios=[2, 3, 2])[1]]
                     projected = self._projection_of(panel)
                     on = {"projection": projected.projection} if projected else {}
-                    spots = (grid[row * len(self._panels) + line, column] for column in columns)
                     axes = [figure.add_subplot(spot, **on) for spot in spots]
                     if isinstance(panel, Places):
                         paint_map(panel, mode, axes, projected)
