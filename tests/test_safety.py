@@ -21,6 +21,7 @@ import xarray as xr
 import zarr
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
+from packaging.version import Version
 from signals import field, labelled, mixed
 from test_storage import CONTAINERS, save
 
@@ -124,8 +125,8 @@ def test_a_kill_at_any_rename_leaves_a_whole_model(tmp_path, model, suffix):
         if status != -signal.SIGKILL:
             break
     assert status == 0
-    # Older Zarr writes its files in place, which leaves our own two renames.
-    assert ranks[:-1].count(4) in ((2, 3) if suffix == ".zarr" else (1,))
+    zarr_renames = Version(zarr.__version__) >= Version("3.1.3")  # before, it wrote in place
+    assert ranks[:-1].count(4) == (2 + zarr_renames if suffix == ".zarr" else 1)
     assert ranks[-2:] == [2, 2]
 
 

@@ -105,9 +105,10 @@ class Patterns:
         grid = figure.add_gridspec(len(heights), 1 if narrow else 2, height_ratios=heights)
         for row, modes in enumerate(self.rows):
             for side, mode in enumerate(modes):
+                real = self._is_real(mode)
                 for line, panel in enumerate(self._panels):
                     at = row * len(self._panels) + line
-                    if not self._is_real(mode):
+                    if not real:
                         spots = [grid[at, 0], grid[at, 1]]
                     elif narrow or len(modes) > 1:
                         spots = [grid[at, side]]
