@@ -5,20 +5,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from release import program, program_7b20539
+from release import program, program_3ecbe37, program_7b20539
 
 import xkoopman as xk
 from xkoopman.cli.main import main
 
-PROGRAMS = {"43ffe5e": program, "7b20539": program_7b20539}
+PROGRAMS = {"43ffe5e": program, "7b20539": program_7b20539, "3ecbe37": program_3ecbe37}
 OPENING = "--var --output -o --scheduler --group --engine --drop-duplicates"
 FLAGS = {
     "demo": "--plot",
     "fit": f"""{OPENING} --plot --delays --rank --eofs --method --standardize --missing --seasonal
         --gap --dual-delays --powers --dim --weights --realizations --whiten --no-whiten --center
         --no-center --deseasonalize --no-deseasonalize --detrend --no-detrend --progress
-        --no-progress""",
-    "forecast": f"{OPENING} --steps --members --seed",
+        --no-progress --detrend-degree --forcing""",
+    "forecast": f"{OPENING} --steps --members --seed --forcing",
 }
 
 
