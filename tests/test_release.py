@@ -21,6 +21,14 @@ FLAGS = {
     "forecast": f"{OPENING} --steps --members --seed --forcing",
 }
 
+# Pinned numbers that were wrong, and why. The tests of forecasts check what took their place.
+CORRECTED = {
+    "through a gap": "it dropped the values after the last complete window",
+    "spread through a gap": "it was that of a forecast without those values",
+}
+# These were NaN wherever a window was incomplete, and now start from Kalman's filter there.
+FILLED = ("hindcast", "hindcast members")
+
 
 def pinned(release, part):
     whole = json.loads((Path(__file__).parent / "release" / f"{release}.json").read_text())
@@ -58,4 +66,8 @@ def test_explicit_arguments_keep_their_numbers(release, fit):
         for name, (dims, values) in variables.items():
             assert now[call][name][0] == dims
             found, expected = (np.array(each, float) for each in (now[call][name][1], values))
+            if call in CORRECTED:
+                assert (np.isnan(found) == np.isnan(expected)).all(), CORRECTED[call]
+                continue
+            expected = np.where(np.isnan(expected) & (call in FILLED), found, expected)
             np.testing.assert_allclose(found, expected, 1e-7, 1e-9, err_msg=f"{call} {name}")

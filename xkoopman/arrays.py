@@ -1,6 +1,6 @@
 """The array type, and the matrix operations that work along leading batch axes."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -9,6 +9,8 @@ Array = NDArray[Any]
 
 # Variances below this share of the largest cannot be told from rounding in a Gram matrix.
 NULL_VARIANCE = 1e-13
+_NULL_INNOVATION = 1e-11  # Innovations below this share of a feature's variance are rounding.
+_GRADED = 1e-8  # Variances that are this far apart must be brought to one scale to be factored.
 _LONG_ROW = 512
 
 
@@ -41,9 +43,57 @@ def inverse_root(variances: Array, floor: Array | float) -> Array:
     return reciprocal(np.sqrt(np.abs(variances)), variances > floor)
 
 
+def precision(covariance: Array, variances: Array) -> Array:
+    """The inverse of a covariance, without the directions that are null beside `variances`."""
+    unit = outer(*[inverse_root(variances, 0)] * 2)
+    sizes, directions = np.linalg.eigh(covariance * unit)
+    half = directions * inverse_root(sizes, _NULL_INNOVATION)[..., None, :]
+    return np.asarray(half @ adjoint(half) * unit)
+
+
+def root(covariance: Array) -> Array:
+    """The symmetric R with R R* = `covariance`. Negative variances are taken as none."""
+    sizes, directions = np.linalg.eigh(covariance)
+    half = directions * np.sqrt(np.maximum(sizes, 0))[..., None, :]
+    return np.asarray(half @ adjoint(directions))
+
+
+def graded_root(covariance: Array) -> Array:
+    """An R with R R* = `covariance`, which stays accurate in features of very small variance."""
+    variances = np.abs(diagonal(covariance))
+    if variances.min() >= _GRADED * variances.max():
+        return root(covariance)
+    correlations = covariance * outer(*[inverse_root(variances, 0)] * 2)
+    return np.asarray(np.sqrt(variances)[..., None] * root(correlations))
+
+
+def left_inverse(matrix: Array) -> Array:
+    """The pseudo-inverse, taken with the columns at unit length so that none is lost as small."""
+    unit = inverse_root(column_squares(matrix), 0)
+    return np.asarray(unit[:, None] * np.linalg.pinv(matrix * unit))
+
+
+def harmonics(phases: Array, count: int) -> Array:
+    """[1, cos θ, sin θ, cos 2θ, ...] along a new last axis."""
+    waves = (wave(order * phases) for order in range(1, count + 1) for wave in (np.cos, np.sin))
+    return np.stack([np.ones(np.shape(phases)), *waves], axis=-1)
+
+
 def double(*dtypes: DTypeLike) -> np.dtype:
     """The double-precision type, real or complex, that holds all of `dtypes`."""
     return np.dtype(complex if any(np.dtype(each).kind == "c" for each in dtypes) else float)
+
+
+def spread_over(array: Any, rows: Array) -> Array:
+    """A (member, row, ...) array with its own rows at these `rows`, and NaN between them.
+
+    A dask array stays lazy.
+    """
+    if rows[-1] == len(rows) - 1:
+        return cast("Array", array)
+    nearest = np.searchsorted(rows, np.arange(rows[-1] + 1))
+    known = rows[nearest] == np.arange(len(nearest))
+    return np.where(known.reshape(-1, *[1] * (array.ndim - 2)), array[:, nearest], np.nan)
 
 
 def _in_long_rows(matrix: Array) -> tuple[Array, Array, int]:

@@ -51,6 +51,7 @@ class Gram:
 
     def _matrix(self, name: str, part: Part) -> xr.DataArray:
         values = self._training.sums.moments().gram(part, self._training.window.dual)[0]
+        values = self._training.with_cells_set_aside(values, of_dual=True)
         return xr.DataArray(values, dims=("observable", "dual"), name=name)
 
     @property

@@ -15,11 +15,9 @@ from xkoopman.inputs.dimensions import Data
 from xkoopman.inputs.time.timeline import Start
 from xkoopman.options import Draws, Input, Table
 from xkoopman.plots import Plots
-from xkoopman.results import display, growth, responses, spectra, stationary
-from xkoopman.results.forecasting import Forecaster
+from xkoopman.results import display, forecasting, growth, responses, signal, spectra, stationary
 from xkoopman.results.growth import OptimalGrowth, Pattern
-from xkoopman.results.projection import Projection
-from xkoopman.results.smoothing import Smoothing
+from xkoopman.results.modes import labelled_modes
 from xkoopman.results.spectra import by_season, confidence_intervals
 from xkoopman.storage import layout, writing
 from xkoopman.storage.locations import Target
@@ -40,9 +38,6 @@ class Model:
 
     def __init__(self, gram: "api.Gram", fit: Fit) -> None:
         self._gram, self._fit, self._training = gram, fit, fit.training
-        self._projection = Projection(fit)
-        self._forecaster = Forecaster(self._projection)
-        self._smoothing = Smoothing(self._forecaster)
 
     @property
     def gram(self) -> "api.Gram":
@@ -99,7 +94,7 @@ class Model:
         deviations. The sum over the modes of pattern times eigenfunction is the anomaly that the
         model explains.
         """
-        return self._projection.modes()
+        return labelled_modes(self._fit)
 
     @property
     def operator(self) -> xr.DataArray:
@@ -125,7 +120,7 @@ class Model:
     @property
     def plot(self) -> Plots:
         """Figures: start with ``summary(data)``."""
-        return Plots(self._forecaster)
+        return Plots(self._fit)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
         """Confidence intervals, by a block jackknife or, on a short record, by simulation.
@@ -180,6 +175,7 @@ class Model:
             ``e_folding_time`` is the lag at which the autocorrelation of the signal, the record
             less its white noise, first falls to 1/e. Features count by their variance. For red
             noise it is the decay time; for a lasting oscillation, about a fifth of the period.
+            It is NaN if the dual's gap is too wide for the modes to be traced back across it.
             ``e_folding_time_bounds`` is on ``bound``. ``noise_fraction`` is the share of the
             variance that is white noise or lies outside the EOFs.
 
@@ -242,9 +238,7 @@ class Model:
         >>> phase = np.angle(model.eigenfunctions(ocean).sel(mode=0))
         >>> today = model.eigenfunctions(ocean, causal=True).isel(time=-1)
         """
-        if flag("causal", causal):
-            return self._smoothing.eigenfunctions(data, forcing)
-        return self._projection.eigenfunctions(data, forcing)
+        return signal.eigenfunctions(self._fit, data, flag("causal", causal), forcing)
 
     def smooth(
         self,
@@ -289,7 +283,7 @@ class Model:
         >>> bool(model.smooth(cloudy).count() == ocean.count())
         True
         """
-        return cast("Data", self._smoothing.smooth(data, modes, flag("causal", causal), forcing))
+        return cast("Data", signal.smooth(self._fit, data, modes, flag("causal", causal), forcing))
 
     def reconstruct(
         self,
@@ -323,7 +317,7 @@ class Model:
         >>> model.reconstruct(ocean, modes=0).shape == ocean.shape
         True
         """
-        return cast("Data", self._projection.reconstruct(data, modes, forcing))
+        return cast("Data", signal.reconstruct(self._fit, data, modes, forcing))
 
     def forecast(
         self,
@@ -334,9 +328,11 @@ class Model:
         seed: int | None = None,
         forcing: Input | None = None,
     ) -> Data:
-        """Forecast from the end of the data. Only its last window is read.
+        """Forecast from the end of the data.
 
-        If the data ends in a gap, the forecast starts before that, with a warning.
+        It starts from the last window or, if that is incomplete, from Kalman's filter, which runs
+        through gaps. It reads no further back than the model remembers. If the data ends in a
+        gap, there is a warning.
 
         Parameters
         ----------
@@ -366,7 +362,9 @@ class Model:
         ('member', 'time', 'lat', 'lon')
         """
         draws = Draws(members, seed)
-        return cast("Data", self._forecaster.forecast(data, draws.steps(steps), draws, forcing))
+        return cast(
+            "Data", forecasting.forecast(self._fit, data, draws.steps(steps), draws, forcing)
+        )
 
     def spread(self, data: Data | Table, steps: int, *, forcing: Input | None = None) -> Data:
         """The standard deviation of `forecast`'s error against what will be measured.
@@ -390,7 +388,7 @@ class Model:
         >>> model = ocean.koopman.fit(delays=2, rank=4)
         >>> upper = model.forecast(ocean, 12) + 1.645 * model.spread(ocean, 12)  # of a 90% band
         """
-        return cast("Data", self._forecaster.spread(data, Draws().steps(steps), forcing))
+        return cast("Data", forecasting.spread(self._fit, data, Draws().steps(steps), forcing))
 
     def hindcast(
         self,
@@ -419,8 +417,8 @@ class Model:
         -------
         xarray.DataArray or xarray.Dataset
             On ``(init, lead, ...space)``. ``init`` is the last sample used, and ``lead`` runs
-            from 1 to `steps`, with ``lead_time`` in whole units of time. It is NaN where the
-            window up to ``init`` is incomplete.
+            from 1 to `steps`, with ``lead_time`` in whole units of time. Every ``init`` has
+            a forecast: where its window is incomplete, Kalman's filter gives the start.
 
         Examples
         --------
@@ -429,7 +427,9 @@ class Model:
         >>> at_six_months = model.hindcast(ocean, 6).sel(lead=6)
         """
         draws = Draws(members, seed)
-        return cast("Data", self._forecaster.hindcast(data, draws.steps(steps), draws, forcing))
+        return cast(
+            "Data", forecasting.hindcast(self._fit, data, draws.steps(steps), draws, forcing)
+        )
 
     def simulate(
         self,
@@ -472,7 +472,7 @@ class Model:
         (120, 18, 36)
         """
         draws = Draws(members, seed)
-        return stationary.simulate(self._forecaster, draws.steps(steps), draws, start, forcing)
+        return stationary.simulate(self._fit, draws.steps(steps), draws, start, forcing)
 
     def power_spectrum(self, frequencies: ArrayLike | None = None) -> Any:
         """The model's power spectral density, measurement noise included.
@@ -502,7 +502,7 @@ class Model:
         >>> model.power_spectrum([1 / 48, 1 / 14]).units
         'K2 month'
         """
-        return stationary.power_spectrum(self._forecaster, frequencies)
+        return stationary.power_spectrum(self._fit, frequencies)
 
     def response(self, steps: int | None = None, *, level: float | None = None) -> Any:
         """How the record changes after a lasting unit rise of each input of the forcing.
@@ -562,7 +562,7 @@ class Model:
         >>> head = xr.DataArray(np.convolve(rain, 0.8 ** np.arange(99))[:500], dims="time")
         >>> drier = head.koopman.fit(forcing=rain, delays=3, rank=1).forced(0.9 * rain)
         """
-        return responses.forced(self._forecaster, forcing)
+        return responses.forced(self._fit, forcing)
 
     def propagate(self, pattern: Pattern, steps: int) -> Any:
         """The anomalies that are expected after an anomaly, with no mean, seasons or trend.
@@ -595,7 +595,7 @@ class Model:
         >>> model.propagate(model.modes.sel(mode=0).real, 12).dims
         ('lead', 'lat', 'lon')
         """
-        return growth.propagate(self._projection, pattern, Draws().steps(steps))
+        return growth.propagate(self._fit, pattern, Draws().steps(steps))
 
     def optimal_growth(self, steps: int) -> OptimalGrowth:
         """Which anomaly grows most over each lead, and into what: the precursor of an event.
@@ -623,7 +623,7 @@ class Model:
         >>> growth = ocean.koopman.fit(delays=2, rank=4).optimal_growth(12)
         >>> precursor = growth.initial.sel(lead=growth.amplification.idxmax())
         """
-        return growth.optimal_growth(self._projection, Draws().steps(steps))
+        return growth.optimal_growth(self._fit, Draws().steps(steps))
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Save the model with its Gram. An earlier file stays whole if the write fails.
@@ -661,7 +661,7 @@ class Model:
         return api._unpickled, (layout.to_saved(self._training, self._fit),)
 
     def __repr__(self) -> str:
-        return display.as_text(display.report(self._training, self._projection))
+        return display.as_text(display.report(self._training, self._fit))
 
     def _repr_html_(self) -> str:
-        return display.as_html(display.report(self._training, self._projection))
+        return display.as_html(display.report(self._training, self._fit))

@@ -88,6 +88,10 @@ LEAST_SANDWICH = 0.02
 # second times its distance from 1, as does its damping. Judgements.
 PERSISTENT_MOVE, PERSISTENT_SHARE = 0.015, 0.1
 
+# Across a wide gap, the modes must match the record's autocovariance within this share of its
+# variance, or give no memory. It is a judgement: some times the sampling error of a long record.
+TRACED_ERROR = 0.1
+
 # Seasonal dynamics. A season is unobserved where the variance of the fitted harmonics is this
 # many times its mean: twice the usual standard error.
 MOST_LEVERAGE = 4.0

@@ -9,6 +9,7 @@ from short_records import cosine, dated, red, wave
 from signals import CountedReads, field, labelled, mixed, months, noisy
 
 import xkoopman as xk
+from xkoopman.statespace.signal import missing_noise
 
 
 def error(first, second):
@@ -49,12 +50,12 @@ def test_equal_to_the_conditional_mean(case):
     model, piece = data.koopman.fit(**options), cloudy(data[-150:], 0.1, seed=1)
     piece[20:26] = np.nan
     fit, axis = model._fit, model._training.take(piece)[1]
-    seasons = fit.model.predictor.seasons(axis.positions() - axis.step, 1)[:, 0]
+    seasons = fit.model.seasons(axis.positions())
     added, noise = (
-        np.diag(np.tile(each, 150)) for each in (model._smoothing._extra_noise, fit.memory.noise[0])
+        np.diag(np.tile(each, 150)) for each in (missing_noise(fit.annual), fit.memory.noise[0])
     )
-    whole = covariance(fit.model.system, seasons) + added
-    mean = fit.training.data.preparation.baseline[0] + fit.model.annual.predictor.mean
+    whole = covariance(fit.model, seasons) + added
+    mean = fit.training.data.preparation.baseline[0] + fit.model.mean
     values = (piece.values.reshape(150, -1) - mean).ravel()
 
     def given(seen):

@@ -44,7 +44,7 @@ def run(
         model: Model = data.koopman.fit(dual=dual, **options)
         if output and model_path:
             (model.to_zarr if outputs.is_zarr(output) else model.to_netcdf)(model_path)
-        print(display.as_text(display.report(model._training, model._projection, wait=True)))
+        print(display.as_text(display.report(model._training, model._fit, wait=True)))
         if figure_path:
             outputs.save_summary(figure_path, model, data, driving)
     for name in filter(None, (output, plot)):

@@ -27,6 +27,7 @@ class Blocks:
 
     @classmethod
     def choose(cls, members: int, rows: int, window: Window) -> "Blocks":
+        """Return as many blocks as the jackknife can use and the memory can hold."""
         affordable = _MOST_STORED_VALUES // (window.span * window.summed_channels**2)
         most = max(1, min(_MOST_BLOCKS, affordable))
         if members >= _MANY_MEMBERS:
@@ -35,13 +36,13 @@ class Blocks:
         return cls(1 << (-(-windows // most) - 1).bit_length())
 
     def cut(self, first: int, count: int) -> Iterator[tuple[int, slice]]:
-        """Split the `count` indices from `first` on. Slices are relative to `first`."""
+        """Yield each block among the `count` indices from `first`, with its slice of them."""
         for block in range(first // self.length, (first + count - 1) // self.length + 1):
             start = block * self.length - first
             yield block, slice(max(start, 0), min(start + self.length, count))
 
     def regroup(self, sums: Mapping[int, LaggedSums], finer: "Blocks") -> dict[int, LaggedSums]:
-        """Merge `sums`, kept in `finer` blocks, into these."""
+        """Return `sums`, which are kept in `finer` blocks, merged into these."""
         return pool([{key * finer.length // self.length: part} for key, part in sums.items()])
 
 
@@ -59,5 +60,5 @@ class UnevenBlocks(Blocks):
 
 
 def pool(parts: Sequence[Mapping[int, LaggedSums]]) -> dict[int, LaggedSums]:
-    """Add up sums block by block."""
+    """Return the sums of all `parts`, added block by block."""
     return dict(sorted(merge_by_key(parts, add).items()))

@@ -13,18 +13,17 @@ from xkoopman.covariance.window import Part
 
 
 def whitener(moments: Moments, part: Part) -> Array:
-    """The matrix T for which T* `part` is orthonormal. Null directions get zero columns."""
+    """Return the matrix T for which T* `part` is orthonormal; null directions get zeros."""
     scale = moments.unit_scale(part)
     variances, directions = np.linalg.eigh(moments.covariance(part) * outer(scale, scale))
-    least = thresholds.STOP_BAND if moments.window.oversampling > 1 else NULL_VARIANCE
-    floor = least * np.maximum(variances[:, -1:], 1)
+    floor = moments.least_variance * np.maximum(variances[:, -1:], 1)
     return np.asarray(scale[..., None] * directions * inverse_root(variances, floor)[:, None])
 
 
 def given_forcing(moments: Moments, start: int) -> Moments:
-    """The partial moments, with the forcing U from a position on regressed out.
+    """Return the partial moments, with the forcing U from a position on regressed out.
 
-    gram(a, b) - gram(a, U) gram(U, U)⁺ gram(U, b), which is a Schur complement.
+    They are the Schur complement gram(a, b) - gram(a, U) gram(U, U)⁺ gram(U, b).
     """
     if not moments.window.forcings:
         return moments
@@ -33,17 +32,17 @@ def given_forcing(moments: Moments, start: int) -> Moments:
 
 
 def dimensions(whitening: Array) -> Array:
-    """How many directions a whitener keeps."""
+    """Return how many directions a whitener keeps."""
     return np.asarray(np.count_nonzero(whitening.any(axis=1), axis=1))
 
 
 def noise_edge(moments: Moments, size: Array | int, other_size: Array | int) -> Array:
-    """The canonical correlation that noise alone exceeds about once in a hundred records.
+    """Return the canonical correlation that noise alone exceeds about once in a hundred records.
 
     For small parts this is near (sqrt(size) + sqrt(other_size)) / sqrt(count). Wachter's form,
     used here, stays below 1.
     """
-    samples = np.maximum(moments.count / moments.window.oversampling, 1)
+    samples = np.maximum(moments.count / moments.oversampling, 1)
     angle = sum(np.arcsin(np.sqrt(np.minimum(each / samples, 1))) for each in (size, other_size))
     features = np.maximum(np.minimum(size, other_size) / (moments.window.delays + 1), 1)
     angle = angle * (thresholds.EDGE_MARGIN + thresholds.HANKEL_MARGIN * features ** (-2 / 3))
@@ -59,14 +58,17 @@ def count_above_noise(moments: Moments, gram: Array, left: Array, right: Array) 
 
 
 def stand_above_noise(moments: Moments, left: Array) -> Array:
-    """Whether each amplitude `left` @ f correlates with the dual, or else the next sample."""
+    """Return whether each amplitude `left` @ f correlates with the dual beyond chance.
+
+    Without a dual, the next sample takes its place.
+    """
     window = moments.window
-    other = window.dual if window.has_dual else window.samples(window.span - 1, window.span)
-    whitening = whitener(moments, other)[0]
+    instrument = window.dual if window.has_dual else window.samples(window.span - 1, window.span)
+    whitening = whitener(moments, instrument)[0]
     # One phase of an oscillation may be clear while the other hides in the noise.
     weights = np.stack([left.real, left.imag], axis=1) if moments.is_real else left[:, None]
     variances, phases = np.linalg.eigh(weights @ moments.covariance(window.now) @ adjoint(weights))
     weights = inverse_root(variances, NULL_VARIANCE)[..., None] * adjoint(phases) @ weights
-    shared = weights @ (moments.gram(window.now, other)[0] @ whitening)
+    correlations = weights @ (moments.gram(window.now, instrument)[0] @ whitening)
     edge = noise_edge(moments, window.now.size, dimensions(whitening[None]))
-    return np.asarray(np.linalg.svd(shared, compute_uv=False)[:, 0] > edge)
+    return np.asarray(np.linalg.svd(correlations, compute_uv=False)[:, 0] > edge)

@@ -50,7 +50,7 @@ def lagged_sums(series: Array, span: int, starts: Array | None = None) -> Lagged
 
 
 def _samples_from(series: Array, marks: Array, length: int) -> Array:
-    """The `length` samples from each mark on, padded with zeros to (series, mark, ...)."""
+    """Return the `length` samples from each mark on, padded with zeros to (series, mark, ...)."""
     which, where = np.nonzero(marks)
     slot = np.arange(len(which)) - np.searchsorted(which, which)
     shape = len(series), slot.max(initial=-1) + 1, length, series.shape[2]
@@ -62,7 +62,7 @@ def _samples_from(series: Array, marks: Array, length: int) -> Array:
 def _cheapest(
     windows: int, span: int, channels: int, masked: bool, real: bool = False
 ) -> Callable[[Array, Array, int], Array]:
-    """Compare measured costs, in nanoseconds for each value."""
+    """Return the quickest way to take the products, by costs measured in nanoseconds a value."""
     # Inverting the cross-spectra costs as much as transforming one segment for each channel.
     circles = not masked and windows >= 4 * channels * _SPANS_IN_A_CIRCLE * span
     one_lag = 0.2 if channels == 1 else max(0.4, 0.045 * channels)
@@ -77,7 +77,7 @@ def _cheapest(
 
 
 def products_by_lag(series: Array, first: Array, span: int) -> Array:
-    """The sums of series(s+k) first(s)*, with one matrix product for each lag k."""
+    """Return the sums of series(s+k) first(s)*, with one matrix product for each lag k."""
     batch, windows, channels = first.shape
     if channels == 1:
         lagged = sliding_window_view(series[..., 0], windows, axis=1)
@@ -99,7 +99,7 @@ def products_by_lag(series: Array, first: Array, span: int) -> Array:
 
 
 def products_by_fft(series: Array, first: Array, span: int) -> Array:
-    """The same sums, from cross-spectra that are added over segments and inverted once."""
+    """Return the same sums, from cross-spectra that are added over segments and inverted once."""
     batch, windows, channels = first.shape
     size = _power_of_two(min(4 * span, windows + span))
     hop = size - span + 1
@@ -117,7 +117,7 @@ def products_by_fft(series: Array, first: Array, span: int) -> Array:
 
 
 def products_by_one_fft(series: Array, first: Array, span: int) -> Array:
-    """The same sums where every window counts, at half the cost.
+    """Return the same sums where every window counts, at half the cost.
 
     Each long segment is correlated with itself in a circle. That pairs its end with its own start
     instead of the next segment's, which short transforms then put right.
@@ -142,7 +142,7 @@ def products_by_one_fft(series: Array, first: Array, span: int) -> Array:
 
 
 def products_by_short_circles(series: Array, first: Array, span: int) -> Array:
-    """The same sums for many real channels and few lags, at about the cost of one lag.
+    """Return the same sums for many real channels and few lags, at about the cost of one lag.
 
     Segments are so short that a matrix transforms them. With u and v their cosine and sine parts,
     the products u v' and (u + v) (u + v)' give a whole cross-spectrum.
@@ -178,11 +178,11 @@ def products_by_short_circles(series: Array, first: Array, span: int) -> Array:
 
 
 def _circular_products(pairs: Iterable[tuple[Array, Array]], span: int) -> Array:
-    """The sums of late(s+k) early(s)* around each segment of (series, segment, time, channel)."""
+    """Return the circular cross-correlation of pairs of (series, segment, time, channel) arrays."""
     parts: Any = 0
     for late, early in pairs:
         spectra = _spectra(late, "late spectra")
-        if early is late:  # BLAS is quickest on distinct real matrices, where they are this small
+        if early is late:  # BLAS multiplies small matrices faster if they are distinct.
             others = scratch("early spectra", spectra.shape, float)
             others[...] = spectra
         else:
@@ -197,7 +197,7 @@ def _circular_products(pairs: Iterable[tuple[Array, Array]], span: int) -> Array
 
 
 def _spectra(segments: Array, purpose: str) -> Array:
-    """The transforms along time, with each channel's real and imaginary parts side by side."""
+    """Return the transforms along time, with a channel's real and imaginary parts side by side."""
     batch, count, size, channels = segments.shape
     real = np.isrealobj(segments)
     out = scratch(purpose, (batch, count, size // 2 + 1 if real else size, channels), complex)

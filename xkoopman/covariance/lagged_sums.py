@@ -31,13 +31,13 @@ class LaggedSums:
         return LaggedSums(-self.count, -self.totals, -self.products, self.tails, self.heads)
 
     def shortened(self, span: int) -> "LaggedSums":
-        """The sums over the first `span` samples of each window."""
+        """Return the sums over the first `span` samples of each window."""
         ends = slice((span - 1) * self.totals.shape[2])
         sums = self.totals[:, :span], self.products[:, :span]
         return LaggedSums(self.count, *sums, self.heads[..., ends], self.tails[..., ends])
 
     def of_channels(self, kept: Array, scale: Array) -> "LaggedSums":
-        """The sums of the series u[kept] * scale."""
+        """Return the sums of the series u[kept] * scale."""
         series, span, channels = self.totals.shape
 
         def taken(ends: Array) -> Array:
@@ -50,7 +50,7 @@ class LaggedSums:
 
 
 def add(parts: Sequence[LaggedSums]) -> LaggedSums:
-    """The sums over the windows of all `parts`."""
+    """Return the sums over the windows of all `parts`."""
     if len(parts) == 1:
         return parts[0]
     heads = np.concatenate([part.heads for part in parts], axis=1)
@@ -61,14 +61,14 @@ def add(parts: Sequence[LaggedSums]) -> LaggedSums:
 
 
 def compress(ends: Array) -> Array:
-    """Ends with the same sum of outer products, never many more of them than they have values."""
+    """Return rows with the same sum of outer products as `ends`, and not many more than needed."""
     if ends.shape[1] <= 2 * ends.shape[2]:
         return ends
     return np.asarray(np.linalg.qr(ends, mode="r"))
 
 
 def _cancel(heads: Array, tails: Array) -> tuple[Array, Array]:
-    """Drop the tail and the head that meet where a run was only cut for the work's sake."""
+    """Return the heads and tails without the equal pairs that cutting a run into tasks left."""
     unmatched: dict[bytes, list[int]] = {}
     for end in range(tails.shape[1]):
         unmatched.setdefault(tails[:, end].tobytes(), []).append(end)

@@ -38,6 +38,9 @@ class WindowSums(NamedTuple):
 class Moments:
     """The moments of the windows in `sums`, whose samples are departures from `origin`."""
 
+    oversampling = 1.0  # the rows for each independent one, in a record that was smoothed
+    least_variance = NULL_VARIANCE  # Whitening drops directions below this share of the largest.
+
     def __init__(
         self,
         sums: LaggedSums | WindowSums,
@@ -86,30 +89,34 @@ class Moments:
         """Scale the products of the values that are present up to what all windows would give."""
         series, span, _ = sums.totals.shape
         channels, size = self.window.channels, span * self.window.channels
-        both = self._products.reshape(series, span, 2, channels, span, 2, channels)
-        values, mixed, pairs = (
-            both[:, :, i, :, :, j].reshape(series, size, size) for i, j in ((0, 0), (0, 1), (1, 1))
+        blocks = self._products.reshape(series, span, 2, channels, span, 2, channels)
+        values, with_masks, pairs = (
+            blocks[:, :, i, :, :, j].reshape(series, size, size)
+            for i, j in ((0, 0), (0, 1), (1, 1))
         )
         pairs = pairs.real.round()
         present = sums.totals[..., channels:].real.round()
         self._departure = sums.totals[..., :channels] * reciprocal(present)
         mean = self._departure.reshape(series, size)
-        crossed = mixed * mean.conj()[:, None]
+        crossed = with_masks * mean.conj()[:, None]
         centred = values - crossed - adjoint(crossed) + outer(mean, mean) * pairs
         self._products = (centred * reciprocal(pairs) + outer(mean, mean)) * self._divisor
         alive = diagonal(pairs) > 0
-        own = np.tile(np.eye(channels, dtype=bool), (span, span)) & outer(alive, alive)
-        self.unpaired = ((pairs < 2) & own).any(axis=(1, 2))
-        apart = own & ~np.eye(size, dtype=bool)
-        mean_pairs = (pairs * apart).sum(axis=(1, 2)) / np.maximum(apart.sum(axis=(1, 2)), 1)
-        fewest = np.where(own, pairs, np.inf).min(axis=(1, 2))
+        same_channel = np.tile(np.eye(channels, dtype=bool), (span, span)) & outer(alive, alive)
+        self.unpaired = ((pairs < 2) & same_channel).any(axis=(1, 2))
+        at_a_lag = same_channel & ~np.eye(size, dtype=bool)
+        mean_pairs = (pairs * at_a_lag).sum(axis=(1, 2)) / np.maximum(at_a_lag.sum(axis=(1, 2)), 1)
+        fewest = np.where(same_channel, pairs, np.inf).min(axis=(1, 2))
         self.pair_coverage = np.where(alive.any(axis=1), fewest, 0) * reciprocal(mean_pairs)
         self.count = mean_pairs.round().astype(int)
         added_variance = 1 / np.maximum(self.count, 1) - 1 / self._divisor.ravel()
         self.pairwise_error = np.sqrt(np.maximum(added_variance, 0))
 
     def covariance(self, part: Part) -> Array:
-        """A part's Gram with itself. Gaps leave it indefinite, so it gets their noise floor."""
+        """Return a part's Gram matrix with itself.
+
+        Pairwise sums leave it indefinite, so its eigenvalues are raised to their sampling error.
+        """
         gram = self.gram(part, part)
         if not self.pairwise_error.any():
             return gram
@@ -120,19 +127,19 @@ class Moments:
         return np.asarray(directions * sizes[:, None] @ adjoint(directions))
 
     def within(self, window: Window) -> "Moments":
-        """The moments of a shorter `window`, at the start of each of these."""
+        """Return the moments of a shorter `window`, which starts where each of these does."""
         shorter = copy(self)
         shorter.window = window
         return shorter
 
     def less(self, loadings: Array) -> "Moments":
-        """These moments without some factors of unit variance, by their (series, value, factor)."""
+        """Return the moments without some factors of unit variance, given their `loadings`."""
         rest = copy(self)
         rest._products = self._products - loadings @ adjoint(loadings) * self._divisor
         return rest
 
     def about(self, level: Array) -> "Moments":
-        """The same covariances, with this mean of the features at every position."""
+        """Return the same covariances, with this mean of the features at every position."""
         moved = copy(self)
         if self.center:
             moved._mean = self._mean.astype(np.result_type(self._mean, level))
@@ -145,16 +152,16 @@ class Moments:
         return Part(slice(0, self._mean.shape[1]), slice(0, self._mean.shape[2]))
 
     def mean(self, part: Part) -> Array:
-        """What centring takes from each entry of `part`."""
+        """Return the mean that centring takes from each entry of `part`."""
         mean = _entries(self._mean, part)
         return mean if self.center else np.zeros_like(mean)
 
     def unit_scale(self, part: Part) -> Array:
-        """The factors that bring each entry to about unit variance; 0 for constant ones."""
+        """Return the factors that bring each entry to about unit variance; 0 if it is constant."""
         return _entries(self._unit, part)
 
     def gram(self, left: Part, right: Part) -> Array:
-        """The mean product of two parts: (series, left entry, right entry)."""
+        """Return the mean product of two parts, as (series, left entry, right entry)."""
         series, span, channels = self._mean.shape
         products = self._products.reshape(series, span, channels, span, channels)
         chosen = products[:, left.positions, left.channels, right.positions, right.channels]
@@ -172,7 +179,11 @@ def _entries(values: Array, part: Part) -> Array:
 
 
 def all_products(sums: LaggedSums) -> Array:
-    """Walk down the diagonals: each submatrix is the one before, less heads, plus tails."""
+    """Return the sums of products between every two positions of the window.
+
+    Each block is the one before it on its diagonal, less the heads of the runs and plus their
+    tails.
+    """
     series, span, channels = sums.totals.shape
     size = span * channels
     products = np.empty((series, size, size), sums.products.dtype)

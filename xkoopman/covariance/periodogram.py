@@ -5,15 +5,15 @@ import scipy
 
 from xkoopman.arrays import Array
 
-_BAND = 0.05  # each frequency is averaged with those within this share of it, and its neighbours
+_BAND = 0.05  # Each frequency is averaged with its neighbours, and those within this share of it.
 _WIDEST = 200  # frequencies on either side
 # A line stands this far above the median of so many frequencies. Noise does once in a million.
 _LINE, _AROUND = 20, 41
-_LEAST_OF_THE_LEAK = 0.2  # gaps leak power, and taking that off must leave this share
+_LEAST_OF_THE_LEAK = 0.2  # Gaps leak power, and taking that off must leave this share.
 
 
 def periodogram(series: Array, is_real: bool) -> tuple[Array, Array]:
-    """Frequencies for each step, and the mean density of (member, row, feature) series with NaN.
+    """Return frequencies, and the mean spectral density of (member, row, feature) series with NaN.
 
     With zeros in the gaps, each lag's covariance shrinks by its share of pairs, which the same
     estimate for the mask gives. Dividing by that share undoes it.
@@ -29,13 +29,20 @@ def periodogram(series: Array, is_real: bool) -> tuple[Array, Array]:
     def density(lagged: Array) -> Array:
         return np.asarray(np.fft.fftshift(np.fft.fft(lagged, axis=0).real.mean(axis=1)[::2]))
 
-    found, frequencies = covariances(np.where(present, series - mean, 0)), _frequencies(length)
-    smooth = _smoothed(density(found), frequencies)
+    autocovariance, frequencies = (
+        covariances(np.where(present, series - mean, 0)),
+        _frequencies(length),
+    )
+    smooth = _smoothed(density(autocovariance), frequencies)
     if not present.all():
         whole = covariances(np.ones((1, length, 1))).real
         shares = covariances(present.astype(float)).real / np.maximum(whole, 1e-12)
-        found = found / np.maximum(shares, 0.05 * shares[0] + 1e-12) * (whole > 1e-9)
-        smooth = np.maximum(_smoothed(density(found), frequencies), _LEAST_OF_THE_LEAK * smooth)
+        autocovariance = (
+            autocovariance / np.maximum(shares, 0.05 * shares[0] + 1e-12) * (whole > 1e-9)
+        )
+        smooth = np.maximum(
+            _smoothed(density(autocovariance), frequencies), _LEAST_OF_THE_LEAK * smooth
+        )
     shown = frequencies > 0 if is_real else frequencies != 0
     return frequencies[shown], smooth[shown]
 
@@ -45,14 +52,14 @@ def _frequencies(length: int) -> Array:
 
 
 def _smoothed(density: Array, frequencies: Array) -> Array:
-    """Running means over each band, but for the lines, which keep their height."""
+    """Return the running mean over each band. Spectral lines keep their height."""
     places = np.arange(len(density))
     level = scipy.ndimage.median_filter(np.abs(density), _AROUND, mode="wrap")
     reach = np.minimum(_BAND * np.abs(frequencies) * len(density) + 1, _WIDEST).astype(int)
     lines, total, count = density > _LINE * level, np.zeros(len(density)), np.zeros(len(density))
     rest = np.where(lines, 0, density)
-    for width in np.unique(reach):  # running sums would lose a spectrum's weakest parts
-        own = places[reach == width]
-        bands = (own[:, None] + np.arange(-width, width + 1)) % len(density)
-        total[own], count[own] = rest[bands].sum(axis=1), (~lines)[bands].sum(axis=1)
+    for width in np.unique(reach):  # Running sums would lose a spectrum's weakest parts.
+        centres = places[reach == width]
+        bands = (centres[:, None] + np.arange(-width, width + 1)) % len(density)
+        total[centres], count[centres] = rest[bands].sum(axis=1), (~lines)[bands].sum(axis=1)
     return np.where(lines, density, total / np.maximum(count, 1))

@@ -15,7 +15,7 @@ from xkoopman.covariance.window import Window
 
 @dataclass(frozen=True)
 class RecordSums:
-    """It gives the moments of the record, of the record less a block, or of a shorter window."""
+    """The sums of a record, which give its moments: whole, less a block, or in a shorter window."""
 
     window: Window
     origin: Array  # (1, channel): the summed samples are departures from it
@@ -38,22 +38,32 @@ class RecordSums:
         return Stretch(self.window.span, self.blocks, 0, 0, tail, tail, self.by_block, 0, 0)
 
     def _total(self) -> LaggedSums:
-        with np.errstate(all="ignore"):  # Moments refuses sums that overflow
+        with np.errstate(all="ignore"):  # Moments refuses sums that overflow.
             return add(list(self.by_block.values()))
 
     def _moments(self, sums: LaggedSums) -> Moments:
         return Moments(sums, self.window, self.origin, self.center, self.timing)
 
     def moments(self) -> Moments:
-        """Assembled anew, as they can take gigabytes: hold them while they are needed."""
+        """Return the moments. They are assembled anew each time, as they can take gigabytes."""
         return self._moments(self._total())
 
     def leaving_out_blocks(self) -> Iterator[Moments]:
-        """The moments without each block in turn."""
+        """Yield the moments without each block in turn."""
         total = self._total()
         return (self._moments(add([total, -sums])) for sums in self.by_block.values())
 
     def within(self, window: Window) -> "RecordSums":
-        """For a `window` that spans no more. The windows that only fit before a gap are lost."""
+        """Return the sums of a shorter `window`. Those that fit only just before a gap are lost."""
         shorter = self.stretch.shortened(window.span, self.length)
         return replace(self, window=window, by_block=shorter.sums, tail=shorter.tail)
+
+    def of_channels(self, window: Window, kept: Array, scale: Array) -> "RecordSums":
+        """Return the sums of the `kept` channels times their `scale`, as those of `window`."""
+        narrowed = replace(self, window=window, origin=(self.origin * scale)[:, kept])
+        kept, scale = self.window.for_summed(kept), self.window.for_summed(scale[kept])
+        if kept.all() and (scale == 1).all():
+            return narrowed
+        by_block = {block: sums.of_channels(kept, scale) for block, sums in self.by_block.items()}
+        tail = Samples(self.tail.values[..., kept] * scale, self.tail.links)
+        return replace(narrowed, by_block=by_block, tail=tail)

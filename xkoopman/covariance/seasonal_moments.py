@@ -7,16 +7,10 @@
 
 import numpy as np
 
-from xkoopman.arrays import Array
+from xkoopman.arrays import Array, harmonics
 from xkoopman.covariance.lagged_sums import LaggedSums
 from xkoopman.covariance.moments import Moments, all_products
 from xkoopman.covariance.window import Part
-
-
-def harmonics(phases: Array, count: int) -> Array:
-    """φ = [1, cos θ, sin θ, cos 2θ, ...] along a new last axis."""
-    waves = (wave(order * phases) for order in range(1, count + 1) for wave in (np.cos, np.sin))
-    return np.stack([np.ones(np.shape(phases)), *waves], axis=-1)
 
 
 class SeasonalMoments:
@@ -39,7 +33,7 @@ class SeasonalMoments:
         levels = annual.mean(Part(slice(0, span), slice(0, channels))).reshape(span, -1) - origin
 
         def weights(order: int) -> Array:
-            """For each position, the mix of its harmonics that is e^{i order θ} at the first."""
+            """Return the mix of each position's harmonics that is e^{i order θ} at the first."""
             mix = np.zeros(2 * count + 1, complex)
             mix[max(2 * abs(order) - 1, 0)] = 1
             mix[2 * abs(order)] += 1j * np.sign(order)
@@ -58,26 +52,26 @@ class SeasonalMoments:
         self.density: Array = (self._waves @ densities).real
 
     def gram(self, left: Part, right: Part) -> Array:
-        """(phase, left entry, right entry)."""
+        """Return the weighted mean product of two parts, as (phase, left entry, right entry)."""
         terms = self._terms[:, left.positions, left.channels, right.positions, right.channels]
-        found = np.tensordot(self._waves, terms, 1).reshape(-1, left.size, right.size)
-        return np.asarray(found.real if self.is_real else found)
+        grams = np.tensordot(self._waves, terms, 1).reshape(-1, left.size, right.size)
+        return np.asarray(grams.real if self.is_real else grams)
 
     def harmonics(self, position: float) -> Array:
-        """(phase, harmonic) at a position of the window."""
+        """Return the harmonics φ at a position of the window, as (phase, harmonic)."""
         return harmonics(self.phases + position * self.phase_step, self.window.harmonics)
 
     def regress(self, position: float, targets: Array, sources: Array) -> Array:
-        """The Bⱼ of target = Σ φⱼ Bⱼ source, from both sides' Grams with the same instrument."""
+        """Return the Bⱼ of target = Σ φⱼ Bⱼ source, from both sides' Grams with one instrument."""
         waves = self.harmonics(position)
         count, size = waves.shape[1], sources.shape[1]
         cross = np.einsum("qk,qtz->tkz", waves, targets).reshape(targets.shape[1], -1)
         normal = np.einsum("qj,qk,qsz->jskz", waves, waves, sources).reshape(count * size, -1)
-        found = cross @ np.linalg.pinv(normal, rcond=1e-11)
-        return np.asarray(found.reshape(-1, count, size).swapaxes(0, 1))
+        coefficients = cross @ np.linalg.pinv(normal, rcond=1e-11)
+        return np.asarray(coefficients.reshape(-1, count, size).swapaxes(0, 1))
 
     def smooth(self, position: float, values: Array) -> Array:
-        """The harmonics of a mean whose weighted (phase, ...) matrices of `values` are given."""
+        """Return the harmonics of a quantity, from its weighted (phase, ...) `values`."""
         columns = values.reshape(len(values), -1, 1)
         flat = self.regress(position, columns, self.density[:, None, None])
         return flat.reshape(-1, *values.shape[1:])

@@ -30,11 +30,11 @@ class Samples:
         return int(self.links.shape[2])
 
     def rows(self, rows: slice) -> "Samples":
-        """A copy, so that a halo does not keep its whole chunk alive."""
+        """Return a copy of some rows, so that a halo does not keep its whole chunk in memory."""
         return Samples(self.values[:, :, rows].copy(), self.links[:, :, rows].copy())
 
     def holes(self, longest: int) -> int:
-        """How many gaps of missing rows lie between usable ones, and last at most `longest`."""
+        """Return how many gaps between usable rows last at most `longest` rows."""
         if not longest or self.links.all():
             return 0
         series, member, rows = np.nonzero(self.links)
@@ -42,7 +42,7 @@ class Samples:
         return int(np.count_nonzero((steps > 1) & (steps <= longest + 1)))
 
     def pairs(self) -> int:
-        """How many usable rows are followed by another."""
+        """Return how many usable rows are followed by another."""
         linked = (self.links[..., 1:] == FOLLOWS) & (self.links[..., :-1] != UNUSABLE)
         return int(np.count_nonzero(linked))
 
@@ -74,7 +74,7 @@ class Stretch:
         return cls(span, blocks, member, row, head, tail, sums, int(usable), samples.pairs())
 
     def shortened(self, span: int, rows: int) -> "Stretch":
-        """The sums of a whole record of `rows`, for a shorter span.
+        """Return the sums of a whole record of `rows`, for a shorter span.
 
         The windows that only fit into the tail are added. Those before a gap are lost.
         """
@@ -111,7 +111,7 @@ def stack(parts: Sequence[Stretch]) -> Stretch:
 
 
 def whole_windows(links: Array, span: int) -> Array:
-    """Mark the rows from which `span` usable rows follow one another."""
+    """Return a mask of the rows from which `span` usable rows follow one another."""
     windows = links.shape[-1] - span + 1
     breaks = np.cumsum(links != FOLLOWS, axis=-1, dtype=np.int32)
     whole: Array = breaks[..., span - 1 :] == breaks[..., :windows]
@@ -122,6 +122,7 @@ def whole_windows(links: Array, span: int) -> Array:
 def _block_sums(
     samples: Samples, span: int, blocks: Blocks, member: int, row: int
 ) -> dict[int, LaggedSums]:
+    """Return the lagged sums in each block, for samples that start at this member and row."""
     members, windows = samples.links.shape[1], samples.length - span + 1
     if windows < 1:
         return {}
@@ -131,8 +132,8 @@ def _block_sums(
         starts = blocks.cut(row, windows)
         cuts = {block: np.s_[:, :, part.start : part.stop + span - 1] for block, part in starts}
     values, links = samples.values, samples.links
-    found = {block: _pooled_sums(values[cut], links[cut], span) for block, cut in cuts.items()}
-    return {block: sums for block, sums in found.items() if sums is not None}
+    by_block = {block: _pooled_sums(values[cut], links[cut], span) for block, cut in cuts.items()}
+    return {block: sums for block, sums in by_block.items() if sums is not None}
 
 
 def _pooled_sums(values: Array, links: Array, span: int) -> LaggedSums | None:

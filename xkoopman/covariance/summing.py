@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xkoopman.arrays import Array
+from xkoopman.arrays import Array, harmonics
 from xkoopman.covariance.blocks import Blocks
-from xkoopman.covariance.seasonal_moments import harmonics
 from xkoopman.covariance.stretches import UNUSABLE, Samples, Stretch, join, stack
 from xkoopman.covariance.window import Window
 from xkoopman.execution.plan import WIDE_FOLD, Call, Fold, Shared, Step, by_name, merge_by_key
@@ -40,13 +39,6 @@ class PassSettings:
     year: float | None = None  # on the axis's scale, for the window's harmonics
     short_gap: int = 0  # the longest gap to count as a hole
 
-    def channels(self, series: Mapping[Role, Array]) -> Array:
-        """The features, the forcing, and the powers that the dual adds, along the last axis."""
-        base, first = (series["source"], 1) if "source" in series else (series["data"], 2)
-        powers = [base**power for power in range(first, self.window.powers + 1)]
-        others = [series["forcing"], *powers] if "forcing" in series else powers
-        return np.concatenate([series["data"], *others], axis=-1) if others else series["data"]
-
 
 @dataclass(frozen=True)
 class PassResult:
@@ -59,7 +51,10 @@ class PassResult:
 
 
 def policy_of(role: Role, missing: str) -> str:
-    """A forcing is never filled: what it did to the data would then read as noise."""
+    """Return the policy for missing values in a record of this role.
+
+    A forcing is never filled, since what it did to the data would then read as noise.
+    """
     return "skip" if role == "forcing" and missing in ("auto", "fill") else missing
 
 
@@ -71,7 +66,7 @@ def sum_windows(
     settings: PassSettings,
     regions: list[list[Region]],
 ) -> Fold[PassResult]:
-    """The step that gives `PassResult`. Channels are taken about the (point, channel) `origin`."""
+    """Return the step that sums all `regions`, about the (point, channel) `origin`."""
 
     def leaf(region: Region) -> Call[PassResult]:
         reads = {role: record.read(region, settings.inspect) for role, record in records.items()}
@@ -88,7 +83,7 @@ def sum_windows(
 def window_regions(
     records: Mapping[Role, Record], window: Window, points: tuple[slice, ...] = ()
 ) -> list[list[Region]]:
-    """The regions for `sum_windows`."""
+    """Return regions for `sum_windows` that are several windows long."""
     fewest = _WINDOWS_IN_A_PIECE * window.span
     return regions_in_time(records.values(), fewest_rows=fewest, points=points)
 
@@ -100,7 +95,7 @@ def sum_prepared(
     axis: Axis,
     settings: PassSettings,
 ) -> Fold[PassResult]:
-    """The step that gives `PassResult`, for records whose preparations are known."""
+    """Return the step that sums records whose preparations are known."""
     regions = window_regions(records, settings.window)
     return sum_windows(records, Shared(preparations), origin, axis, settings, regions)
 
@@ -108,9 +103,9 @@ def sum_prepared(
 def sum_unprepared(
     records: Mapping[Role, Record], axis: Axis, settings: PassSettings
 ) -> Call[tuple[PassResult, Preparations]]:
-    """The step that inspects and sums in one read, about the means of the first rows.
+    """Return the step that inspects and sums in one read, about the means of the first rows.
 
-    It gives `PassResult`, and the preparations that were guessed from those rows.
+    It gives a `PassResult`, and the preparations that were guessed from those rows.
     """
     regions = window_regions(records, settings.window)
     first = by_name({role: record.read(regions[0][0]) for role, record in records.items()})
@@ -124,17 +119,15 @@ def _pair(first: PassResult, second: Preparations) -> tuple[PassResult, Preparat
 
 
 def _guess(first: dict[Role, RegionValues], missing: str) -> Preparations:
+    """Return preparations that only take off the means of the first rows."""
     guesses = {}
     for role, region in first.items():
         members, _, columns = region.values.shape
         values = region.values[:, : max(PIECE_VALUES // (4 * members * columns), 1)]
         statistics = Inspection.of_piece(values, Design.constant(values.shape[1])).statistics
-        known = (
-            statistics.alive
-            if policy_of(role, missing) == "skip" and statistics.alive.any()
-            else None
-        )
-        guesses[role] = Preparation.shifting(statistics.mean, known)
+        # With "skip", a column of land would make a gap of every row.
+        masks = policy_of(role, missing) == "skip" and statistics.alive.any()
+        guesses[role] = Preparation.shifting(statistics.mean, statistics.alive if masks else None)
     return guesses
 
 
@@ -146,7 +139,7 @@ def sum_region(
     settings: PassSettings,
     corner: tuple[int, int],
 ) -> PassResult:
-    """The sums of a region that starts at the (member, row) `corner`."""
+    """Return the sums of a region that starts at the (member, row) `corner`."""
     members, length, _ = read["data"].values.shape
     width = members * sum(region.values.shape[2] for region in read.values())
     span, (member, row) = settings.window.span, corner
@@ -158,12 +151,14 @@ def sum_region(
         subsample = _subsample(samples, settings, row + rows.start)
         holes = samples.holes(settings.short_gap)
         parts = [_join([*parts, PassResult(stretch, inspections, subsample, holes)])]
-    found = parts[0].inspections
-    inspections = {role: replace(found[role], extremes=read[role].extremes) for role in found}
+    inspections = {
+        k: replace(x, extremes=read[k].extremes) for k, x in parts[0].inspections.items()
+    }
     return replace(parts[0], inspections=inspections)
 
 
 def _subsample(samples: Samples, settings: PassSettings, row: int) -> list[Subsample]:
+    """Return the sampled rows among those that start at this `row`, summed over the members."""
     if settings.sampled is None:
         return []
     rows = settings.sampled[slice(*np.searchsorted(settings.sampled, [row, row + samples.length]))]
@@ -183,7 +178,7 @@ def _samples(
     axis: Axis,
     settings: PassSettings,
 ) -> tuple[Samples, dict[Role, Inspection]]:
-    """The channels that are summed, from raw (member, row, column) values."""
+    """Return the channels to sum, and any inspections, from raw (member, row, column) values."""
     points, design = 1 if origin is None else len(origin), axis.design()
     shape = (*values["data"].shape[:2], points, -1)
     usable = np.ones(shape[:3], bool)
@@ -197,21 +192,21 @@ def _samples(
         if settings.inspect:
             shifted = scaled if missing is None and settings.all_columns else None
             inspections[role] = _inspection(raw, shifted, preparation, design)
-        kept = preparation.kept.reshape(points, -1).sum(axis=1)
+        active = preparation.active.reshape(points, -1).sum(axis=1)
         if missing is not None:
             policy = policy_of(role, settings.missing)
-            usable &= usable_rows(missing.reshape(shape).sum(axis=3), kept, policy)
+            usable &= usable_rows(missing.reshape(shape).sum(axis=3), active, policy)
         reduced = scaled if settings.all_columns else preparation.reduce(scaled)
         series[role] = reduced.reshape(shape)
         if settings.window.masked:
             present = np.ones(scaled.shape) if missing is None else 1.0 - missing
-            present = present if settings.all_columns else present[..., preparation.kept]
+            present = present if settings.all_columns else present[..., preparation.active]
             masks[role] = present.reshape(shape)
-    channels = settings.channels(series)
+    channels = settings.window.channels_of(series)
     if origin is not None and origin.any():
         channels = channels - origin
     if masks:
-        mask = settings.channels(masks)
+        mask = settings.window.channels_of(masks)
         channels = np.concatenate([channels * mask, mask], axis=-1)
     if settings.window.harmonics and settings.year:
         waves = harmonics(2 * np.pi * axis.positions() / settings.year, settings.window.harmonics)
@@ -225,7 +220,7 @@ def _samples(
 def _inspection(
     raw: Array, shifted: Array | None, guess: Preparation, design: Design
 ) -> Inspection:
-    """A piece with no NaN is inspected through the departures that are there already."""
+    """Return the inspection of a piece. Without NaN, its `shifted` values spare a second pass."""
     if shifted is not None:
         flat = shifted.reshape(-1, shifted.shape[2])
         if statistics := ColumnStatistics.of_departures(flat, guess.baseline[0]):

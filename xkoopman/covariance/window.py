@@ -4,8 +4,9 @@
                           |------ f(t+1) -----|
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +47,6 @@ class Window:
     masked: bool = False  # whether each channel has a second, which is 1 where it is present
     harmonics: int = 0  # of the year: each cos and sin has a copy of the channels and a constant
     bridges: bool = False  # whether a masked window takes absent stamps as missing values
-    oversampling: float = 1.0  # rows for each independent one, in a record that was smoothed
     is_complex: bool = False  # whether x is; a complex source alone also makes the sums complex
 
     @property
@@ -67,6 +67,13 @@ class Window:
             return self.measured + self.source_features * self.powers
         return self.features * self.powers + self.forcings
 
+    def channels_of(self, series: Mapping[Any, Array]) -> Array:
+        """Return the features, the forcing and the dual's further channels, along the last axis."""
+        base, first = (series["source"], 1) if "source" in series else (series["data"], 2)
+        powers = [base**power for power in range(first, self.powers + 1)]
+        others = [series["forcing"], *powers] if "forcing" in series else powers
+        return np.concatenate([series["data"], *others], axis=-1) if others else series["data"]
+
     @property
     def measured(self) -> int:
         """The channels of x and u."""
@@ -79,7 +86,7 @@ class Window:
         return self.channels * (1 + self.masked)
 
     def for_summed(self, factors: Array) -> Array:
-        """From a factor on each channel to one on each that is summed."""
+        """Return a factor for each summed channel, from one for each plain channel."""
         if self.harmonics:
             return np.tile(np.append(factors, np.ones(1, factors.dtype)), 2 * self.harmonics + 1)
         masks = factors if factors.dtype == bool else np.ones_like(factors)
@@ -91,15 +98,15 @@ class Window:
         return max(self.delays, self.dual_delays or 0) + 1
 
     def samples(self, start: int, stop: int) -> Part:
-        """The features at positions `start` to `stop`."""
+        """Return the features at positions `start` to `stop`."""
         return Part(slice(start, stop), slice(0, self.features))
 
     def inputs(self, start: int, stop: int) -> Part:
-        """The forcing at positions `start` to `stop`."""
+        """Return the forcing at positions `start` to `stop`."""
         return Part(slice(start, stop), slice(self.features, self.measured))
 
     def both(self, start: int, stop: int) -> Part:
-        """The features and the forcing at positions `start` to `stop`."""
+        """Return the features and the forcing at positions `start` to `stop`."""
         return Part(slice(start, stop), slice(0, self.measured))
 
     @property
@@ -121,7 +128,7 @@ class Window:
         return Part(slice(0, self.dual_delays + 1), slice(first, self.channels))
 
     def with_delays(self, delays: int) -> "Window":
-        """The window with other delays, in the dual too."""
+        """Return the window with other delays, in the dual too."""
         return replace(self, delays=delays, dual_delays=delays if self.has_dual else None)
 
     @property

@@ -28,21 +28,23 @@ class Extent(NamedTuple):
 
     samples: int
     runs: int
-    features: int  # with the inputs of any forcing
+    features: int = 1  # with the inputs of any forcing
     forced: bool = False
+    run_lengths_per_delay: float = thresholds.RUN_LENGTHS_PER_DELAY
 
     def ladder(self, size: float) -> list[int]:
-        """The delays that fit in an observable of this `size`, and within the runs."""
-        in_a_run = self.samples / max(self.runs, 1) / thresholds.RUN_LENGTHS_PER_DELAY
+        """Return the delays that fit in an observable of this `size`, and within the runs."""
+        in_a_run = self.samples / max(self.runs, 1) / self.run_lengths_per_delay
         most = min(size / self.features, in_a_run) - 1
         return [delays for delays in _LADDER if delays <= max(most, 0)]
 
     def worth_trying(self, size: int) -> list[int]:
+        """Return the part of the `ladder` that leaves the dual enough samples for each entry."""
         return self.ladder(min(size, self.samples / thresholds.SAMPLES_PER_ENTRY_TRIED))
 
 
 def rule_of_thumb(extent: Extent) -> int:
-    """The most delays on a coarse ladder that keep the matrices well below the sample count."""
+    """Return the most delays on the ladder that keep the matrices well below the sample count."""
     samples, features = extent.samples, extent.features
     size = thresholds.ENTRIES_PER_ROOT_OF_SAMPLES * math.sqrt(samples) * features**0.25
     for_fields = thresholds.SAMPLES_IN_A_FIELDS_WINDOW * features
@@ -54,7 +56,7 @@ def rule_of_thumb(extent: Extent) -> int:
 
 
 def delays_to_try(extent: Extent) -> list[int]:
-    """The rule's delays, and about half, twice and three times as many where they fit."""
+    """Return the rule's delays, and about half, twice and three times as many where they fit."""
     rule, possible = rule_of_thumb(extent), extent.worth_trying(_LARGEST_SIZE)
     sizes = 2 * (rule + 1), 3 * (rule + 1)
     others = {max((each for each in possible if each < size), default=rule) for size in sizes}
@@ -67,9 +69,9 @@ def delays_to_try(extent: Extent) -> list[int]:
 def best_window(
     sums: RecordSums, extent: Extent, least_rank: int, longer: Callable[[Window], RecordSums] | None
 ) -> tuple[Window, int]:
-    """The window that predicts best one step ahead, and its rank; 0 if it shows only noise.
+    """Return the window that predicts best one step ahead, and its rank, or 0 for only noise.
 
-    `longer` sums a longer one, where that costs no read.
+    `longer` gives the sums of a longer window, where that costs no read.
     """
     window, rule, tried = sums.window, rule_of_thumb(extent), delays_to_try(extent)
     scores, gain = _scores(sums, tried, rule, least_rank), thresholds.LEAST_WINDOW_GAIN
@@ -77,11 +79,7 @@ def best_window(
         # A short memory that drowns among many lags may stand out among few.
         fewer = [each for each in (1, 0) if each < rule and extent.features <= 2 and not scores]
         few = _scores(sums, fewer, rule, least_rank) if fewer else {}
-        return (
-            (window.with_delays(max(few)), few[max(few)].rank)
-            if few
-            else (window.with_delays(rule), 0)
-        )
+        return window.with_delays(max(few, default=rule)), few[max(few)].rank if few else 0
     chosen = min(scores, key=lambda d: (scores[d].score + gain * (d != rule), d != rule))
     while longer and chosen >= tried[-1] and _has_sharp_lines(scores[chosen], chosen):
         possible = extent.worth_trying(_LARGEST_SIZE_FOR_LINES)
@@ -98,28 +96,32 @@ def best_window(
 
 
 def _scores(sums: RecordSums, tried: list[int], rule: int, least_rank: int) -> dict[int, RankScore]:
-    """Score the `tried` delays on the same samples. Those that show only noise are left out."""
+    """Return the best score of each of the `tried` delays, all on the same samples.
+
+    Windows that show only noise are left out.
+    """
     if not sums.by_block:
         return {}
-    judge, scores = sums.moments(), {}
+    validation_moments, scores = sums.moments(), {}
     for delays in tried:
-        own = judge.within(sums.window.with_delays(delays))
-        solver = estimate(own, SolveOptions(None, "robust", True)).solver
+        moments = validation_moments.within(sums.window.with_delays(delays))
+        solver = estimate(moments, SolveOptions(None, "robust", True)).solver
         if solver.supported_rank[0] >= least_rank and solver.signal_rank[0]:
-            best, doublings = best_rank(solver, judge), np.log2(max((delays + 1) / (rule + 1), 1))
-            cost = thresholds.COST_OF_DOUBLING * own.count[0] * doublings
+            best = best_rank(solver, validation_moments)
+            doublings = np.log2(max((delays + 1) / (rule + 1), 1))
+            cost = thresholds.COST_OF_DOUBLING * moments.count[0] * doublings
             scores[delays] = best._replace(score=best.score + float(cost))
     return scores
 
 
 def _has_sharp_lines(best: RankScore, delays: int) -> bool:
-    """Whether an oscillation outlasts the window several times over."""
+    """Return whether an oscillation outlasts the window several times over."""
     steps = thresholds.WINDOWS_IN_A_SHARP_LINE * (delays + 1)
     lasting = np.abs(best.eigenvalues) > np.exp(-1 / steps)
     return bool(np.isfinite(best.score) and (lasting & (best.eigenvalues.imag != 0)).any())
 
 
 def delays_for_a_line(period: float, extent: Extent) -> int | None:
-    """The least delays whose window covers a `period` of so many rows, if the matrices allow."""
+    """Return the fewest delays that cover a `period` of so many rows; None if too many."""
     possible = extent.worth_trying(_LARGEST_SIZE_FOR_A_CYCLE)
     return next((each for each in possible if each + 1 > 0.95 * period), None)

@@ -20,7 +20,6 @@ from xkoopman.estimation.forcing import novelty
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.estimation.replicates import grows_by_accident
 from xkoopman.preprocessing.subsample import CycleShares
-from xkoopman.statespace.seasonal import SeasonalModel
 
 if TYPE_CHECKING:
     from xkoopman.inputs.time.clock import Clock
@@ -71,30 +70,22 @@ class Evidence:
         return bool(grows and alone and not self.accidental[0])
 
 
-def diagnostics(found: Evidence) -> list[Advice]:
-    """What the record holds that stands in the way; or else the first doubt about the fit."""
+def diagnostics(evidence: Evidence) -> list[Advice]:
+    """Return what in the record stands in the way of a fit, and the first doubt about this one."""
     always = _regular_forcing, _few_years, _crowded_dual, _only_noise
-    checks = (
-        *always,
-        _rank_in_the_noise,
-        _slow_mode,
-        _short_window,
-        _accidental_growth,
-        _growing_year,
-    )
-    of_record = [check(found) for check in (_seasons, _trend, _smoothed)]
-    of_fit = (check(found) for check in (always if any(of_record) else checks))
+    checks = *always, _rank_in_the_noise, _slow_mode, _short_window, _false_growth, _growing_year
+    of_record = [check(evidence) for check in (_seasons, _trend, _smoothed)]
+    of_fit = (check(evidence) for check in (always if any(of_record) else checks))
     return [advice for advice in (*of_record, next(filter(None, of_fit), None)) if advice]
 
 
-def _seasons(found: Evidence) -> Advice | None:
-    shares, clock = np.array(found.shares.seasons), found.clock
+def _seasons(evidence: Evidence) -> Advice | None:
+    """Advise removing a seasonal cycle that the modes do not resolve."""
+    shares, clock = np.array(evidence.shares.seasons), evidence.clock
     angles = 2 * np.pi * clock.step / (clock.year or 1) * np.arange(1, len(shares) + 1)
-    misses = np.abs(found.fitted.modes.eigenvalues - np.exp(1j * angles)[:, None]).min(axis=1)
-    if (
-        found.anomalies.deseasonalize
-        or shares[misses > thresholds.RESOLVED_HARMONIC * angles].sum() < thresholds.NOTABLE_SEASONS
-    ):
+    misses = np.abs(evidence.fitted.modes.eigenvalues - np.exp(1j * angles)[:, None]).min(axis=1)
+    unresolved = shares[misses > thresholds.RESOLVED_HARMONIC * angles].sum()
+    if evidence.anomalies.deseasonalize or unresolved < thresholds.NOTABLE_SEASONS:
         return None
     return Advice(
         f"A seasonal cycle holds {min(shares.sum(), 1):.0%} of the variance, and the modes do not "
@@ -103,49 +94,35 @@ def _seasons(found: Evidence) -> Advice | None:
     )
 
 
-def _trend(found: Evidence) -> Advice | None:
-    if (
-        found.shares.trend < thresholds.DOMINANT_TREND
-        or found.anomalies.detrend
-        or found.is_exponential
-    ):
+def _trend(evidence: Evidence) -> Advice | None:
+    """Advise removing a linear trend that holds much of the variance."""
+    share = evidence.shares.trend
+    if share < thresholds.DOMINANT_TREND or evidence.anomalies.detrend or evidence.is_exponential:
         return None
     return Advice(
-        f"A linear trend holds {found.shares.trend:.0%} of the variance. It reads as a mode that "
+        f"A linear trend holds {share:.0%} of the variance. It reads as a mode that "
         "hardly decays, and can hide others. Pass {detrend} to fit the departures from it.",
         detrend=True,
     )
 
 
-def _smoothed(found: Evidence) -> Advice | None:
-    smoothing, window = found.prefilter, found.sums.window
-    robust = found.fitted.solver.options.method == "robust"
-    if (
-        not (smoothing and robust)
-        or window.source_features
-        or smoothing.is_cleared_by(window.dual_lag)
-    ):
+def _smoothed(evidence: Evidence) -> Advice | None:
+    """Advise a wider gap for a record that was smoothed, unless the dual avoids that anyway."""
+    smoothing, window = evidence.prefilter, evidence.sums.window
+    own_past = evidence.fitted.solver.options.method == "robust" and not window.source_features
+    if not (smoothing and own_past) or smoothing.is_cleared_by(window.dual_lag):
         return None
-    steps, lag = smoothing.steps, smoothing.lag
-    kind = (
-        f"a running mean of {steps} steps"
-        if smoothing.is_mean
-        else f"a filter that cuts periods below about {steps} steps"
-    )
-    gap = Phrase(f"dual=xk.Dual(gap={lag})", f"--gap {lag}")
-    thinned = Phrase(f"with data.isel({{{found.dim!r}: slice(None, None, {steps})}})")
     return Advice(
-        "The record seems to have been smoothed, by {}. That invents oscillations. Pass {}, or "
-        "keep one step in {} {}.",
-        kind,
-        gap,
-        steps,
-        thinned,
+        f"The record seems to have been smoothed, by {smoothing}. That invents oscillations. "
+        f"Pass {{}}, or keep one step in {smoothing.steps} {{}}.",
+        Phrase(f"dual=xk.Dual(gap={smoothing.lag})", f"--gap {smoothing.lag}"),
+        Phrase(f"with data.isel({{{evidence.dim!r}: slice(None, None, {smoothing.steps})}})"),
     )
 
 
-def _regular_forcing(found: Evidence) -> Advice | None:
-    whole = found.fitted.solver.whole
+def _regular_forcing(evidence: Evidence) -> Advice | None:
+    """Warn of an input that its own later values predict exactly."""
+    whole = evidence.fitted.solver.whole
     if not whole.window.forcings or novelty(whole).min() > thresholds.LEAST_NOVELTY:
         return None
     return Advice(
@@ -157,16 +134,15 @@ def _regular_forcing(found: Evidence) -> Advice | None:
     )
 
 
-def _crowded_dual(found: Evidence) -> Advice | None:
-    solver, window = found.fitted.solver, found.sums.window
+def _crowded_dual(evidence: Evidence) -> Advice | None:
+    """Advise a smaller dual if there are too few samples for its entries."""
+    solver, window = evidence.fitted.solver, evidence.sums.window
     most = (count := int(solver.moments.count[0])) / thresholds.SAMPLES_PER_DUAL_ENTRY
     size = window.dual.size
     if solver.options.method != "robust" or size <= most or solver.dual_rank[0] <= most:
         return None
     delays = int(most * ((window.dual_delays or 0) + 1) / size) - 1
-    cure: Setting | Phrase = (
-        Setting("delays", delays) if delays >= 0 else Setting("eofs", int(most / 2))
-    )
+    cure: object = Setting("delays", delays) if delays >= 0 else Setting("eofs", int(most / 2))
     if delays >= 0 and window.dual_delays != window.delays:
         cure = Phrase(f"dual=xk.Dual(delays={delays})", f"--dual-delays {delays}")
     return Advice(
@@ -177,10 +153,11 @@ def _crowded_dual(found: Evidence) -> Advice | None:
     )
 
 
-def _only_noise(found: Evidence) -> Advice | None:
-    if found.fitted.solver.stands_above_noise()[0]:
+def _only_noise(evidence: Evidence) -> Advice | None:
+    """Warn if no canonical correlation stands above the noise edge."""
+    if evidence.fitted.solver.stands_above_noise()[0]:
         return None
-    if found.sums.window.forcings:
+    if evidence.sums.window.forcings:
         return Advice(
             "Beyond any response within the same step, nothing stands above noise, so these modes "
             "mean nothing. The record holds only noise otherwise, or is too short."
@@ -191,9 +168,10 @@ def _only_noise(found: Evidence) -> Advice | None:
     )
 
 
-def _rank_in_the_noise(found: Evidence) -> Advice | None:
-    fitted = found.fitted
-    if "rank" in found.automatic or np.abs(fitted.modes.eigenvalues).max() <= _GROWING:
+def _rank_in_the_noise(evidence: Evidence) -> Advice | None:
+    """Advise a lower rank if a given one exceeds the signal rank, and a mode grows."""
+    fitted = evidence.fitted
+    if "rank" in evidence.automatic or np.abs(fitted.modes.eigenvalues).max() <= _GROWING:
         return None
     if fitted.rank <= (signal := int(fitted.solver.signal_rank[0])):
         return None
@@ -204,45 +182,34 @@ def _rank_in_the_noise(found: Evidence) -> Advice | None:
     )
 
 
-def _slow_mode(found: Evidence) -> Advice | None:
-    """A leading mode that lasts much of the record, and does not oscillate within it."""
-    eigenvalues, samples = found.fitted.modes.eigenvalues, found.samples
-    longest = (
-        thresholds.LONGEST_FORCED_MEMORY
-        if found.sums.window.forcings
-        else thresholds.LONGEST_MEMORY
-    )
-    lasting = np.abs(eigenvalues) > np.exp(-1 / (longest * samples))
-    steady = np.abs(np.angle(eigenvalues)) * samples < 2 * np.pi * thresholds.FEWEST_CYCLES
-    leading = found.variance >= min(found.variance.max(), thresholds.LEADING_MODE)
-    if (
-        not (slow := lasting & steady & leading).any()
-        or found.is_exponential
-        or not found.sums.center
-    ):
+def _slow_mode(evidence: Evidence) -> Advice | None:
+    """Advise detrending if a leading mode lasts much of the record, and does not oscillate."""
+    eigenvalues, samples = evidence.fitted.modes.eigenvalues, evidence.samples
+    forced = evidence.sums.window.forcings
+    longest = thresholds.LONGEST_FORCED_MEMORY if forced else thresholds.LONGEST_MEMORY
+    slow = np.abs(eigenvalues) > np.exp(-1 / (longest * samples))
+    slow &= np.abs(np.angle(eigenvalues)) * samples < 2 * np.pi * thresholds.FEWEST_CYCLES
+    slow &= evidence.variance >= min(evidence.variance.max(), thresholds.LEADING_MODE)
+    if not slow.any() or evidence.is_exponential or not evidence.sums.center:
         return None
-    growth = np.log(np.abs(eigenvalues[slow]).max())
-    lasts = (
-        f"lasts {_rounded(-found.clock.time_step / growth)} {{}}"
-        if growth < 0
-        else "does not decay"
-    )
-    degree = found.anomalies.detrend + 1
-    cure = " Pass {detrend} to remove one of the next degree." * (
-        degree <= thresholds.HIGHEST_DEGREE
+    rate = np.log(np.abs(eigenvalues[slow]).max()) / evidence.clock.time_step
+    lasts = f"lasts {_rounded(-1 / rate)} {{}}" if rate < 0 else "does not decay"
+    degree, cure = (
+        evidence.anomalies.detrend + 1,
+        " Pass {detrend} to remove one of the next degree.",
     )
     return Advice(
         f"A leading mode does not oscillate, and {lasts}. The record is too short to tell that "
-        f"from a trend.{cure}",
-        found.clock.units,
+        f"from a trend.{cure if degree <= thresholds.HIGHEST_DEGREE else ''}",
+        evidence.clock.units,
         detrend=degree if degree > 1 else True,
     )
 
 
-def _short_window(found: Evidence) -> Advice | None:
-    """One or two series show a lasting oscillation only if the window covers a good part of it."""
-    window, clock, modes = found.sums.window, found.clock, found.fitted.modes
-    if "delays" not in found.automatic or window.features > 2:
+def _short_window(evidence: Evidence) -> Advice | None:
+    """Advise more delays if one or two series have a period far longer than the window."""
+    window, clock, modes = evidence.sums.window, evidence.clock, evidence.fitted.modes
+    if "delays" not in evidence.automatic or window.features > 2:
         return None
     angles = np.abs(np.angle(modes.eigenvalues))
     lasting = (angles > 0) & (np.abs(modes.eigenvalues) > np.exp(-angles / (2 * np.pi)))
@@ -255,35 +222,39 @@ def _short_window(found: Evidence) -> Advice | None:
         "{} {}, which may be far off. Pass {delays}.",
         _rounded(steps * clock.time_step),
         clock.units,
-        delays=round(min(steps / 3, found.sums.count / thresholds.SAMPLES_PER_ENTRY_TRIED)),
+        delays=round(min(steps / 3, evidence.sums.count / thresholds.SAMPLES_PER_ENTRY_TRIED)),
     )
 
 
-def _accidental_growth(found: Evidence) -> Advice | None:
-    """Growth that would hardly show within the record's length is a neutral mode's scatter.
+def _false_growth(evidence: Evidence) -> Advice | None:
+    """Warn of growth that given settings produce, and that the record does not bear out.
 
-    The automatic settings were chosen for their forecasts, which hold such modes neutral anyway.
+    Growth that would hardly show within the record is only a neutral mode's scatter. Automatic
+    settings need no warning, as they were chosen for forecasts that hold such modes neutral.
     """
-    telling = np.abs(found.fitted.modes.eigenvalues) > max(np.exp(1 / found.sums.count), _GROWING)
-    telling &= found.variance > thresholds.NOTABLE_MODE
-    given = [name for name in ("delays", "rank") if name not in found.automatic]
-    if not (given and telling.any() and (telling & found.accidental).any()):
+    notable = np.abs(evidence.fitted.modes.eigenvalues) > max(
+        np.exp(1 / evidence.sums.count), _GROWING
+    )
+    notable &= evidence.variance > thresholds.NOTABLE_MODE
+    given = [name for name in ("delays", "rank") if name not in evidence.automatic]
+    if not (given and notable.any() and (notable & evidence.accidental).any()):
         return None
     return Advice(
         "A mode grows by accident: the record does not bear out the growth of modes {}, so "
         "forecasts hold them neutral. Pass {}.",
-        np.flatnonzero(telling & found.accidental).tolist(),
+        np.flatnonzero(notable & evidence.accidental).tolist(),
         Setting(given[0], "auto"),
     )
 
 
-def _few_years(found: Evidence) -> Advice | None:
-    if not (harmonics := found.sums.window.harmonics):
+def _few_years(evidence: Evidence) -> Advice | None:
+    """Advise fewer harmonics if the record has too few years for their parameters."""
+    if not (harmonics := evidence.sums.window.harmonics):
         return None
-    waves, in_a_year = 2 * harmonics + 1, (found.clock.year or 0) / found.clock.step
-    rank, count = found.fitted.rank, found.sums.count
-    each = max(thresholds.SAMPLES_PER_PARAMETER * rank, thresholds.SAMPLES_PER_HARMONIC)
-    if count >= (needed := max(waves * each, (waves + 0.5) * in_a_year)):
+    waves, in_a_year = 2 * harmonics + 1, (evidence.clock.year or 0) / evidence.clock.step
+    rank, count = evidence.fitted.rank, evidence.sums.count
+    per_harmonic = max(thresholds.SAMPLES_PER_PARAMETER * rank, thresholds.SAMPLES_PER_HARMONIC)
+    if count >= (needed := max(waves * per_harmonic, (waves + 0.5) * in_a_year)):
         return None
     return Advice(
         "The record has too few years for {seasonal} "
@@ -294,18 +265,18 @@ def _few_years(found: Evidence) -> Advice | None:
     )
 
 
-def _growing_year(found: Evidence) -> Advice | None:
-    model = found.fitted.model
-    least = max(np.exp(1 / found.sums.count), np.abs(model.annual.eigenvalues).max())
-    if not isinstance(model, SeasonalModel) or model.growth <= least:
+def _growing_year(evidence: Evidence) -> Advice | None:
+    """Advise fewer harmonics if the seasonal dynamics grow over a whole year."""
+    least = max(np.exp(1 / evidence.sums.count), np.abs(evidence.fitted.modes.eigenvalues).max())
+    if not evidence.fitted.seasons or evidence.fitted.seasons.cycle.growth <= least:
         return None
     return Advice(
         "The seasonal dynamics grow over the year as a whole, so forecasts hold them neutral. "
         "Pass {seasonal}.",
-        seasonal=found.sums.window.harmonics - 1,
+        seasonal=evidence.sums.window.harmonics - 1,
     )
 
 
 def _rounded(value: float) -> str:
-    """Three digits, with no exponent."""
+    """Return a number in three digits, with no exponent."""
     return np.format_float_positional(value, 3, fractional=False, trim="-")

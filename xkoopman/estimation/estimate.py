@@ -1,81 +1,95 @@
 """The one way from moments and settings to a state-space model.
 
-    moments --solver--> A and its modes --> steady or seasonal model --> forecasts, simulations
+    moments --solver--> A and its modes --> B and D, K and Σ, R --> StateSpace
 
 Fits, replicates, scans and maps all call `estimate`. Each stage is computed when it is first asked
 for, so a replicate pays only for eigenvalues, and a saved model does not factor G0 again.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
+from xkoopman.arrays import Array
 from xkoopman.covariance.canonical import given_forcing
 from xkoopman.covariance.moments import Moments
-from xkoopman.estimation.forcing import response_of
-from xkoopman.estimation.memory import Memory, memory_of, modelled_memory
+from xkoopman.estimation.forcing import InputMatrices, input_matrices
+from xkoopman.estimation.memory import Autocovariance, Memory
 from xkoopman.estimation.rank import choose_rank
+from xkoopman.estimation.seasonal import SeasonalEstimate
 from xkoopman.estimation.solver import SolveOptions, Solver
+from xkoopman.estimation.steady import stationary_eigenvalues, steady_model
 from xkoopman.statespace.modes import Modes
-from xkoopman.statespace.response import Response
-from xkoopman.statespace.seasonal import SeasonalModel
-from xkoopman.statespace.steady import SteadyModel
+from xkoopman.statespace.system import StateSpace
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The estimate at one rank, for each series of the moments."""
+    """The estimate at one rank. From `modes` on, the moments must be those of a single series."""
 
     solver: Solver
     rank: int
-    known: Modes | None = None  # of a single series that was solved before
+    known: Modes | None = None  # the modes, if they were solved before
 
     @property
     def moments(self) -> Moments:
         return self.solver.moments
 
-    def at_rank(self, rank: int) -> "Estimate":
-        """Another rank, from the same factors."""
-        return Estimate(self.solver, rank)
-
-    def memory(self) -> Memory:
-        """The signal's memory and the noise. Of the modes, it needs only their shapes."""
-        if self.moments.window.forcings:
-            return modelled_memory(self.model.annual)
-        if self.known:
-            return memory_of(self.moments, self.known.eigenvalues[None], self.known.right[None])
-        return memory_of(self.moments, *self.solver.eigenpairs(self.rank))
-
-    def all_modes(self) -> Modes:
-        """With a leading axis of series."""
-        return self.solver.solve(self.rank)
-
     @cached_property
     def modes(self) -> Modes:
-        """Those of a single series."""
-        return self.known or Modes(*(part[0] for part in self.all_modes()))
+        return self.known or Modes(*(part[0] for part in self.solver.solve(self.rank)))
 
     @cached_property
-    def response(self) -> Response:
-        """That of a single series to its forcing."""
-        return response_of(self.solver.whole, self.modes)
+    def memory(self) -> Memory:
+        """The signal's memory, and the noise."""
+        if self.moments.window.forcings:
+            return Autocovariance.of_model(self.system).memory()
+        eigenvalues, right = self.modes.eigenvalues[None], self.modes.right[None]
+        return Autocovariance.of(self.moments, eigenvalues, right).checked_memory(self.moments)
 
     @cached_property
-    def free_moments(self) -> Moments:
-        """Those of what any forcing leaves of the series."""
+    def _inputs(self) -> InputMatrices:
+        return input_matrices(self.solver.whole, self.modes)
+
+    @cached_property
+    def unforced_moments(self) -> Moments:
+        """The moments of the part of the series that a forcing does not explain."""
         if not self.moments.window.forcings:
             return self.moments
-        return given_forcing(self.solver.whole, 0).about(self.response.level)
+        return given_forcing(self.solver.whole, 0).about(self._inputs.level)
 
     @cached_property
-    def model(self) -> SteadyModel | SeasonalModel:
-        """The state-space model of a single series, whose annual mean has these `modes`."""
-        annual = SteadyModel(self.free_moments, self.modes)
-        if not self.moments.window.harmonics:
-            return annual
-        return SeasonalModel.of(annual, *self.solver.bases(self.rank))
+    def system(self) -> StateSpace:
+        """The annual-mean model with the eigenvalues just as they were estimated, and no R yet."""
+        return steady_model(self.unforced_moments, self.modes, self._inputs)
+
+    @cached_property
+    def seasons(self) -> SeasonalEstimate | None:
+        """The seasonal dynamics, if the sums hold any harmonics."""
+        return (
+            SeasonalEstimate.of(self.solver, self.modes) if self.moments.window.harmonics else None
+        )
+
+    def annual_model(self, neutral: Array) -> StateSpace:
+        """Return the annual-mean model, with the `neutral` modes held on the unit circle."""
+        eigenvalues = self.modes.eigenvalues
+        return self._model(eigenvalues / np.where(neutral, np.abs(eigenvalues), 1), neutral)
+
+    def stationary_model(self, annual: StateSpace, neutral: Array) -> StateSpace:
+        """Return the `annual` model with its `neutral` modes damped, for simulations."""
+        return self._model(stationary_eigenvalues(annual, neutral), neutral)
+
+    def _model(self, eigenvalues: Array, neutral: Array) -> StateSpace:
+        modes = self.modes._replace(eigenvalues=eigenvalues)
+        if neutral.any():
+            system = steady_model(self.unforced_moments, modes, self._inputs, neutral)
+        else:
+            system = self.system
+        return replace(system, R=self.memory.noise[0])
 
 
 def estimate(moments: Moments, options: SolveOptions, known: Modes | None = None) -> Estimate:
-    """The model that `options` ask of these `moments`. Modes that are `known` are kept."""
+    """Return the estimate that `options` ask of these `moments`, keeping any `known` modes."""
     solver = Solver(moments, options)
     return Estimate(solver, len(known.eigenvalues) if known else choose_rank(solver), known)

@@ -30,18 +30,18 @@ class HalfWidths:
 def scatter(
     eigenvalues: Array, replicates: list[Array], counts: Array, block_steps: float, level: float
 ) -> HalfWidths:
-    """The jackknife, with each block weighted by its `counts` of windows."""
-    found = np.array([partners(eigenvalues, replicate) for replicate in replicates])
+    """Return the jackknife's half-widths, with each block weighted by its `counts` of windows."""
+    matched = np.array([partners(eigenvalues, replicate) for replicate in replicates])
     distances = np.abs(eigenvalues[:, None] - eigenvalues)
     np.fill_diagonal(distances, np.inf)
     # Beyond half-way to a neighbour, or to zero, a replicate may be some other mode.
     reach = np.minimum(distances.min(axis=1) / 2, np.abs(eigenvalues))
-    unmatched = ~(np.abs(found - eigenvalues) < reach).all(axis=0)
+    unmatched = ~(np.abs(matched - eigenvalues) < reach).all(axis=0)
     too_slow = np.abs(logarithm(eigenvalues)[0]) * block_steps < thresholds.DECAY_TIMES_IN_A_BLOCK
     if np.isinf(block_steps):
         too_slow[:] = False
     unknown = unmatched | too_slow
-    ratios = np.divide(found, eigenvalues, out=np.ones_like(found), where=~unknown)
+    ratios = np.divide(matched, eigenvalues, out=np.ones_like(matched), where=~unknown)
     growth, angle = (
         np.where(unknown, np.inf, half_width(each, counts, level)) for each in logarithm(ratios)
     )
@@ -49,16 +49,16 @@ def scatter(
 
 
 def deviations(changes: Array, counts: Array, level: float) -> Array:
-    """From the (block, ...) `changes` that leaving out each block makes, by Student's t.
+    """Return terms whose squares add up to that of the half-width, by Student's t.
 
-    Their squares add up to that of the half-width, for any linear function of the estimate.
+    `changes` is (block, ...), and holds what leaving out each block does to the estimate. The same
+    holds for any linear function of the terms.
     """
     shares = (counts / counts.sum()).reshape(-1, *[1] * (changes.ndim - 1))
-    odds, factor = 1 / shares - 1, -scipy.special.stdtrit(len(counts) - 1, (1 - level) / 2)
-    pseudo = odds * changes
-    return np.asarray(
-        factor * (pseudo - (shares * pseudo).sum(axis=0)) / np.sqrt(odds * len(counts))
-    )
+    odds = 1 / shares - 1
+    factor = -scipy.special.stdtrit(len(counts) - 1, (1 - level) / 2) / np.sqrt(odds * len(counts))
+    pseudovalues = odds * changes
+    return np.asarray(factor * (pseudovalues - (shares * pseudovalues).sum(axis=0)))
 
 
 def half_width(changes: Array, counts: Array, level: float) -> Array:
@@ -66,7 +66,7 @@ def half_width(changes: Array, counts: Array, level: float) -> Array:
 
 
 def simulated_half_width(changes: Array, level: float) -> Array:
-    """From the (replicate, ...) `changes` that simulations show."""
+    """Return the half-width from the (replicate, ...) `changes` that simulations show."""
     # The model is itself an estimate, and so is its scatter. Student's t allows for that.
     outer, freedom = thresholds.OUTER_SHARE, thresholds.SIMULATED_FREEDOM
     factor = scipy.special.stdtrit(freedom, (1 - level) / 2) / scipy.special.ndtri(outer / 2)
@@ -74,7 +74,7 @@ def simulated_half_width(changes: Array, level: float) -> Array:
 
 
 def bounds(eigenvalues: Array, growth: Array, angle: Array, step: float) -> dict[str, Array]:
-    """(mode, 2) bounds on the rates and times, from half-widths in one step."""
+    """Return (mode, 2) bounds on the rates and times, from half-widths in one step."""
     best = rates_and_times(eigenvalues, step)
     sides = np.array([-1, 1])
     finite_rate = np.where(np.isfinite(growth), best["growth_rate"], 0)
@@ -94,15 +94,17 @@ def bounds(eigenvalues: Array, growth: Array, angle: Array, step: float) -> dict
 
 
 def simulated_scatter(eigenvalues: Array, replicates: list[Array], level: float) -> HalfWidths:
-    """Half-widths from fits to simulations of a model that has these `eigenvalues`."""
-    found = np.array([partners(eigenvalues, replicate) for replicate in replicates])
+    """Return the half-widths from fits to simulations of a model with these `eigenvalues`."""
+    matched = np.array([partners(eigenvalues, replicate) for replicate in replicates])
     distances = np.abs(eigenvalues[:, None] - eigenvalues)
     # A pair may fall onto the real axis, which its interval then reaches.
     twins = eigenvalues[:, None] == eigenvalues.conj()
     distances[np.eye(len(distances), dtype=bool) | twins] = np.inf
     reach = np.minimum(distances.min(axis=1) / 2, np.abs(eigenvalues))
-    unmatched = ~(np.median(np.abs(found - eigenvalues), axis=0) < reach)
-    changes = logarithm(np.divide(found, eigenvalues, out=np.ones_like(found), where=~unmatched))
+    unmatched = ~(np.median(np.abs(matched - eigenvalues), axis=0) < reach)
+    changes = logarithm(
+        np.divide(matched, eigenvalues, out=np.ones_like(matched), where=~unmatched)
+    )
     growth, angle = (simulated_half_width(each, level) for each in changes)
     growth[unmatched] = angle[unmatched] = np.inf
     return HalfWidths(growth, angle, unmatched, np.zeros_like(unmatched))

@@ -12,35 +12,37 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xkoopman import thresholds
 from xkoopman.arrays import Array, adjoint, diagonal, inverse_root, reciprocal
 from xkoopman.covariance.moments import Moments
-from xkoopman.statespace.steady import SteadyModel
+from xkoopman.statespace.system import StateSpace
 
-# Every lag at first, and then steps of 2% up to any memory that a record could show.
+# These are every lag at first, and then steps of 2% up to any memory that a record could show.
 _LAGS = np.unique(np.r_[np.arange(50), np.round(50 * 1.02 ** np.arange(720))])
 _FREQUENCIES = np.exp(1j * np.linspace(-np.pi, np.pi, 65))
-_ENDS = np.array([-1, 1])  # where the spectrum of one real mode is least
-_SHARP = 0.98  # a mode of a larger modulus is a line, which adds nothing to the noise floor
+_ENDS = np.array([-1, 1])  # The spectrum of one real mode is least at one of these.
+_SHARP = 0.98  # A mode of a larger modulus is a line, which adds nothing to the noise floor.
 
 
 class Memory(NamedTuple):
-    """For each series."""
+    """The memory and the noise of each series."""
 
-    steps: Array  # after which the signal's autocorrelation first falls to 1/e
+    steps: Array  # after which the signal's autocorrelation first falls to 1/e; NaN if unknown
     noise: Array  # (series, feature): the variance of the measurement noise
-    variance: Array  # (series, feature): that of the record
+    variance: Array  # (series, feature): the variance of the record
 
 
-class _Covariances(NamedTuple):
-    """Each feature's autocovariance: the modes' parts at a first `lag`, and the variance."""
+class Autocovariance(NamedTuple):
+    """Each feature's autocovariance, as the modes' parts at the first lag beyond the noise."""
 
     parts: Array  # (series, feature, mode)
-    variance: Array
-    eigenvalues: Array  # (series, 1, mode), with none that grows
+    variance: Array  # (series, feature)
+    eigenvalues: Array  # (series, 1, mode), with growing ones held neutral
     lag: int
 
     @classmethod
-    def of(cls, moments: Moments, eigenvalues: Array, right: Array) -> "_Covariances":
+    def of(cls, moments: Moments, eigenvalues: Array, right: Array) -> "Autocovariance":
+        """Split the record's own among (series, mode) `eigenvalues` with `right` eigenvectors."""
         window = moments.window
         lag, later = (window.dual_lag, window.now) if window.dual_lag > 1 else (1, window.next)
         sample = window.samples(later.positions.start - lag, later.positions.start - lag + 1)
@@ -49,63 +51,83 @@ class _Covariances(NamedTuple):
         parts = unit[:, : window.features] * (inverse @ moments.gram(later, sample)).swapaxes(1, 2)
         return cls(parts, diagonal(moments.gram(sample, sample)), _held(eigenvalues), lag)
 
+    @classmethod
+    def of_model(cls, system: StateSpace) -> "Autocovariance":
+        """Return a model's own, as that of a forced record holds its response too."""
+        variance, cross = system.covariances()
+        parts = system.patterns * (system.to_modes @ cross).T
+        return cls(parts[None], diagonal(variance)[None], _held(system.eigenvalues[None]), 1)
+
     @property
-    def at_zero(self) -> Array:
-        with np.errstate(all="ignore"):  # an eigenvalue may be 0
-            found = self.parts / self.eigenvalues**self.lag
-        return np.asarray(np.nan_to_num(found, posinf=0, neginf=0))
+    def _at_zero(self) -> Array:
+        """The modes' parts Bᵢ, traced back to lag 0."""
+        with np.errstate(all="ignore"):  # An eigenvalue may be 0.
+            parts = self.parts / self.eigenvalues**self.lag
+        return np.asarray(np.nan_to_num(parts, posinf=0, neginf=0))
+
+    def _of_modes(self, lags: Array) -> Array:
+        """Return tr Λ(h) of the modes alone, as (series, lag)."""
+        early, late = lags[lags < self.lag, None], lags[lags >= self.lag, None] - self.lag
+        terms = [
+            parts.sum(axis=1)[:, None] * self.eigenvalues**powers
+            for parts, powers in ((self._at_zero, early), (self.parts, late))
+        ]
+        return np.asarray(np.concatenate(terms, axis=1).sum(axis=2).real)
 
     def noise(self) -> Array:
-        at_zero = self.at_zero
-        floor = _noise_floor(self.variance, at_zero, self.eigenvalues)
-        return np.asarray(np.clip(self.variance - at_zero.sum(axis=2).real, 0, floor))
+        """Return R. No white noise can exceed the least value of a feature's spectrum."""
+        parts, sharp = self._at_zero, np.abs(self.eigenvalues) > _SHARP
+        one_real_mode = sharp.shape[2] == 1 and not self.eigenvalues.imag.any()
+        turns = _ENDS if one_real_mode else _FREQUENCIES
+        turned = (self.eigenvalues * ~sharp).swapaxes(1, 2) * turns
+        without_lines = self.variance - (parts * sharp).sum(axis=2).real
+        spectrum = without_lines[..., None] + 2 * (parts @ (turned / (1 - turned))).real
+        floor = np.clip(spectrum.min(axis=2), 0, self.variance)
+        return np.asarray(np.clip(self.variance - parts.sum(axis=2).real, 0, floor))
+
+    def noise_fraction(self) -> Array:
+        return np.asarray(self.noise().sum(axis=1) * reciprocal(self.variance.sum(axis=1)))
+
+    def memory(self) -> Memory:
+        noise, lags = self.noise(), np.r_[np.arange(self.lag), self.lag + _LAGS]
+        curve = self._of_modes(lags)
+        curve[:, 0] = (self.variance - noise).sum(axis=1)
+        return Memory(_first_fall(curve, lags), noise, self.variance)
+
+    def checked_memory(self, moments: Moments) -> Memory:
+        """Return the `memory` of a single series, or NaN if the gap is too wide for it.
+
+        Where the record loses its correlation within the dual's gap, the modes are traced back far,
+        which magnifies their errors. The record's own autocovariance is then the check. The modes'
+        part must be largest at lag 0, and the rest must be noise that is forgotten within the gap.
+        """
+        window, memory = moments.window, self.memory()
+        lagged = moments.gram(window.samples(0, window.span), window.samples(0, 1))[0]
+        by_feature = np.einsum("hii->hi", lagged.reshape(window.span, window.features, -1))
+        record = by_feature.real.sum(axis=1)[: self.lag + window.delays + 1]
+        if (record[: self.lag] > record[0] / np.e).all():
+            return memory
+        modes = self._of_modes(np.arange(len(record)))[0]
+        tolerance = thresholds.TRACED_ERROR * record[0]
+        allowed = (record[0] - modes[0]) * (np.arange(len(record)) < self.lag) + tolerance
+        signal = (memory.variance - memory.noise).sum()
+        valid = max(np.abs(modes).max() - modes[0], abs(signal - modes[0])) < tolerance
+        visible = np.abs(modes[self.lag :]).max() > tolerance / 2
+        if valid and visible and (np.abs(record - modes) <= allowed).all():
+            return memory
+        noise = np.clip(memory.variance - np.abs(by_feature[1]), 0, memory.noise)
+        return Memory(np.array([np.nan]), noise, memory.variance)
 
 
 def _held(eigenvalues: Array) -> Array:
     return np.asarray((eigenvalues / np.maximum(np.abs(eigenvalues), 1))[:, None])
 
 
-def memory_of(moments: Moments, eigenvalues: Array, right: Array) -> Memory:
-    """From (series, mode) `eigenvalues` and their (series, entry, mode) `right` eigenvectors."""
-    return _memory(_Covariances.of(moments, eigenvalues, right))
-
-
-def noise_fraction(moments: Moments, eigenvalues: Array, right: Array) -> Array:
-    """The share of the variance that is white noise, without the cost of the memory."""
-    own = _Covariances.of(moments, eigenvalues, right)
-    return np.asarray(own.noise().sum(axis=1) * reciprocal(own.variance.sum(axis=1)))
-
-
-def modelled_memory(model: SteadyModel) -> Memory:
-    """From the model's own covariances, as the record's hold its response to a forcing too."""
-    variance, first = model.system.covariances(stationary=True)
-    parts = model.predictor.patterns.T * (model.to_modes @ first).T
-    return _memory(
-        _Covariances(parts[None], diagonal(variance)[None], _held(model.eigenvalues[None]), 1)
-    )
-
-
-def _memory(own: _Covariances) -> Memory:
-    (parts, variance, held, lag), noise = own, own.noise()
-    covariances = parts.sum(axis=1)[:, None] * held ** _LAGS[:, None]
-    early = [(own.at_zero * held**each).sum(axis=(1, 2)).real for each in range(1, lag)]
-    curve = np.column_stack([(variance - noise).sum(axis=1), *early, covariances.sum(axis=2).real])
-    return Memory(_first_fall(curve, np.r_[np.arange(lag), lag + _LAGS]), noise, variance)
-
-
-def _noise_floor(variance: Array, parts: Array, eigenvalues: Array) -> Array:
-    """The least value of each feature's spectrum. No white noise can exceed it."""
-    sharp = np.abs(eigenvalues) > _SHARP
-    rest = variance - (parts * sharp).sum(axis=2).real
-    turned = (eigenvalues * ~sharp).swapaxes(1, 2) * (
-        _FREQUENCIES if eigenvalues.shape[2] > 1 or eigenvalues.imag.any() else _ENDS
-    )
-    spectrum = rest[..., None] + 2 * (parts @ (turned / (1 - turned))).real
-    return np.asarray(np.clip(spectrum.min(axis=2), 0, variance))
-
-
 def _first_fall(curve: Array, lags: Array) -> Array:
-    """Between two lags it is interpolated, exponentially where the curve stays positive."""
+    """Return the lag at which each (series, lag) `curve` first falls to 1/e of its first value.
+
+    Between two lags it is interpolated, exponentially where the curve stays positive.
+    """
     with np.errstate(all="ignore"):
         correlation = np.nan_to_num(curve / curve[:, :1], posinf=0, neginf=0)
         correlation[:, 0] = 1

@@ -18,7 +18,7 @@ from xkoopman.records.axis import Axis
 
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT, _SEGMENTS = 32, 1024, 5
 _MOST_FEATURES = 12
-_LOWEST_BIN = 4  # the taper leaks the mean into those below
+_LOWEST_BIN = 4  # The taper leaks the mean into the bins below this.
 _DEPTHS = 1, 0.99, 0.9  # of the zeros, which rounding and later noise fill
 
 
@@ -30,12 +30,17 @@ class Prefilter(NamedTuple):
     is_mean: bool
 
     def is_cleared_by(self, lag: int) -> bool:
-        """Only a centred mean of an even length needs the last step."""
+        """Return whether a gap of `lag` is wide enough. An even mean is taken as not centred."""
         return lag >= max(self.lag - (self.steps % 2 == 0), 2)
+
+    def __str__(self) -> str:
+        if self.is_mean:
+            return f"a running mean of {self.steps} steps"
+        return f"a filter that cuts periods below about {self.steps} steps"
 
 
 def find_prefilter(sample: Subsample, axis: Axis) -> Prefilter | None:
-    """The longest smoothing among the first features, in the rows of `sample` that are in a row."""
+    """Return the longest smoothing in the first features, from consecutive rows of `sample`."""
     whole = np.flatnonzero((sample.counts > 0) & (sample.counts % 1 == 0))
     values = sample.totals[whole, :_MOST_FEATURES].real / sample.counts[whole, None]
     breaks = np.abs(np.diff(axis.positions(sample.rows[whole])) / axis.step - 1) > 0.5
@@ -45,12 +50,12 @@ def find_prefilter(sample: Subsample, axis: Axis) -> Prefilter | None:
         return None
     power, segments = welch
     alive = power[:, power.min(axis=0) > 0].T
-    found = (_low_pass(each) or _running_mean(np.log(each), segments) for each in alive)
-    return max(filter(None, found), key=lambda each: each.lag, default=None)
+    candidates = (_low_pass(each) or _running_mean(np.log(each), segments) for each in alive)
+    return max(filter(None, candidates), key=lambda each: each.lag, default=None)
 
 
 def _spectrum(runs: list[Array]) -> tuple[Array, float] | None:
-    """Welch's (frequency, feature) estimate, and how many segments long the runs are.
+    """Return Welch's (frequency, feature) estimate, and how many segments long the runs are.
 
     Blackman and Harris's taper keeps the zeros deep.
     """
@@ -75,13 +80,13 @@ def _taper(size: int) -> Array:
 
 @cache
 def _responses(bins: int) -> tuple[Array, Array, list[Prefilter]]:
-    """A basis of cubics in log f, and the log response of each running mean beyond a cubic."""
+    """Return a basis of cubics in log f, and the log response of each running mean beyond it."""
     size = 2 * (bins + _LOWEST_BIN)
     frequencies, taper = np.arange(_LOWEST_BIN, size // 2) / size, _taper(size)
     cubics = np.linalg.qr(np.vander(np.log(frequencies), 4))[0]
     responses, means = [], []
     for steps, depth, times in product(range(2, size // 6 + 1), _DEPTHS, (1, 2)):
-        blur = taper[steps:] @ taper[:-steps] / (taper @ taper)  # the taper fills narrow zeros
+        blur = taper[steps:] @ taper[:-steps] / (taper @ taper)  # The taper fills narrow zeros.
         zeros = 1 - depth * blur * np.cos(2 * np.pi * frequencies * steps)
         responses.append(times * np.log(zeros / np.sin(np.pi * frequencies) ** 2))
         # A centred mean of an even length has half weights at its ends, and so one more step.
@@ -90,31 +95,27 @@ def _responses(bins: int) -> tuple[Array, Array, list[Prefilter]]:
 
 
 def _running_mean(logarithm: Array, segments: float) -> Prefilter | None:
+    """Return the running mean that best explains a log spectrum, if it does so clearly."""
     cubics, responses, means = _responses(len(logarithm))
-    rest = logarithm - cubics @ (cubics.T @ logarithm)
-    misfits = rest @ rest - 2 * responses @ rest + column_squares(responses.T)
+    residual = logarithm - cubics @ (cubics.T @ logarithm)
+    misfits = residual @ residual - 2 * responses @ residual + column_squares(responses.T)
     best = int(misfits.argmin())
     # The logarithm's variance is about 1 / (2 segments), and two bins make an independent one.
-    significant = (rest @ rest - misfits[best]) * segments > thresholds.RUNNING_MEAN_CHI_SQUARE
-    return (
-        means[best]
-        if significant and rest @ rest > thresholds.RUNNING_MEAN_GAIN * misfits[best]
-        else None
-    )
+    chi_square = (residual @ residual - misfits[best]) * segments
+    clear = residual @ residual > thresholds.RUNNING_MEAN_GAIN * misfits[best]
+    return means[best] if clear and chi_square > thresholds.RUNNING_MEAN_CHI_SQUARE else None
 
 
 def _low_pass(power: Array) -> Prefilter | None:
+    """Return the low-pass filter that would leave a cliff in this spectrum, if it has one."""
     level = np.median(sliding_window_view(np.pad(power, 4, "edge"), 9), axis=1)
-    bins, highest_beyond = (
-        np.arange(len(power)) + _LOWEST_BIN,
-        np.maximum.accumulate(level[::-1])[::-1],
-    )
+    bins = np.arange(len(power)) + _LOWEST_BIN
+    highest_beyond = np.maximum.accumulate(level[::-1])[::-1]
     drops = level / highest_beyond[np.minimum(2 * bins - _LOWEST_BIN, len(power) - 3)]
     # A pure tone has a cliff too, but no band of frequencies before it.
     broad = level < 1e3 * np.minimum.accumulate(level)
-    cliff = np.flatnonzero(
-        (drops > thresholds.LOW_PASS_DROP) & broad & (bins > 2 * _LOWEST_BIN + 2)
-    )
+    steep = drops > thresholds.LOW_PASS_DROP
+    cliff = np.flatnonzero(steep & broad & (bins > 2 * _LOWEST_BIN + 2))
     if not cliff.size:
         return None
     edge = np.flatnonzero(level > level[cliff[0]] / 10)[-1]

@@ -17,8 +17,7 @@ from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.estimation import jackknife
 from xkoopman.estimation.estimate import Estimate, estimate
-from xkoopman.estimation.memory import memory_of
-from xkoopman.statespace.response import Response
+from xkoopman.estimation.memory import Autocovariance
 from xkoopman.statespace.system import StateSpace
 
 _MOST_SIMULATIONS, _FEWEST_SIMULATIONS = 400, 40
@@ -33,36 +32,35 @@ class Replicates(NamedTuple):
 
     eigenvalues: list[Array]
     memories: Array  # in steps
-    responses: list[Response]  # with a forcing
+    systems: list[StateSpace]  # only with a forcing, for its response
 
     @classmethod
     def of(cls, samples: Iterable[Moments], fitted: Estimate) -> "Replicates":
+        """Solve each of the `samples` with the settings and the rank of the `fitted` estimate."""
         options = replace(fitted.solver.options, rank=fitted.rank)
-        eigenvalues, memories, responses = [], [], []
+        eigenvalues, memories, systems = [], [], []
         for moments in samples:
-            found = estimate(moments, options)
-            values, right = found.solver.eigenpairs(fitted.rank)
-            forced = moments.window.forcings
+            replicate = estimate(moments, options)
+            values, right = replicate.solver.eigenpairs(fitted.rank)
             eigenvalues += list(values)
-            memories += list(
-                (found.memory() if forced else memory_of(moments, values, right)).steps
-            )
-            responses += [found.response] if forced else []
-        return cls(eigenvalues, np.array(memories), responses)
+            if moments.window.forcings:
+                memories += list(replicate.memory.steps)
+                systems.append(replicate.system)
+            else:
+                memories += list(Autocovariance.of(moments, values, right).memory().steps)
+        return cls(eigenvalues, np.array(memories), systems)
 
 
 def without_each_block(sums: RecordSums, fitted: Estimate) -> tuple[Replicates, Array]:
-    """The replicates, and the number of windows that each leaves out."""
+    """Return the jackknife's replicates, and the number of windows that each leaves out."""
     counts = np.array([each.count[0] for each in sums.by_block.values()])
     return Replicates.of(sums.leaving_out_blocks(), fitted), counts
 
 
 def simulated(sums: RecordSums, fitted: Estimate, system: StateSpace) -> tuple[Replicates, float]:
-    """The replicates from records that `system` makes, and their share of the record's length."""
-    window, random = (
-        replace(sums.window, masked=False, harmonics=0, bridges=False),
-        np.random.default_rng(0),
-    )
+    """Return replicates from records that `system` makes, and their length over the record's."""
+    window = replace(sums.window, masked=False, harmonics=0, bridges=False)
+    random = np.random.default_rng(0)
     effective = int(fitted.moments.count[0])
     windows = min(effective, max(_MOST_WINDOWS, 20 * window.span))
     steps, size = windows + window.span - 1, max(window.now.size, window.dual.size)
@@ -71,7 +69,7 @@ def simulated(sums: RecordSums, fitted: Estimate, system: StateSpace) -> tuple[R
     values = steps * window.channels + (window.span * window.channels) ** 2
 
     def batch(size: int) -> Moments:
-        series = system.paths(random, system.P, np.zeros((1, steps), int), size)[:, 0]
+        series = system.paths(random, system.P[None], np.zeros((1, steps), int), size)[:, 0]
         channels = np.concatenate([series ** (power + 1) for power in range(window.powers)], axis=2)
         origin = np.zeros((size, window.channels))
         return Moments(lagged_sums(channels, window.span), window, origin, sums.center)
@@ -82,7 +80,7 @@ def simulated(sums: RecordSums, fitted: Estimate, system: StateSpace) -> tuple[R
 
 
 def grows_by_accident(sums: RecordSums, fitted: Estimate) -> Array:
-    """Mark the growing modes whose growth cannot be told from none.
+    """Return a mask of the growing modes whose growth cannot be told from none.
 
     True growth shows in the record: the mode's own amplitude rises at least half as fast as its
     eigenvalue says. It also survives leaving out any block.
@@ -95,10 +93,8 @@ def grows_by_accident(sums: RecordSums, fitted: Estimate) -> Array:
     now, later = (diagonal(left @ gram @ adjoint(left)) for gram in grams)
     true = growing & (later >= now * moduli)
     if true.any() and len(sums.by_block) >= thresholds.FEWEST_BLOCKS:
-        found, counts = without_each_block(sums, fitted)
-        sure = thresholds.SURE_OF_GROWTH
-        widths = jackknife.scatter(
-            fitted.modes.eigenvalues, found.eigenvalues, counts, np.inf, sure
-        ).growth
-        true[true] = np.log(moduli[true]) > widths[true]
+        others, counts = without_each_block(sums, fitted)
+        sure, eigenvalues = thresholds.SURE_OF_GROWTH, fitted.modes.eigenvalues
+        widths = jackknife.scatter(eigenvalues, others.eigenvalues, counts, np.inf, sure)
+        true[true] = np.log(moduli[true]) > widths.growth[true]
     return np.asarray(growing & ~true)

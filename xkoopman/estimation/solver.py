@@ -11,12 +11,14 @@ every singular value, and with g = f the two are EDMD, their Algorithms 2 and 1.
 A forcing adds a term in its values U within f. Those are regressed out of both sides first.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from xkoopman import thresholds
 from xkoopman.arguments import flag, number_or, one_of
 from xkoopman.arrays import NULL_VARIANCE, Array, adjoint, diagonal, inverse_root, outer, reciprocal
 from xkoopman.covariance.canonical import (
@@ -42,6 +44,8 @@ class SolveOptions:
     rank: int | Literal["auto"] | None
     method: str
     whiten: bool
+    oversampling: float = 1.0  # the rows for each independent one, in a record that was smoothed
+    drops_stop_band: bool = False  # whether whitening leaves out what such smoothing has removed
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rank", number_or("rank", self.rank, 1, "auto", None))
@@ -63,7 +67,10 @@ class Solver:
     """The singular value decomposition of G0, from which every rank follows. It is lazy."""
 
     def __init__(self, moments: Moments, options: SolveOptions) -> None:
-        self.whole, self.options = moments, options
+        self.whole = moments = copy(moments)
+        moments.oversampling = options.oversampling
+        moments.least_variance = thresholds.STOP_BAND if options.drops_stop_band else NULL_VARIANCE
+        self.options = options
         self.moments = given_forcing(moments, moments.window.past)
         self._robust = options.method == "robust"
         self._dual = moments.window.dual if self._robust else moments.window.now
@@ -110,7 +117,7 @@ class Solver:
         return self.moments.gram(self.moments.window.next, self._dual)
 
     def _least_variance_coordinates(self, rank: int) -> Array:
-        """The left inverse of W whose output varies least, by generalized least squares.
+        """Return the left inverse of W whose output varies least, by generalized least squares.
 
         W* itself weighs all of f alike, although its later samples hold forcing that came after
         t. An eigenfunction from W* would grow noisier with each delay.
@@ -120,53 +127,58 @@ class Solver:
         ridge = np.where(ridge > 0, ridge, 1)[:, None, None] * np.eye(w.shape[1])
         weights = adjoint(np.linalg.solve(covariance + ridge, w))
         inverse = np.linalg.solve(weights @ w, weights)
-        return np.asarray(inverse + (np.eye(rank) - inverse @ w) @ adjoint(w))  # mends rounding
+        return np.asarray(
+            inverse + (np.eye(rank) - inverse @ w) @ adjoint(w)
+        )  # This mends rounding.
 
     def _projector(self, rank: int, coordinates: Array | None = None) -> Array:
-        """The inverse of S, times W* or another left inverse of W."""
+        """Return the inverse of S, times W* or another left inverse of W."""
         coordinates = adjoint(self._svd.w[..., :rank]) if coordinates is None else coordinates
         return np.asarray(self._svd.inverse_s[:, :rank, None] * coordinates)
 
     def reduced_operator(self, rank: int) -> Array:
-        """The matrix A."""
+        """Return A = S⁻¹ W* G1 V."""
         return np.asarray(self._projector(rank) @ self._g1 @ self._svd.v[..., :rank])
 
     def bases(self, rank: int) -> tuple[Array, Array, Part]:
-        """W; V over S; and the part of the window that is the dual. For a single series."""
+        """Return W, V S⁻¹ and the part of the window that is the dual, for a single series."""
         v = self._svd.v[0, :, :rank] * self._svd.inverse_s[0, :rank]
         return self._svd.w[0, :, :rank], v, self._dual
 
     def state_space(self, rank: int) -> tuple[Array, Array, Array]:
-        """A, C and the map from the dual to the state. Lower ranks take their first entries."""
+        """Return A, C and the map from dual to state. A lower rank takes their first entries."""
         first = slice(self.moments.window.features)
         output = self._g0[:, first] @ self._svd.v[..., :rank]
         return self.reduced_operator(rank), output, adjoint(self._svd.v[..., :rank])
 
     def full_operator(self, rank: int) -> Array:
-        """G1 times the pseudo-inverse of G0, which acts on f itself."""
+        """Return G1 times the pseudo-inverse of G0, which acts on f itself."""
         return np.asarray(self._g1 @ self._svd.v[..., :rank] @ self._projector(rank))
 
     def eigenpairs(self, rank: int) -> tuple[Array, Array]:
-        """The eigenvalues in no order, and their right eigenvectors at any scale."""
+        """Return the eigenvalues in no order, and their right eigenvectors at any scale."""
         values, vectors = np.linalg.eig(self.reduced_operator(rank))
         return values.astype(complex), self._g0 @ self._svd.v[..., :rank] @ vectors
 
     def _ordered(self, rank: int) -> tuple[Array, Array]:
+        """Return the eigenvalues of A by falling modulus, and its eigenvectors."""
         operator = self.reduced_operator(rank)
-        if rank == 1:  # as in most maps, where LAPACK's calls would take a tenth of the time
+        if (
+            rank == 1
+        ):  # Most maps have this rank, and LAPACK's calls would take a tenth of their time.
             return operator[..., 0].astype(complex), np.ones(operator.shape, complex)
         values, vectors = (x.astype(complex) for x in np.linalg.eig(operator))
         order = by_falling_modulus(values)
         return np.take_along_axis(values, order, 1), np.take_along_axis(vectors, order[:, None], 2)
 
     def coordinates(self, rank: int) -> tuple[Array, Array, Array, Part]:
-        """The eigenvalues, each one's L and R with L G0 R = 1 and L G1 R = λ, and the dual."""
+        """Return the eigenvalues, vectors with L G0 R = 1 and L G1 R = λ for each, and the dual."""
         values, vectors = self._ordered(rank)
         left, right = _inverse(vectors) @ self._projector(rank), self._svd.v[..., :rank] @ vectors
         return values, left, right, self._dual
 
     def solve(self, rank: int) -> Modes:
-        """The eigenpairs, by falling modulus, with the positive frequency of a pair first."""
+        """Return the modes by falling modulus, with the positive frequency of a pair first."""
         values, vectors = self._ordered(rank)
         left = _inverse(vectors) @ self._projector(rank, self._least_variance_coordinates(rank))
         # G0 V equals W S, but keeps its relative accuracy in entries with tiny weights.
@@ -182,31 +194,33 @@ class Solver:
 
     @cached_property
     def signal_rank(self) -> Array:
-        """How many directions stand above noise."""
+        """How many canonical correlations stand above the noise edge."""
         moments, window = self.moments, self.moments.window
         now = whitener(moments, window.now)
         if self._robust:
-            found = count_above_noise(moments, self._g0, now, self._dual_whitener)
-            return np.asarray(np.minimum(found, self.supported_rank))
+            count = count_above_noise(moments, self._g0, now, self._dual_whitener)
+            return np.asarray(np.minimum(count, self.supported_rank))
         # EDMD has no dual, so the older half of its window stands in for one.
         middle = (window.past + window.span) // 2
         older, newer = window.samples(window.past, middle), window.samples(middle, window.span)
         whiteners = whitener(moments, newer), whitener(moments, older)
-        found = count_above_noise(moments, moments.gram(newer, older), *whiteners)
+        count = count_above_noise(moments, moments.gram(newer, older), *whiteners)
         extended = whitener(moments, window.samples(window.past, window.span))
         noise_free = dimensions(extended) <= dimensions(now)
-        return np.where(noise_free, self.supported_rank, np.minimum(found, self.supported_rank))
+        return np.where(noise_free, self.supported_rank, np.minimum(count, self.supported_rank))
 
     def stands_above_noise(self) -> Array:
-        """Whether any direction does. The leading one usually settles it, at little cost."""
+        """Return whether any direction does. The leading one usually settles it cheaply."""
         moments, window = self.moments, self.moments.window
         w, v = self._svd.w[..., :1], self._svd.v[..., :1]
-        other = self._dual if self._robust else window.samples(window.span - 1, window.span)
+        instrument = self._dual if self._robust else window.samples(window.span - 1, window.span)
         if not self._robust:
-            v = moments.gram(other, window.now) @ w
-        spreads = (adjoint(w) @ self._covariance @ w) * (adjoint(v) @ moments.covariance(other) @ v)
-        shared = adjoint(w) @ moments.gram(window.now, other) @ v
-        correlation = (np.abs(shared) * inverse_root(spreads.real, 0))[:, 0, 0]
+            v = moments.gram(instrument, window.now) @ w
+        variances = (adjoint(w) @ self._covariance @ w) * (
+            adjoint(v) @ moments.covariance(instrument) @ v
+        )
+        covariance = adjoint(w) @ moments.gram(window.now, instrument) @ v
+        correlation = (np.abs(covariance) * inverse_root(variances.real, 0))[:, 0, 0]
         clear = correlation > noise_edge(moments, window.now.size, self._dual.size)
         if (clear | (self.supported_rank == 0)).all():
             return np.asarray(clear)
@@ -216,12 +230,12 @@ class Solver:
 def _inverse(vectors: Array) -> Array:
     try:
         return np.linalg.inv(vectors)
-    except np.linalg.LinAlgError:  # a defective operator has too few eigenvectors
+    except np.linalg.LinAlgError:  # A defective operator has too few eigenvectors.
         return np.linalg.pinv(vectors)
 
 
 def _explained(loadings: Array, correlations: Array) -> Array:
-    """Share out the variance that the eigenfunctions explain together.
+    """Return each eigenfunction's part in the variance that they explain together.
 
     They are correlated, so each is credited through the nearest orthonormal set. The shares
     then add up, and the members of a pair get the same.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman import thresholds
-from xkoopman.arrays import NULL_VARIANCE, Array
+from xkoopman.arrays import NULL_VARIANCE, Array, spread_over
 from xkoopman.covariance.kernel import lagged_sums
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.stretches import FOLLOWS, STARTS_RUN, whole_windows
@@ -23,7 +23,6 @@ from xkoopman.estimation.delays import Extent, rule_of_thumb
 from xkoopman.estimation.estimate import estimate
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.records.axis import Axis
-from xkoopman.records.record import Record
 
 # These limit the time that it takes.
 _LARGEST_SIZE, _CHEAP_SIZE = 200, 100
@@ -39,38 +38,38 @@ class Choice(NamedTuple):
 def better_window(
     values: Array, axis: Axis, window: Window, rank: int, extent: Extent, fixed_rank: bool
 ) -> Choice | None:
-    """What forecasts the prepared (member, row, feature) `values` clearly better, if anything."""
+    """Return the delays and rank that forecast clearly better than those given, if any do.
+
+    `values` is the prepared (member, row, feature) series.
+    """
     rule = rule_of_thumb(extent)
-    shortest, longest = (
-        (rule + 1) * thresholds.SHORTEST_VALIDATED,
-        (rule + 1) * thresholds.LONGEST_VALIDATED,
-    )
+    shortest = (rule + 1) * thresholds.SHORTEST_VALIDATED
+    longest = (rule + 1) * thresholds.LONGEST_VALIDATED
     tried = [each for each in extent.worth_trying(_LARGEST_SIZE) if shortest <= each + 1 <= longest]
     if len(tried) < 2 or window.delays > tried[-1]:
         return None
     folds = _Folds.of(values, axis, replace(window, harmonics=0), tried[-1])
     if folds is None:
         return None
-    most = rank if fixed_rank else max(thresholds.RANKS_VALIDATED, rank + 2 * (window.features > 1))
-    ranks = np.unique(
-        [rank] if fixed_rank else np.linspace(most, max(1, most - 14), 8).round()
-    ).astype(int)
-    ranks = np.union1d(ranks, [rank])
+    most = max(thresholds.RANKS_VALIDATED, rank + 2 * (window.features > 1))
+    others = np.linspace(most, max(1, most - 14), 0 if fixed_rank else 8).round()
+    ranks = np.union1d(others, [rank]).astype(int)
     scores = {window.delays: folds.scores(window.delays, ranks)}
-    own = float(scores[window.delays][ranks == rank][0])
+    current = float(scores[window.delays][ranks == rank][0])
+    if not np.isfinite(current):
+        return None
     for delays in (each for each in tried if each != window.delays):
-        gained = (
-            min(each.min() for each in scores.values()) < own - thresholds.LEAST_FORECAST_GAIN / 2
-        )
-        if window.with_delays(delays).now.size <= _CHEAP_SIZE or gained:
+        gain = current - min(each.min() for each in scores.values())
+        promising = gain > thresholds.LEAST_FORECAST_GAIN / 2
+        if window.with_delays(delays).now.size <= _CHEAP_SIZE or promising:
             scores[delays] = folds.scores(delays, ranks)
     best = min(Choice(float(s.min()), d, int(ranks[s.argmin()])) for d, s in scores.items())
-    return best if np.isfinite(own) and best.score < own - thresholds.LEAST_FORECAST_GAIN else None
+    return best if best.score < current - thresholds.LEAST_FORECAST_GAIN else None
 
 
 @dataclass(frozen=True)
 class _Folds:
-    """The members, laid end to end."""
+    """The record cut into folds of time, with its members laid end to end."""
 
     window: Window
     values: Array  # (row, feature), with NaN
@@ -83,7 +82,7 @@ class _Folds:
     def of(cls, values: Array, axis: Axis, window: Window, longest: int) -> "_Folds | None":
         if window.bridges:
             axis, rows = axis.padded(2 * longest + 3)
-            values = np.asarray(Record((values,)).spread_over(rows).arrays[0])
+            values = spread_over(values, rows)
         links = np.tile(axis.follows() + 1, len(values))
         links[:: axis.length] = STARTS_RUN
         recent = slice(-_MOST_VALUES // window.features, None)
@@ -95,18 +94,20 @@ class _Folds:
         if len(links) <= 2 * longest:
             return None
         ends = np.flatnonzero(whole_windows(links, longest + 1)) + longest
-        own = [ends[present[ends] & (fold[ends] == at)] for at in range(count)]
-        own = [each for each in own if len(each)]
-        if len(own) < count - 1:
+        by_fold = [ends[present[ends] & (fold[ends] == at)] for at in range(count)]
+        by_fold = [each for each in by_fold if len(each)]
+        if len(by_fold) < count - 1:
             return None
-        width = min(max(map(len, own)), _MOST_ORIGINS // count)
-        origins = np.stack([each[np.linspace(0, len(each) - 1, width).astype(int)] for each in own])
+        width = min(max(map(len, by_fold)), _MOST_ORIGINS // count)
+        origins = np.stack(
+            [each[np.linspace(0, len(each) - 1, width).astype(int)] for each in by_fold]
+        )
         leads = 2 ** np.arange((longest + 1).bit_length())
         return cls(window, values - np.nanmean(values, axis=0), links, fold, origins, leads)
 
     @cached_property
     def _outcomes(self) -> Array:
-        """(fold, lead, origin, feature); NaN outside the fold, and beyond a gap."""
+        """What each forecast should give, as (fold, lead, origin, feature); NaN beyond a fold."""
         origins = self.origins[:, None]
         later = np.minimum(origins + self.leads[:, None], len(self.links) - 1)
         breaks = np.cumsum(self.links != FOLLOWS)
@@ -121,7 +122,7 @@ class _Folds:
         return np.stack([np.interp(rows, rows[x == x], x[x == x]) for x in columns], axis=1)
 
     def _moments(self, window: Window) -> Moments:
-        """Those of the record without each fold."""
+        """Return the moments of the record without each fold, along their axis of series."""
         channels = np.nan_to_num(self.values)
         if window.masked:
             channels = np.hstack([channels, ~np.isnan(self.values)])
@@ -135,30 +136,29 @@ class _Folds:
         return Moments(sums, window, np.zeros((len(parts), window.channels)), True)
 
     def scores(self, delays: int, ranks: Array) -> Array:
-        """For each of the `ranks`; infinite for those that some fold cannot support."""
+        """Return the score of each of the `ranks`; infinite if some fold cannot support it."""
         window = self.window.with_delays(delays)
         solver = estimate(self._moments(window), SolveOptions(None, "robust", True)).solver
         supported = ranks[ranks <= solver.supported_rank.min()]
-        found = np.full(len(ranks), np.inf)
+        scores = np.full(len(ranks), np.inf)
         if not supported.size or solver.moments.unpaired.any():
-            return found
+            return scores
         a, c, taps = solver.state_space(int(supported[-1]))
         pasts = self._known[self.origins[..., None] + np.arange(-delays, 1)]
         pasts = pasts.reshape(*self.origins.shape, -1) - solver.moments.mean(window.dual)[:, None]
         states = pasts @ taps.swapaxes(1, 2)
-        outcomes = (
-            self._outcomes - solver.moments.mean(window.now)[:, None, None, : window.features]
-        )
+        means = solver.moments.mean(window.now)[:, None, None, : window.features]
+        outcomes = self._outcomes - means
         scored = ~np.isnan(outcomes)
         counts, outcomes = scored.sum(axis=(0, 2, 3)), np.nan_to_num(outcomes)
         for at, rank in enumerate(supported):
             eigenvalues, vectors = np.linalg.eig(a[:, :rank, :rank])
-            held = eigenvalues / np.maximum(np.abs(eigenvalues), 1)
-            powers = held[:, None, None] ** (self.leads[:, None, None] - 1)
+            stable = eigenvalues / np.maximum(np.abs(eigenvalues), 1)
+            powers = stable[:, None, None] ** (self.leads[:, None, None] - 1)
             maps = (c[..., :rank] @ vectors)[:, None] * powers @ np.linalg.pinv(vectors)[:, None]
             maps = maps.real if solver.moments.is_real else maps
             errors = (states[:, None, :, :rank] @ maps.swapaxes(2, 3) - outcomes) * scored
             squares = (np.abs(errors) ** 2).sum(axis=(0, 2, 3))[counts > 0] / counts[counts > 0]
             floor = NULL_VARIANCE * np.abs(outcomes).max() ** 2
-            found[at] = np.log(squares + floor).mean() + thresholds.COST_OF_A_RANK * rank
-        return found
+            scores[at] = np.log(squares + floor).mean() + thresholds.COST_OF_A_RANK * rank
+        return scores

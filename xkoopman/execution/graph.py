@@ -21,7 +21,6 @@ from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Graph, Key, SchedulerGetCallable
 from numpy.typing import DTypeLike
 
-from xkoopman.arrays import Array
 from xkoopman.execution import plan
 from xkoopman.execution.direct import quietly
 from xkoopman.execution.plan import Advance, Argument, Call, Chunk, Fold, Result, Shared, Step
@@ -245,10 +244,3 @@ def read_again(array: DaskArray, earlier: DaskArray) -> DaskArray:
         tasks[name, *key[1:]] = Alias((name, *key[1:]), renamed.get(key, key))
     layers = _layered(name, tasks, [earlier])
     return DaskArray(layers, name, array.chunks, meta=np.empty((0,) * array.ndim, array.dtype))
-
-
-def computed_in_task(array: DaskArray) -> Array:
-    """The values, from within a task. Waiting for its own pool of threads could deadlock it."""
-    on_cluster = _client_behind(get_scheduler(cls=DaskArray))
-    with _leaving_the_workers_pool() if on_cluster else nullcontext():
-        return np.asarray(array.compute(scheduler=None if on_cluster else "synchronous"))

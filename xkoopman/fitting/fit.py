@@ -1,25 +1,30 @@
-"""A fit: the modes that were solved from a training record, and the model that they make."""
+"""A fit: the modes that were solved from a training record, and the model that they make.
+
+Results are functions of a `Fit`. Each of its parts is estimated from the sums when it is first
+needed, and no result reads the sums itself but for error bars.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import xarray as xr
 
-from xkoopman.arrays import Array
+from xkoopman.arrays import Array, column_squares
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.errors import Advice, DataError, warn
 from xkoopman.estimation.diagnostics import Evidence, diagnostics
 from xkoopman.estimation.estimate import Estimate, estimate
 from xkoopman.estimation.intervals import ErrorBars, with_hidden_direction
 from xkoopman.estimation.memory import Memory
+from xkoopman.estimation.predictors import eigenfunction_filter
 from xkoopman.estimation.replicates import grows_by_accident
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.tables import spectrum_table
+from xkoopman.statespace.filters import WindowFilter
 from xkoopman.statespace.modes import Modes
-from xkoopman.statespace.response import Response
-from xkoopman.statespace.seasonal import SeasonalModel
-from xkoopman.statespace.steady import SteadyModel
+from xkoopman.statespace.system import StateSpace
 
 
 @dataclass(frozen=True)
@@ -44,19 +49,79 @@ class Fit:
         return estimate(self.training.sums.moments(), self.options, self.modes)
 
     @cached_property
-    def model(self) -> SteadyModel | SeasonalModel:
-        """The state-space model, with the modes that grow by accident held neutral."""
-        accidental = grows_by_accident(self.training.sums, self.estimate)
-        return self.estimate.model.held_neutral(accidental)
+    def _neutral(self) -> Array:
+        return grows_by_accident(self.training.sums, self.estimate)
 
     @cached_property
-    def response(self) -> Response:
-        """To the forcing, with the eigenvalues that forecasts use."""
-        return self.estimate.response._replace(eigenvalues=self.model.annual.eigenvalues)
+    def annual(self) -> StateSpace:
+        """The annual-mean model, with the modes that grow by accident held neutral."""
+        return self.estimate.annual_model(self._neutral)
 
     @cached_property
+    def model(self) -> StateSpace:
+        """The model under every result. With seasons, its year grows no faster than their mean."""
+        growth, seasons = np.abs(self.annual.eigenvalues).max(), self.estimate.seasons
+        return seasons.model(self.annual, max(growth, 1.0)) if seasons else self.annual
+
+    @cached_property
+    def stationary_annual(self) -> StateSpace:
+        """The `annual` model with its neutral modes damped, for power spectra."""
+        return self.estimate.stationary_model(self.annual, self._neutral)
+
+    @cached_property
+    def stationary(self) -> StateSpace:
+        """The `model` with its neutral modes or its neutral year damped, for simulations."""
+        annual, seasons = self.stationary_annual, self.estimate.seasons
+        if seasons and not self.model.decays:
+            return seasons.model(annual, np.abs(annual.eigenvalues).max())
+        return self.model if seasons else annual
+
+    @cached_property
+    def eigenfunction_filter(self) -> WindowFilter:
+        return eigenfunction_filter(self.estimate.unforced_moments, self.modes.left)
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the prepared series, in balance with the mean of any forcing."""
+        window = self.training.window
+        return np.asarray(self.estimate.unforced_moments.mean(window.now)[0, : window.features])
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the unforced part of the prepared series."""
+        first = self.training.window.samples(0, 1)
+        return np.asarray(self.estimate.unforced_moments.covariance(first)[0])
+
+    @property
+    def mode_covariances(self) -> Array:
+        """The (mode, feature) covariance of each eigenfunction with the prepared series."""
+        window = self.training.window
+        lagged = self.estimate.unforced_moments.gram(window.samples(0, 1), window.now)[0]
+        return np.asarray(self.modes.left.conj() @ lagged.T)
+
+    @cached_property
+    def outside(self) -> Array | None:
+        """Each cell's variance that the series does not hold; None if it holds every cell whole."""
+        preparation, first = self.training.data.preparation, self.training.window.samples(0, 1)
+        if preparation.basis is None:
+            return None
+        whole = preparation.variance + np.abs(preparation.fill) ** 2
+        inside = preparation.variances(self.estimate.solver.whole.gram(first, first)[0])
+        regressed = preparation.weightless if preparation.eofs is None else preparation.scale > 0
+        return np.asarray(np.fmax(whole - inside, 0) * regressed)
+
+    @cached_property
+    def mean_outside(self) -> float | None:
+        """The scaled variance outside any EOFs, as a mean over the cells where they are strong."""
+        preparation = self.training.data.preparation
+        if preparation.eofs is None or self.outside is None:
+            return None
+        scaled = self.outside * preparation.scale**2
+        return float(np.average(scaled, weights=column_squares(preparation.eofs)))
+
+    @property
     def memory(self) -> Memory:
-        return self.estimate.memory()
+        return self.estimate.memory
 
     @property
     def noise_fraction(self) -> float:
@@ -69,60 +134,65 @@ class Fit:
         return ErrorBars(self.training.sums, self.estimate)
 
     def diagnostics(self, fitted: Estimate | None = None) -> list[Advice]:
-        """Reasons to doubt it. Passing the estimate that gave it spares factoring G0 again."""
-        own, fitted = self.training, replace(fitted or self.estimate, known=self.modes)
-        automatic = (*own.automatic, *["rank"] * (self.options.rank == "auto"))
-        return diagnostics(
-            Evidence(own.sums, fitted, own.anomalies, own.shares, own.prefilter, automatic, own.dim)
-        )
+        """Return the reasons to doubt it. The estimate that gave it spares factoring G0 again."""
+        training, choices = self.training, self.training.choices
+        fitted = replace(fitted or self.estimate, known=self.modes)
+        automatic = choices.automatic + (("rank",) if self.options.rank == "auto" else ())
+        about = training.anomalies, training.shares, choices.smoothing, automatic, training.dim
+        return diagnostics(Evidence(training.sums, fitted, *about))
 
 
 def solve(training: Training, options: SolveOptions) -> Fit:
-    """The fit, after any warnings."""
+    """Return the fit, after any warnings."""
     default = options == SolveOptions("auto", "robust", True)
-    rank = training.best_rank if default and training.best_rank else options.rank
-    found = checked_estimate(training.sums, replace(options, rank=rank))
-    if default and training.window.oversampling > 1:
-        found = with_hidden_direction(training.sums, found)
-    solver = found.solver
-    operator = solver.full_operator if options.rank is None else solver.reduced_operator
-    fit = Fit(training, options, modes_of(found, training), operator(found.rank)[0])
-    for advice in fit.diagnostics(found):
+    rank = training.choices.rank if default and training.choices.rank else options.rank
+    options = replace(options, oversampling=training.oversampling)
+    # That the record was smoothed is a guess. It may choose a rank, but never changes the modes.
+    if rank == "auto" and training.oversampling > 1:
+        counted = checked_estimate(training.sums, replace(options, drops_stop_band=True))
+        rank = (with_hidden_direction(training.sums, counted) if default else counted).rank
+    fitted = checked_estimate(training.sums, replace(options, rank=rank))
+    if options.rank is None:
+        operator = training.with_cells_set_aside(fitted.solver.full_operator(fitted.rank)[0], False)
+    else:
+        operator = fitted.solver.reduced_operator(fitted.rank)[0]
+    fit = Fit(training, options, modes_of(fitted, training), operator)
+    for advice in fit.diagnostics(fitted):
         warn(advice)
     return fit
 
 
-def modes_of(found: Estimate, training: Training) -> Modes:
-    """With fractions of the variance of the whole field, and not of its EOFs."""
-    shares = found.modes.variance_fraction * training.data.captured
-    return found.modes._replace(variance_fraction=shares)
+def modes_of(fitted: Estimate, training: Training) -> Modes:
+    """Return the modes with their fractions of the variance of the whole field, not of its EOFs."""
+    shares = fitted.modes.variance_fraction * training.data.captured
+    return fitted.modes._replace(variance_fraction=shares)
 
 
 def checked_estimate(sums: RecordSums, options: SolveOptions) -> Estimate:
-    """The estimate, if the sums allow this method and this rank."""
+    """Return the estimate, or refuse a method or a rank that the sums do not allow."""
     window = sums.window
     if options.method == "robust" and not window.has_dual:
         raise DataError(
             'This Gram comes from a fit with method="edmd", and holds no dual. Solve it with '
             'method="edmd", or make one that serves both methods with data.koopman.gram(...).'
         )
-    found = estimate(sums.moments(), options)
-    if found.moments.unpaired[0]:
+    fitted = estimate(sums.moments(), options)
+    if fitted.moments.unpaired[0]:
         raise DataError(
             Advice("{missing} finds no pairs of values at some lag below", missing="pairwise"),
             f"{window.span} steps. Use fewer delays or, if the gaps are regular, keep only the "
             "steps with values.",
         )
-    if not (largest := int(found.solver.supported_rank[0])):
+    if not (largest := int(fitted.solver.supported_rank[0])):
         raise DataError(
             "The data is constant within its complete windows, or has nothing in common with "
             "its dual, so it supports no mode. Check the selection, or use fewer delays."
         )
-    if found.rank > largest:
+    if fitted.rank > largest:
         raise DataError(
-            Advice("{rank} is more than the data supports: the largest is", rank=found.rank),
+            Advice("{rank} is more than the data supports: the largest is", rank=fitted.rank),
             f"{largest}, from {window.features} features,",
             Advice("{delays} and {} complete windows.", sums.count, delays=window.delays),
             "Lower the rank, or add delays or EOFs.",
         )
-    return found
+    return fitted

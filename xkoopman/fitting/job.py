@@ -44,11 +44,8 @@ class Job:
     def of(
         cls, data: Input, dim: Hashable | None, options: GramOptions, over: Dims | None = None
     ) -> "Job":
-        data, dim = as_record(
-            data,
-            dim,
-            [*dimensions.listed_dims(options.realizations), *dimensions.listed_dims(over)],
-        )
+        taken = [*dimensions.listed_dims(options.realizations), *dimensions.listed_dims(over)]
+        data, dim = as_record(data, dim, taken)
         dimensions.refuse_reserved(data, "mode")
         members = dimensions.named_dims("realizations", options.realizations, data, [dim])
         points = dimensions.named_dims("over", over, data, [dim, *members])
@@ -87,11 +84,14 @@ class Job:
         return self.intakes["data"]
 
     def with_intake(self, intake: Intake) -> "Job":
-        """With a newer intake in the place of the one that has its title."""
-        own = {role: intake if x.title == intake.title else x for role, x in self.intakes.items()}
-        return replace(self, intakes=own)
+        """Return the job with a newer intake in the place of the one that has its title."""
+        intakes = {
+            role: intake if x.title == intake.title else x for role, x in self.intakes.items()
+        }
+        return replace(self, intakes=intakes)
 
     def records(self) -> dict[Role, Record]:
+        """Return each record's values, with NaN in the cells whose weight is NaN."""
         weights = {role: scaling.weights for role, scaling in self.scalings.items()}
         excluded = {role: np.isnan(each) for role, each in weights.items() if each is not None}
         return {role: intake.record(excluded.get(role)) for role, intake in self.intakes.items()}
@@ -124,11 +124,8 @@ class Job:
         """The longest gap that counts as a hole: the span that the record's length allows."""
         return 2 * rule_of_thumb(Extent(self.intake.samples, self.members, 1)) + 3
 
-    def bridging(self) -> "Job":
-        return replace(self, options=replace(self.options, missing="bridge"))
-
     def eofs(self, role: Role, features: int, samples: int) -> int | None:
-        """How many EOFs to keep; None to keep the features as they are."""
+        """Return how many EOFs to keep, or None to keep the features as they are."""
         if role == "forcing":
             return None
         if self.options.eofs == "auto":
@@ -137,23 +134,23 @@ class Job:
         return self.options.eofs and min(self.options.eofs, features)
 
     def window(self, delays: int, widths: Widths) -> Window:
-        """The window for series of these `widths`, if it suits the record and the memory."""
+        """Return the window for series of these `widths`, if it suits the record and the memory."""
         window = replace(_window(self.options, delays, widths), is_complex=self.intake.is_complex)
         window.check_size()
         _refuse_short(self.intake, window)
         return window
 
-    def window_to_sum(self, widths: Widths, samples: int, runs: int) -> Window:
-        """The window that was asked for, or the longest that the rules would try."""
+    def window_to_sum(self, widths: Widths, extent: Extent) -> Window:
+        """Return the window that was asked for, or the longest that the rules would try."""
         if self.options.delays != "auto":
             return self.window(self.options.delays, widths)
         widest = max(widths["data"], widths.get("source", 0)) + widths.get("forcing", 0)
-        extent = Extent(samples, runs, widest)
+        extent = extent._replace(features=widest)
         delays = delays_to_try(extent)[-1] if self.tries_windows else rule_of_thumb(extent)
         return self.window(delays, widths)
 
     def largest_rank(self, window: Window) -> int:
-        """No read can show more than this, whichever cells turn out to be missing."""
+        """Return a rank that no read can exceed, whichever cells turn out to be missing."""
         options, widest, samples = self.options, window.features, self.intake.samples
         if options.eofs == "auto":
             widest = max(widest, min(self.features["data"], thresholds.MOST_UNREDUCED_FEATURES))
@@ -167,13 +164,13 @@ class Job:
 
 
 def source_intake(data: Intake, source: Input, clock: Clock, fitted: Grid | None = None) -> Intake:
-    taken = [
-        *data.members,
-        *data.points,
-        *(dim for field in (fitted or data.grid).fields for dim in field.dims),
-    ]
-    own, dim = as_record(source, None, taken, data.dim, clock.kind == "date", "The dual's source")
-    return data.beside(own, dim, clock, fitted)
+    """Return the intake of a dual's source, on the same times and members as the `data`."""
+    space = (dim for field in (fitted or data.grid).fields for dim in field.dims)
+    taken = [*data.members, *data.points, *space]
+    record, dim = as_record(
+        source, None, taken, data.dim, clock.kind == "date", "The dual's source"
+    )
+    return data.beside(record, dim, clock, fitted)
 
 
 def _window(options: GramOptions, delays: int, widths: Widths) -> Window:
@@ -197,7 +194,7 @@ def _refuse_short(intake: Intake, window: Window) -> None:
             cure = "If each file holds one step, open them together {}."
         raise DataError(
             "The record is too short:",
-            f"it has {intake.length} time step{'s' * (intake.length != 1)},",
+            "it has 1 time step," if intake.length == 1 else f"it has {intake.length} time steps,",
             Advice("and {delays} needs at least {},", needed, delays=window.delays),
             f"as one window spans {window.span}.",
             Advice(cure, Phrase("with xarray.open_mfdataset", "by naming them all")),

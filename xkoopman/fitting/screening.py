@@ -16,12 +16,18 @@ from xkoopman.inputs.grid.layout import Grid
 from xkoopman.inputs.intake import Intake
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Preparation
-from xkoopman.records.bad_values import heeds_range, refuse_missing, report, warn_of_masking
+from xkoopman.records.bad_values import (
+    Extremes,
+    heeds_range,
+    refuse_missing,
+    report,
+    warn_of_masking,
+)
 from xkoopman.records.loading import is_small
 from xkoopman.records.validity import masked
 
 if TYPE_CHECKING:
-    from xkoopman.fitting.reads import Read
+    from xkoopman.fitting.reads import Summed
 
 _PAIRWISE, _SKIP, _FILL = (Setting("missing", each) for each in ("pairwise", "skip", "fill"))
 
@@ -33,18 +39,20 @@ class RangeMisjudged(Exception):
         self.intake = intake  # with the ranges as they are now known
 
 
+def _extremes(intake: Intake, inspection: Inspection) -> dict[int, Extremes]:
+    return inspection.of_variables([field.size for field in intake.grid.fields], intake.samples)
+
+
 def settled_grid(intake: Intake, inspection: Inspection) -> Grid:
-    """The grid with each variable's valid range and extent, from a read of the whole record."""
-    fields, validities, again = list(intake.grid.fields), intake.validities, False
-    for at, found in inspection.of_variables(
-        [field.size for field in fields], intake.samples
-    ).items():
-        fields[at], validity = replace(fields[at], extent=found.extent), validities.get(at)
+    """Return the grid with each variable's valid range and extent, from a read of all of it."""
+    fields, validities, misjudged = list(intake.grid.fields), intake.validities, False
+    for at, extremes in _extremes(intake, inspection).items():
+        fields[at], validity = replace(fields[at], extent=extremes.extent), validities.get(at)
         if validity and validity.ranges and fields[at].ranges is None:
-            heeded = heeds_range(found, validity)
-            again |= heeded != validity.heeded
+            heeded = heeds_range(extremes, validity)
+            misjudged |= heeded != validity.heeded
             if heeded or validity.from_file:
-                fields[at] = replace(fields[at], ranges=validity.ranges * heeded)
+                fields[at] = replace(fields[at], ranges=validity.ranges if heeded else ())
             if validity.from_file and not heeded:
                 warn(
                     f"{intake.subject(at)} has a valid range that its values do not bear out, as "
@@ -52,7 +60,7 @@ def settled_grid(intake: Intake, inspection: Inspection) -> Grid:
                     "to NaN. If not, delete the attributes valid_range, valid_min and valid_max."
                 )
     grid = replace(intake.grid, fields=tuple(fields))
-    if again:
+    if misjudged:
         raise RangeMisjudged(replace(intake, grid=grid))
     return grid
 
@@ -60,12 +68,10 @@ def settled_grid(intake: Intake, inspection: Inspection) -> Grid:
 def screen_values(intake: Intake, inspection: Inspection, new: bool = False) -> None:
     """Name infinities, fill values and large masks. `new` data is set beside the fitted."""
     fields, validities = intake.grid.fields, intake.validities
-    for at, found in inspection.of_variables(
-        [field.size for field in fields], intake.samples
-    ).items():
+    for at, extremes in _extremes(intake, inspection).items():
         if at in validities and validities[at].heeded:
-            warn_of_masking(found, intake.subject(at))
-        if suspect := found.suspect(fields[at].extent if new else None):
+            warn_of_masking(extremes, intake.subject(at))
+        if suspect := extremes.suspect(fields[at].extent if new else None):
             report(suspect, intake.subject(at), intake.place(at, suspect.place))
 
 
@@ -89,7 +95,7 @@ def screen_sampling(intake: Intake, inspection: Inspection, policy: str) -> None
 
 
 def _spacing(intake: Intake, variable: int) -> tuple[int, bool] | None:
-    """The usual steps between values, if they are regular, and whether they are exactly so."""
+    """Return the usual steps between values, and whether it is exact; None if irregular."""
     record = intake.record()
     if not is_small(record):
         return None
@@ -103,9 +109,9 @@ def _spacing(intake: Intake, variable: int) -> tuple[int, bool] | None:
     return (usual, not (steps % usual).any()) if regular else None
 
 
-def screen_missing(intake: Intake, inspection: Inspection, kept: np.ndarray, policy: str) -> None:
-    """Refuse missing values in the `kept` columns, or warn of them, as `policy` says."""
-    counts = inspection.statistics.count[kept]
+def screen_missing(intake: Intake, inspection: Inspection, active: np.ndarray, policy: str) -> None:
+    """Refuse missing values in the `active` columns, or warn of them, as `policy` says."""
+    counts = inspection.statistics.count[active]
     if policy == "raise":
         refuse_missing(counts < intake.samples)
     values = inspection.live_rows * len(counts)
@@ -125,10 +131,10 @@ def refuse_lifeless(title: str, preparation: Preparation, anomalies: bool) -> No
     """Refuse data that is all NaN or constant."""
     if not preparation.kept.any():
         raise DataError(f"{title} is all NaN. Check the selection, the mask and the weights.")
-    if not preparation.variance[preparation.kept].any():
+    if not preparation.variance[preparation.active].any():
         detail = " once its seasons or trend are removed" if anomalies else ""
         by_season = len(preparation.baseline) > 1
-        hint = " Seasons need two years of values that are not NaN." * by_season
+        hint = " Seasons need two years of values that are not NaN." if by_season else ""
         raise DataError(
             f"{title} is constant in time{detail}, so it has no dynamics. Check the selection "
             f"and the time dimension.{hint}"
@@ -139,7 +145,7 @@ def refuse_idle_inputs(intake: Intake, preparation: Preparation, anomalies: bool
     """Refuse a forcing with an input that never changes."""
     if (idle := np.flatnonzero(preparation.variance == 0)).size:
         name = input_labels(intake.grid).forcing.values.tolist()[idle[0]]
-        state = "constant" + " once its seasons or trend are removed" * anomalies
+        state = "constant once its seasons or trend are removed" if anomalies else "constant"
         raise DataError(
             f"The forcing's input {name!r} is {state if preparation.kept[idle[0]] else 'all NaN'}, "
             "so the record shows no response to it. Leave it out."
@@ -161,29 +167,28 @@ def refuse_copies(moments: Moments) -> None:
         )
 
 
-def screen_windows(job: Job, read: "Read") -> None:
+def screen_windows(job: Job, summed: "Summed") -> None:
     """Refuse a record whose gaps leave too few windows, and warn if they cost most of them."""
-    count, window, policy = read.sums.count, read.sums.window, job.options.missing
-    has_nan = read.usable < job.intake.samples
+    count, window, policy = summed.sums.count, summed.sums.window, job.options.missing
+    has_nan = summed.usable < job.intake.samples
     skipped = policy == "skip" and has_nan
     needed = max(window.now.size, window.dual.size) + 1 if skipped else 2
     if count < needed:
-        fill = ", or pass {}, or {} to give NaN the mean" * has_nan
+        fill = ", or pass {}, or {} to give NaN the mean" if has_nan else ""
         raise DataError(
             Advice("{} leaves", _SKIP) if skipped else "The gaps in the record leave",
             f"{count} complete windows of {window.span} steps, and at least {needed} are needed.",
             Advice(f"Use fewer delays{fill}.", _PAIRWISE, _FILL),
         )
-    possible = read.usable - job.members * (window.span - 1)
+    possible = summed.usable - job.members * (window.span - 1)
     if job.options.delays != "auto" and 2 * count < possible:
-        short = 2 * read.holes > read.runs and not job.options.seasonal
-        fewer = max(read.usable // read.runs // 4 - 1, 0)
+        short = 2 * summed.holes > summed.runs and not job.options.seasonal
+        fewer = max(summed.usable // summed.runs // 4 - 1, 0)
         if short or fewer < window.delays:
+            cure = Setting("missing", "bridge") if short else Setting("delays", fewer)
             warn(
                 f"Gaps leave only {count} of {possible} windows, so most of the record is unused.",
-                Advice(
-                    "Pass {}.", Setting("missing", "bridge") if short else Setting("delays", fewer)
-                ),
+                Advice("Pass {}.", cure),
             )
 
 
@@ -193,7 +198,7 @@ def refuse_rank(rank: int, largest: int, window: Window) -> None:
         raise DataError(
             Advice("{rank} is more than the settings support: the largest is", rank=rank),
             Advice(
-                "{}, from {} features, {delays},", largest, window.features, delays=window.delays
+                f"{largest}, from {window.features} features, {{delays}},", delays=window.delays
             ),
             "the dual's rows and the record's length. Lower the rank, or add delays or EOFs.",
         )

@@ -2,9 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
+from xkoopman.arrays import Array, double
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
 from xkoopman.errors import DataError
@@ -32,6 +35,17 @@ class FittedGrid:
     captured: float = 1.0  # the share of variance in the EOFs
 
 
+class Choices(NamedTuple):
+    """All that was chosen or guessed by rule while the record was read. The printout shows it."""
+
+    automatic: tuple[str, ...]  # the names of the settings that rules chose
+    # What decided the delays, if not the prediction of one step: cross-validated "forecasts", a
+    # spectral "line" to be covered, or short "runs" between holes that cannot be bridged.
+    reason: str | None
+    rank: int | None  # if cross-validation chose it together with the delays
+    smoothing: Prefilter | None  # what the first record seems to have been smoothed by
+
+
 @dataclass(frozen=True)
 class Training:
     """The sums, and what is needed to label them, to apply them and to add to them."""
@@ -43,12 +57,10 @@ class Training:
     anomalies: Anomalies
     grids: dict[Role, FittedGrid]
     missing: str
-    automatic: tuple[str, ...]  # the settings that were chosen by rule
+    choices: Choices
     fixed_dual: bool  # whether the dual's delays were given, and so do not follow the delays
     last_stamps: xr.Dataset  # for simulations to continue; empty without a time coordinate
     shares: CycleShares  # of the first record, without its updates
-    prefilter: Prefilter | None  # by which the first record seems to have been smoothed
-    best_rank: int | None  # if the window was chosen together with a rank
     arguments: tuple[str, ...]  # as text, those of the fit that nothing else here shows
     cautions: tuple[str, ...] = ()  # what the reads warned of
 
@@ -68,16 +80,50 @@ class Training:
     def is_real(self) -> bool:
         return not self.window.is_complex
 
+    @property
+    def has_pairs(self) -> bool:
+        """Whether complex modes come in exact conjugate pairs, which needs a real dual too."""
+        return np.isrealobj(self.sums.origin)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return double(self.data.preparation.baseline.dtype)
+
+    @property
+    def cells(self) -> int:
+        """The number of values in one time step of the data."""
+        return len(self.data.preparation.kept)
+
+    @property
+    def oversampling(self) -> float:
+        """The rows for each independent one, if the dual's gap clears a smoothing of the record."""
+        smoothing = self.choices.smoothing
+        return (
+            smoothing.steps / 2
+            if smoothing and smoothing.is_cleared_by(self.window.dual_lag)
+            else 1.0
+        )
+
+    def with_cells_set_aside(self, matrix: Array, of_dual: bool) -> Array:
+        """Return a matrix on the observable, or on it and its dual, with zeros for those cells."""
+        shown = {role: each.preparation.shown for role, each in self.grids.items()}
+        rows = columns = np.tile(shown["data"], self.window.delays + 1)
+        if of_dual and self.window.dual_delays is not None:
+            channels = self.window.channels_of(shown) > 0
+            first = len(shown["data"]) if self.window.source_features else 0
+            columns = np.tile(channels[first:], self.window.dual_delays + 1)
+        whole = np.zeros((len(rows), len(columns)), matrix.dtype)
+        whole[np.ix_(rows, columns)] = matrix
+        return whole
+
     def take(self, given: Input, updating: bool = False) -> tuple[Intake, Axis]:
-        """New data, which must have the fitted variables, grid and time step."""
+        """Return new data and its axis. It must have the fitted variables, grid and time step."""
         space = {each for field in self.data.grid.fields for each in field.dims}
         taken = [*space, *self.members, *(field.name for field in self.data.grid.fields)]
         data, dim = as_record(given, None, taken, self.dim, self.clock.kind == "date")
-        members = [each for each in self.members if each in data.dims] + [
-            each
-            for each in data.dims
-            if each not in (*space, *self.members) and dimensions.looks_like_members(data, each)
-        ]
+        members = [each for each in self.members if each in data.dims]
+        others = (each for each in data.dims if each not in (*space, *self.members))
+        members += [each for each in others if dimensions.looks_like_members(data, each)]
         intake = Intake.of(data, dim, members, (), self.clock, self.data.grid)
         # A small update may be two or three stamps with gaps between them.
         axis = self.clock.axis_of_new(intake.stamps, fewest_to_judge=4 if updating else 2)
@@ -93,7 +139,7 @@ class Training:
     def take_forcing(
         self, given: Input | None, data: Intake | None, axis: Axis | None
     ) -> Forcing | None:
-        """The forcing for new `data`, or on its own; None for a model that has none."""
+        """Return the forcing for new `data`, or on its own; None for a model that has none."""
         refuse_unless_forced("forcing" in self.grids, given)
         if given is None:
             return None

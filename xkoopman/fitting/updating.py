@@ -28,7 +28,7 @@ from xkoopman.records.record import Record, Role
 def updated(
     training: Training, data: Input, source: Input | None, forcing: Input | None, runner: Runner
 ) -> Training:
-    """The training record with the windows that `data` adds."""
+    """Return the training record with the windows that `data` adds."""
     with noting_warnings() as cautions:
         training = _added(training, data, source, forcing, runner)
     return replace(training, cautions=tuple(dict.fromkeys([*training.cautions, *cautions])))
@@ -58,8 +58,8 @@ def _added(
         intakes["source"] = source_intake(intake, source, training.clock, grids["source"].grid)
     records, preparations = {}, {}
     for role, each in intakes.items():
-        own = grids[role].preparation
-        records[role], preparations[role] = _series(each, own, axis, missing, runner)
+        fitted = grids[role].preparation
+        records[role], preparations[role] = _series(each, fitted, axis, missing, runner)
     old = training.sums
     if old.window.bridges:
         axis, records = bridged(axis, records, old.window, absent)
@@ -78,14 +78,16 @@ def _added(
     whole, timing = join([earlier, summed.stretch]), old.timing._replace(end=axis.end)
     sums = replace(old, blocks=blocks, by_block=whole.sums, tail=whole.tail)
     sums = replace(sums, length=length, timing=timing)
-    return replace(training, sums=sums, last_stamps=intake.last_stamps())
+    # A rank that was validated on the shorter record is chosen again.
+    choices = training.choices._replace(rank=None)
+    return replace(training, sums=sums, choices=choices, last_stamps=intake.last_stamps())
 
 
 def _series(
     intake: Intake, preparation: Preparation, axis: Axis, missing: str, runner: Runner
 ) -> tuple[Record, Preparation]:
-    """What is summed of the new values: they themselves, or their principal components."""
-    record = intake.record(~preparation.kept)
+    """Return what is summed of the new values, which may be their principal components."""
+    record = intake.record(~(preparation.kept if preparation.eofs is None else preparation.active))
     if record.dtype.kind == "c" and not np.iscomplexobj(preparation.baseline):
         raise DataError(f"{intake.title} is complex, but the Gram is real. Fit it all anew.")
     if preparation.eofs is None:
@@ -95,7 +97,7 @@ def _series(
     if missing == "pairwise":
         components = components_of(record, axis, preparation, runner)
     else:
-        usable = inspection.usable(preparation.kept, missing)
+        usable = inspection.usable(preparation.active, missing)
         matrix = RecordMatrix(record, axis, preparation, usable, runner)
         components = matrix.components(preparation.eofs)
     return Record((components,)), Preparation.identity(len(preparation.eofs))
@@ -103,13 +105,19 @@ def _series(
 
 def _screen(intake: Intake, preparation: Preparation, inspection: Inspection, policy: str) -> None:
     screening.screen_values(intake, inspection, new=True)
-    screening.screen_missing(intake, inspection, preparation.kept, policy)
+    screening.screen_missing(intake, inspection, preparation.active, policy)
+    constant = (preparation.scale == 0) & (len(preparation.baseline) + len(preparation.slopes) == 1)
+    if inspection.statistics.varies[constant].any():
+        warn(
+            f"{intake.title} varies in cells that had no variance in the Gram's first record, and "
+            "they stay out of it. To take them in, fit the whole record anew."
+        )
     if not inspection.live_rows:
         warn(f"{intake.title} has no values where the Gram has features, so it adds only a gap.")
 
 
 def _steps_absent(training: Training, intake: Intake, axis: Axis) -> int:
-    """How many steps lie between the Gram's record and the new data."""
+    """Return how many steps lie between the Gram's record and the new data."""
     steps = (axis.run_positions[0] - training.sums.timing.end) / axis.step
     if steps < 1 - 2 * training.clock.tolerance:
         raise DataError(

@@ -1,8 +1,9 @@
 """A user's object as a plain record in time order, and results labelled like it again."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -147,7 +148,11 @@ class Intake:
         return self.title if name is None else f"{self.title} ({name!r})"
 
     def stamp_text(self, row: int) -> str:
-        return str(row) if self.stamps.kind == "index" else self.stamps.text(row)
+        return _stamp_text(self.stamps, 0, row)
+
+    def stamp_texts(self, first: int) -> Callable[[int], str]:
+        """`stamp_text` for rows that count from the `first`, without the data, for a task."""
+        return partial(_stamp_text, replace(self.stamps, ticks=self.stamps.ticks[first:]), first)
 
     def place(self, variable: int, index: Sequence[int]) -> str:
         """Where an index into one of the record's arrays lies, in the data's own labels."""
@@ -210,6 +215,10 @@ def stamps_of(data: Labelled, dim: Hashable, clock: Clock | None = None) -> Stam
     variable = data.coords[name].variable
     warn_of_ages(name, variable)
     return replace(read_stamps(name, variable, reading), lateness=variable.encoding.get(LATENESS))
+
+
+def _stamp_text(stamps: Stamps, first: int, row: int) -> str:
+    return str(first + row) if stamps.kind == "index" else stamps.text(row)
 
 
 def _same_times(first: Stamps, second: Stamps) -> bool:

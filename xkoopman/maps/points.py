@@ -176,7 +176,7 @@ def _prepare(
             refuse_missing(found.statistics.count[found.statistics.alive] < rows)
         own = preparations[role] = Preparation.fitted(found.statistics, scalings[role])
         means[role] = (own.fill * own.scale).reshape(-1, sum(scalings[role].sizes))
-    origin, window = settings.channels(means), settings.window
+    origin, window = settings.window.channels_of(means), settings.window
     alive = np.flatnonzero(preparations["data"].kept.reshape(len(origin), -1).any(axis=1))
     most = min(_MATRIX_VALUES // (window.span * window.summed_channels) ** 2, _POINTS_IN_A_BATCH)
     batches = []

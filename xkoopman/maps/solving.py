@@ -8,7 +8,7 @@ import numpy as np
 from xkoopman.arrays import Array
 from xkoopman.covariance.moments import Moments
 from xkoopman.estimation.estimate import estimate
-from xkoopman.estimation.memory import noise_fraction
+from xkoopman.estimation.memory import Autocovariance
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.maps.bounds import bounds
 
@@ -40,14 +40,15 @@ class Solving:
     def __call__(self, moments: Moments, varies: Array) -> Array:
         """The results of each series. Times are in steps."""
         found, results = estimate(moments, self.options), self.blank(len(varies))
-        modes, enough = found.all_modes(), moments.count > moments.window.now.size
+        modes, enough = found.solver.solve(found.rank), moments.count > moments.window.now.size
         sound = (found.solver.supported_rank >= found.rank) & enough & ~moments.unpaired & varies
         values = {"eigenvalue": modes.eigenvalues, "variance_fraction": modes.variance_fraction}
         if self.level is not None:
             own = bounds(found.solver, found.rank, self.level, self.terms)
             values |= {"decay_time_bounds": own.decay_time, "period_bounds": own.period}
             values["growth_rate_error"] = own.growth_error
-            values["noise_fraction"] = noise_fraction(moments, modes.eigenvalues, modes.right)
+            autocovariance = Autocovariance.of(moments, modes.eigenvalues, modes.right)
+            values["noise_fraction"] = autocovariance.noise_fraction()
         for name, each in values.items():
             results[name][sound] = each[sound]
         results["n_samples"] = moments.windows * (

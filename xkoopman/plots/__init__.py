@@ -1,6 +1,7 @@
 """Figures of a model. matplotlib is imported only when one is drawn."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from xkoopman.arguments import listed
 from xkoopman.errors import DataError
+from xkoopman.fitting.fit import Fit
 from xkoopman.options import Draws, Input
-from xkoopman.results.forecasting import Forecaster
+from xkoopman.results.modes import by_importance, distinct_modes
+from xkoopman.results.new_data import NewData
 from xkoopman.results.responses import refuse_unforced
 from xkoopman.results.spectra import at_ranks, by_season, confidence_intervals, scan
 
@@ -42,10 +45,8 @@ class Plots:
     once, with the variance of both its modes.
     """
 
-    def __init__(self, forecaster: Forecaster) -> None:
-        self._forecaster, self._projection = forecaster, forecaster.projection
-        self._fit, self._training = forecaster.projection.fit, forecaster.training
-        self._spectrum = self._fit.spectrum()
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._training, self._spectrum = fit, fit.training, fit.spectrum()
 
     def summary(self, data: Input | None = None, *, forcing: Input | None = None) -> "Figure":
         """One page: what was found, how sure it is, and whether the model fits.
@@ -74,7 +75,7 @@ class Plots:
         require_matplotlib()
         from xkoopman.plots.summary import draw_summary
 
-        return draw_summary(self._forecaster, data, forcing)
+        return draw_summary(self._fit, data, forcing)
 
     def spectrum(self, ax: "Axes | None" = None, *, level: float = 0.95, **style: Any) -> "Axes":
         """Decay time against period, with error bars.
@@ -105,7 +106,7 @@ class Plots:
         from xkoopman.plots.spectra import draw_spectrum
 
         intervals, _ = confidence_intervals(self._fit, level)
-        shown = self._projection.distinct_modes()
+        shown = distinct_modes(self._fit)
         return draw_spectrum(self._spectrum.isel(mode=shown), intervals.isel(mode=shown), ax, style)
 
     def eigenvalues(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
@@ -172,12 +173,12 @@ class Plots:
         from xkoopman.plots.patterns import draw_modes
 
         if modes is None:
-            return draw_modes(self._projection, None, projection)
-        given, distinct = listed(modes), self._projection.distinct_modes
+            return draw_modes(self._fit, None, projection)
+        given, distinct = listed(modes), partial(distinct_modes, self._fit)
         if not (shown := distinct(given)):
             raise DataError("modes is empty. Name at least one mode to draw.")
         in_order = [mode for each in given if type(each) is int for mode in distinct(each)]
-        return draw_modes(self._projection, list(dict.fromkeys(in_order or shown)), projection)
+        return draw_modes(self._fit, list(dict.fromkeys(in_order or shown)), projection)
 
     def power(
         self, data: Input | None = None, ax: "Axes | None" = None, *, forcing: Input | None = None
@@ -209,10 +210,10 @@ class Plots:
         from xkoopman.plots.power import draw_power, own_spectrum
 
         if data is None:
-            return draw_power(self._forecaster, None, ax)
-        intake, axis, drive = self._projection.take(data, forcing)
-        series = np.asarray(self._projection.series(intake, axis, drive))
-        return draw_power(self._forecaster, own_spectrum(self._forecaster, series, axis), ax)
+            return draw_power(self._fit, None, ax)
+        taken = NewData.of(self._fit, data, forcing)
+        series, axis = np.asarray(taken.unforced()), taken.axis
+        return draw_power(self._fit, own_spectrum(self._fit, series, axis), ax)
 
     def seasons(self, ax: "Axes | None" = None) -> "Axes":
         """Growth rate and period through the year, for the modes that matter most.
@@ -238,7 +239,7 @@ class Plots:
         from xkoopman.plots.seasons import draw_seasons
 
         months = by_season(self._fit)
-        ranked, steps = self._projection.by_importance(), self._training.window.delays + 1
+        ranked, steps = by_importance(self._fit), self._training.window.delays + 1
         return draw_seasons(months, self._spectrum, ranked, steps, ax)
 
     def response(self, steps: int | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -290,7 +291,7 @@ class Plots:
         require_matplotlib()
         from xkoopman.plots.responses import draw_growth
 
-        return draw_growth(self._projection, None if steps is None else Draws().steps(steps))
+        return draw_growth(self._fit, None if steps is None else Draws().steps(steps))
 
     def scan(self, ranks: Iterable[int] | None = None, ax: "Axes | None" = None) -> "Axes":
         """The stabilization diagram: the periods at each rank. Real modes form columns.

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,18 +15,15 @@ from xkoopman.errors import DataError, noting_warnings
 from xkoopman.execution.runner import Runner
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.grid.layout import Field, Grid
-from xkoopman.inputs.intake import Intake
 from xkoopman.options import Draws, Input
 from xkoopman.plots.panels import label_text
 from xkoopman.plots.places import place_name
 from xkoopman.plots.style import GREY, Style, colour, literal, short, with_units
-from xkoopman.preprocessing.series import series_in
-from xkoopman.records.axis import Axis
 from xkoopman.records.record import Region
-from xkoopman.results.driving import Drive
-from xkoopman.results.forecasting import Forecaster
+from xkoopman.results import forecasting
 from xkoopman.results.mode_table import Unit
-from xkoopman.results.smoothing import Smoothing
+from xkoopman.results.new_data import NewData
+from xkoopman.results.signal import smoothed
 
 _NINETY_PERCENT = 1.645
 _SHOWN_STEPS, _FORECAST_STEPS = (240, 1500), (6, 120)
@@ -36,73 +33,63 @@ _SHOWN_STEPS, _FORECAST_STEPS = (240, 1500), (6, 120)
 class History:
     """It shows the first member, in the cell where `mode` explains most of the fit's variance."""
 
-    forecaster: Forecaster
+    data: NewData
     mode: int
-    intake: Intake
-    axis: Axis
-    seen: Array  # (member, row, value): what the smoother takes of the last rows
+    seen: Array  # what Kalman's filter takes of the last rows
     forcing: Input | None
-
-    @cached_property
-    def drive(self) -> Drive | None:
-        fit, given = self.forecaster.projection.fit, self.forcing
-        return None if given is None else Drive.of(fit, given, self.intake, self.axis)
 
     @property
     def lacks_forcing(self) -> bool:
-        return self.forcing is None and bool(self.forecaster.training.window.forcings)
+        return self.forcing is None and bool(self.data.fit.training.window.forcings)
 
-    @cached_property
+    @property
     def series(self) -> Array:
-        return series_in(self.seen, self.forecaster.training.window.features)
+        return np.asarray(self.seen["series"][:, :, 0])
 
     @cached_property
     def _column(self) -> int:
-        projection, training = self.forecaster.projection, self.forecaster.training
-        lagged = projection.moments.gram(training.window.samples(0, 1), training.window.now)[0]
-        covariances = training.data.preparation.patterns(
-            lagged @ projection.fit.modes.left[self.mode].conj()
-        )
+        training = self.data.fit.training
+        covariances = training.data.preparation.patterns(self.data.fit.mode_covariances[self.mode])
         return int(np.nanargmax(np.abs(covariances) * training.data.preparation.scale))
 
     @cached_property
     def _cell(self) -> tuple[int, Field, dict[Hashable, int]]:
-        return _cell(self.forecaster.training.data.grid, self._column)
+        return _cell(self.data.fit.training.data.grid, self._column)
 
     @cached_property
     def _steps(self) -> float:
         """The mode's period or, if it has none, its memory; and at least the record's memory."""
-        fit = self.forecaster.projection.fit
+        fit = self.data.fit
         eigenvalue, memory = fit.modes.eigenvalues[self.mode], fit.memory.steps[0]
         rate = abs(np.angle(eigenvalue)) / (2 * np.pi) or abs(np.log(abs(eigenvalue) + 1e-9)) / 3
-        return float(max(1 / max(rate, 1e-6), min(3 * memory, 1e6)))
+        return float(max(1 / max(rate, 1e-6), min(np.nan_to_num(3 * memory), 1e6)))
 
     @cached_property
     def _rows(self) -> slice:
         """The last stretch that has values."""
         present = np.flatnonzero(~np.isnan(self.series[0]).all(axis=1))
-        first = self.axis.length - self.series.shape[1]
-        stop = first + int(present[-1]) + 1 if present.size else self.axis.length
+        first = self.data.axis.length - self.series.shape[1]
+        stop = first + int(present[-1]) + 1 if present.size else self.data.axis.length
         return slice(max(stop - int(np.clip(10 * self._steps, *_SHOWN_STEPS)), first), stop)
 
     def _baseline(self, times: Array) -> Array:
-        training = self.forecaster.training
+        training = self.data.fit.training
         own = training.data.preparation.columns(slice(self._column, self._column + 1))
         return np.array(own.expected(training.anomalies(times))[:, 0].real)
 
     def _shown(self, values: Array, times: Array) -> Array:
         """With seasons or a trend, the anomalies; they are what the modes describe."""
-        baseline = self._baseline(times) if self.forecaster.training.anomalies else 0
+        baseline = self._baseline(times) if self.data.fit.training.anomalies else 0
         return np.asarray(values.real - baseline)
 
     @cached_property
     def _times(self) -> Array:
-        return self.axis.rows(self._rows).positions()
+        return self.data.axis.rows(self._rows).positions()
 
     @cached_property
     def _observed(self) -> Array:
         variable, _, cell = self._cell
-        record = self.intake.record(last=self.axis.length - self._rows.start)
+        record = self.data.intake.record(last=self.data.axis.length - self._rows.start)
         box = tuple(slice(at, at + 1) for at in cell.values())
         read = record.read(Region(slice(0, 1), slice(0, len(self._times)), (), variable, box))
         values = Runner(False).run(read, "reading").values.ravel()
@@ -110,28 +97,27 @@ class History:
 
     def _curves(self) -> dict[str, Array]:
         """The signal and the forced part of the prepared series, where they can be had."""
-        first, found = self.axis.length - self.seen.shape[1], {}
+        first, found = self.data.axis.length - self.seen.shape[1], {}
         rows = slice(max(self._rows.start - len(self._times), first), self._rows.stop)
         recent = self.seen[:1, rows.start - first : rows.stop - first]
         if not self.lacks_forcing:
             with suppress(DataError):
-                smoothing, axis = Smoothing(self.forecaster), self.axis.rows(rows)
-                signal = smoothing.series(recent, axis, self.drive, causal=False)
+                signal = smoothed(replace(self.data, axis=self.data.axis.rows(rows)), recent, False)
                 found["signal"] = np.asarray(signal)[0, -len(self._times) :]
-        if self.drive:
-            level = self.forecaster.projection.fit.response.level
-            found["from the forcing alone"] = self.drive.series(self._times)[0] + level
+        if self.data.drive:
+            level = self.data.fit.mean
+            found["from the forcing alone"] = self.data.drive.series(self._times)[0] + level
         return found
 
     def _in_the_cell(self, series: Array) -> Array:
-        preparation = self.forecaster.training.data.preparation
+        preparation = self.data.fit.training.data.preparation
         values = preparation.patterns(series, slice(self._column, self._column + 1))
         return self._shown(values[:, 0] + self._baseline(self._times), self._times)
 
     def draw_record(self, ax: Axes) -> None:
-        training, (_, field, _) = self.forecaster.training, self._cell
+        training, (_, field, _) = self.data.fit.training, self._cell
         x, label = self._calendar()
-        breaks = np.flatnonzero(np.diff(self._times) > 1.5 * self.axis.step) + 1
+        breaks = np.flatnonzero(np.diff(self._times) > 1.5 * self.data.axis.step) + 1
         x = np.insert(x, breaks, np.nan)
         _draw_values(ax, x, np.insert(self._observed, breaks, np.nan), "data")
         for ink, (name, series) in zip((0, 2), self._curves().items(), strict=False):
@@ -152,7 +138,7 @@ class History:
         ax.legend(loc="upper left", ncols=3, fontsize="small", frameon=False, borderaxespad=0.1)
 
     def _calendar(self) -> tuple[Array, str]:
-        clock, times = self.forecaster.training.clock, self._times
+        clock, times = self.data.fit.training.clock, self._times
         if clock.kind == "date" and clock.year and np.ptp(times) > 4 * clock.year:
             return 1970 + times / clock.year, "year"
         if clock.kind == "date":
@@ -163,43 +149,45 @@ class History:
 
     def _stamp(self, row: int) -> str:
         """A number gets the digits that tell one step from the next."""
-        clock = self.forecaster.training.clock
+        clock = self.data.fit.training.clock
         if clock.kind != "number":
-            return short(self.intake.stamp_text(row), 19)
+            return short(self.data.intake.stamp_text(row), 19)
         digits = max(int(np.ceil(-np.log10(clock.time_step))), 0)
-        time = self.axis.positions(np.array([row]))[0] / clock.unit_length
+        time = self.data.axis.positions(np.array([row]))[0] / clock.unit_length
         return f"{round(float(time), digits) + 0.0:.{digits}f}"
 
     def forecast(self) -> tuple[Array, Array] | None:
         """The forecast from the last value, and its spread; None without a window to start from."""
-        steps, data = int(np.clip(self._steps, *_FORECAST_STEPS)), self.intake.data
-        training, (_, field, cell) = self.forecaster.training, self._cell
-        skipped = self.axis.length - self._rows.stop
+        steps, data = int(np.clip(self._steps, *_FORECAST_STEPS)), self.data.intake.data
+        training, (_, field, cell) = self.data.fit.training, self._cell
+        skipped = self.data.axis.length - self._rows.stop
         if skipped and not (training.clock.kind == "index" and training.anomalies):
-            rows = np.arange(data.sizes[self.intake.dim])
-            rows = rows if self.intake.order is None else rows[self.intake.order]
-            data = data.isel({self.intake.dim: rows[self._rows]})
+            rows = np.arange(data.sizes[self.data.intake.dim])
+            rows = rows if self.data.intake.order is None else rows[self.data.intake.order]
+            data = data.isel({self.data.intake.dim: rows[self._rows]})
         elif skipped:
             return None
 
         def in_the_cell(result: Labelled) -> Array:
             array = result[field.name] if isinstance(result, xr.Dataset) else result
             return array.isel(
-                cell | dict.fromkeys(self.intake.members, 0), missing_dims="ignore"
+                cell | dict.fromkeys(self.data.intake.members, 0), missing_dims="ignore"
             ).values
 
         try:
             with noting_warnings(quiet=True):
-                mean = in_the_cell(self.forecaster.forecast(data, steps, Draws(), self.forcing))
-                spread = in_the_cell(self.forecaster.spread(data, steps, None))
+                mean = in_the_cell(
+                    forecasting.forecast(self.data.fit, data, steps, Draws(), self.forcing)
+                )
+                spread = in_the_cell(forecasting.spread(self.data.fit, data, steps, None))
         except DataError:
             return None
-        mean = self._shown(mean, self._times[-1] + self.axis.step * np.arange(1, steps + 1))
+        mean = self._shown(mean, self._times[-1] + self.data.axis.step * np.arange(1, steps + 1))
         spread = spread / (1 if training.is_real else np.sqrt(2))
         return (mean, spread) if np.isfinite(mean).any() else None
 
     def draw_forecast(self, ax: Axes, mean: Array, spread: Array) -> None:
-        clock = self.forecaster.training.clock
+        clock = self.data.fit.training.clock
         unit = Unit.for_time(clock.time_step * len(mean) / 2, clock)
         leads = unit.factor * clock.time_step * np.arange(1, len(mean) + 1)
         before = unit.factor * (self._times - self._times[-1]) / clock.unit_length

@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 
 from xkoopman.arrays import inverse_root
+from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.grid.geography import likeness
-from xkoopman.results.projection import Projection
 
 
-def panels_of(projection: Projection, modes: Labelled) -> list[xr.DataArray]:
+def panels_of(fit: Fit, modes: Labelled) -> list[xr.DataArray]:
     """Arrays of a `mode` and one or two more dimensions. Indices share one set of bars."""
-    fitted = projection.training.data
+    fitted = fit.training.data
     arrays = [modes] if isinstance(modes, xr.DataArray) else list(modes.values())
     arrays = [array.squeeze([d for d in array.dims[1:] if array.sizes[d] == 1]) for array in arrays]
     panels = [_drawable(array) for array in arrays if array.ndim > 1 and array.notnull().any()]

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure, FigureBase
 
+from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.plots.painting import height_of_names, paint_map, paint_profile
 from xkoopman.plots.panels import panels_of
@@ -15,7 +16,12 @@ from xkoopman.plots.places import Places
 from xkoopman.plots.projections import Projected
 from xkoopman.plots.style import literal, short
 from xkoopman.results.mode_table import ModeTable, Unit, number, percent
-from xkoopman.results.projection import Projection
+from xkoopman.results.modes import (
+    by_importance,
+    chosen,
+    patterns_to_draw,
+    variance_shares,
+)
 
 if TYPE_CHECKING:
     from cartopy import crs
@@ -31,18 +37,18 @@ class Patterns:
 
     def __init__(
         self,
-        fitted: Projection,
+        fit: Fit,
         projection: "crs.Projection | None" = None,
         highest: float = _HIGHEST_PANEL,
         table: ModeTable | None = None,
         others: tuple[Labelled, Sequence[str]] | None = None,
     ) -> None:
         """`others` are patterns along a `mode`, with their titles, to draw in the modes' place."""
-        shown, self._titles = others or (fitted.patterns_to_draw(), ())
+        shown, self._titles = others or (patterns_to_draw(fit), ())
         self._highest, self._table = highest, table
-        self._fitted = fitted
-        self._spectrum = fitted.fit.spectrum()
-        panels = panels_of(fitted, shown)
+        self._fit = fit
+        self._spectrum = fit.spectrum()
+        panels = panels_of(fit, shown)
         self._panels = [Places.of(each, projection is not None) or each for each in panels]
         self._arrays = [each.values for each in panels]
         maps = [each for each in self._panels if isinstance(each, Places) and each.is_geographic]
@@ -75,12 +81,12 @@ class Patterns:
     def left_out(self, modes: Sequence[int]) -> str:
         """A sentence on what there was no room for, if anything."""
         hidden = [mode for mode in modes if not any(mode in row for row in self.rows)]
-        fitted, parts = self._fitted, []
+        fitted, parts = self._fit, []
         if hidden:
-            count = int(fitted.chosen(hidden).sum())
+            count = int(chosen(self._fit, hidden).sum())
             parts.append(
-                f"{count} of {fitted.fit.rank} modes, with "
-                f"{percent(fitted.shares[hidden].sum())} of the variance"
+                f"{count} of {fitted.rank} modes, with "
+                f"{percent(variance_shares(self._fit)[hidden].sum())} of the variance"
             )
         if self._hidden_panels:
             parts.append(
@@ -131,7 +137,7 @@ class Patterns:
                         axes[0].set_title(title, loc="left", fontsize="medium")
 
     def _title(self, mode: int) -> str:
-        own, clock = self._spectrum.isel(mode=mode), self._fitted.training.clock
+        own, clock = self._spectrum.isel(mode=mode), self._fit.training.clock
         period, decay = float(own.period), float(own.decay_time)
 
         def time(value: float) -> str:
@@ -142,21 +148,21 @@ class Patterns:
         turning = "no clear oscillation" if doubted else f"period {time(period)}"
         fading = f"{'decay' if decay >= 0 else 'growth'} time {time(abs(decay))}"
         times = f"{turning if np.isfinite(period) else 'no oscillation'}, {fading}"
-        share = percent(self._fitted.shares[mode])
-        return literal(f"{mode_name(self._fitted, mode)}: {share} of the variance\n{times}")
+        share = percent(variance_shares(self._fit)[mode])
+        return literal(f"{mode_name(self._fit, mode)}: {share} of the variance\n{times}")
 
 
-def mode_name(fitted: Projection, mode: int) -> str:
+def mode_name(fit: Fit, mode: int) -> str:
     """A pair has the share of both its modes, so it is named by both."""
-    others = np.flatnonzero(fitted.chosen(mode)).tolist()
+    others = np.flatnonzero(chosen(fit, mode)).tolist()
     return f"Mode {mode}" + "".join(f" (with {each})" for each in others if each != mode)
 
 
 def draw_modes(
-    fitted: Projection, modes: Sequence[int] | None, projection: "crs.Projection | None"
+    fit: Fit, modes: Sequence[int] | None, projection: "crs.Projection | None"
 ) -> Figure:
     """Draw `modes`; by default those that matter most, as far as a page holds them."""
-    patterns, wanted = Patterns(fitted, projection), modes or fitted.by_importance()
+    patterns, wanted = Patterns(fit, projection), modes or by_importance(fit)
     patterns.arrange(wanted, np.inf if modes else _TALLEST - _FOOTER)
     note, narrow = patterns.left_out(wanted), patterns.is_narrow
     size = WIDTH * (0.55 if narrow else 1), patterns.height + _FOOTER * bool(note)

@@ -7,29 +7,32 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from xkoopman.arrays import Array, diagonal
 from xkoopman.covariance.periodogram import periodogram
 from xkoopman.errors import DataError
+from xkoopman.fitting.fit import Fit
 from xkoopman.plots.style import GREY, axes_or_new, colour, literal, number_points, short
 from xkoopman.records.axis import Axis
 from xkoopman.results import stationary
-from xkoopman.results.forecasting import Forecaster
 from xkoopman.results.mode_table import ModeTable, Unit
+from xkoopman.results.modes import (
+    by_importance,
+)
 
 Periodogram = tuple[Array, Array]
 _POINTS = 600
 _MOST_MARKS = 6
 
 
-def own_spectrum(forecaster: Forecaster, series: Array, axis: Axis) -> Periodogram:
+def own_spectrum(fit: Fit, series: Array, axis: Axis) -> Periodogram:
     """The frequencies and the density of a prepared series."""
     if axis.length < 3:
         raise DataError(
             f"The data has {axis.length} of the 3 steps or more that a power spectrum needs. "
             "Pass a longer record, or none."
         )
-    return periodogram(_evenly_spaced(series, axis), forecaster.training.is_real)
+    return periodogram(_evenly_spaced(series, axis), fit.training.is_real)
 
 
 def draw_power(
-    forecaster: Forecaster,
+    fit: Fit,
     own: Periodogram | None,
     ax: Axes | None,
     modelled: bool = True,
@@ -39,12 +42,12 @@ def draw_power(
 
     Beside a `table`, it takes that one's unit, and marks only its oscillations.
     """
-    training, projection = forecaster.training, forecaster.projection
+    training = fit.training
     step = training.clock.time_step
-    cycles = np.angle(forecaster.model.annual.stationary.eigenvalues) / (2 * np.pi)
-    factor, label = _scale(forecaster)
-    slowest = _slowest(forecaster) if own is None else np.abs(own[0][own[0] != 0]).min()
-    marked = table.oscillations if table else projection.by_importance()
+    cycles = np.angle(fit.stationary_annual.eigenvalues) / (2 * np.pi)
+    factor, label = _scale(fit)
+    slowest = _slowest(fit) if own is None else np.abs(own[0][own[0] != 0]).min()
+    marked = table.oscillations if table else by_importance(fit)
     shown = [mode for mode in marked[:_MOST_MARKS] if abs(cycles[mode]) >= slowest]
     unit = table.period_unit if table else Unit(training.clock.units, 1)
     shown_step = step * unit.factor
@@ -53,7 +56,7 @@ def draw_power(
     def power(frequencies: Array) -> Array:
         if own is not None and not modelled:
             return np.asarray(np.interp(frequencies, *own) * factor)
-        densities = stationary.spectral_densities(forecaster, frequencies / step)[1]
+        densities = stationary.spectral_densities(fit, frequencies / step)[1]
         return np.asarray(diagonal(densities).mean(axis=1) * factor)
 
     curves = {side: power(side * rising) for side in ((1,) if training.is_real else (1, -1))}
@@ -91,11 +94,11 @@ def draw_power(
     return ax
 
 
-def _slowest(forecaster: Forecaster) -> float:
+def _slowest(fit: Fit) -> float:
     """The frequency below which the model's spectrum is flat, or the record says nothing."""
     eigenvalues, least = (
-        forecaster.model.annual.stationary.eigenvalues,
-        1 / forecaster.training.sums.length,
+        fit.stationary_annual.eigenvalues,
+        1 / fit.training.sums.length,
     )
     cycles = np.abs(np.angle(eigenvalues)) / (2 * np.pi)
     flat = min(
@@ -104,11 +107,11 @@ def _slowest(forecaster: Forecaster) -> float:
     return float(max(flat, least))
 
 
-def _scale(forecaster: Forecaster) -> tuple[float, str]:
+def _scale(fit: Fit) -> tuple[float, str]:
     """The factor to the density that is drawn, and its name. One series keeps its own units."""
-    preparation, clock = forecaster.training.data.preparation, forecaster.training.clock
-    factor, scales = stationary.density_factor(forecaster), preparation.scale[preparation.kept]
-    fields = forecaster.training.data.grid.fields
+    preparation, clock = fit.training.data.preparation, fit.training.clock
+    factor, scales = stationary.density_factor(fit), preparation.scale[preparation.active]
+    fields = fit.training.data.grid.fields
     if preparation.eofs is not None or len(fields) > 1 or np.ptp(scales) > 0:
         variance = preparation.power.sum() / preparation.features
         return factor / variance, f"power / variance ({short(clock.unit)})"

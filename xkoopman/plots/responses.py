@@ -13,8 +13,8 @@ from xkoopman.plots.patterns import WIDTH, Patterns
 from xkoopman.plots.style import GREY, axes_or_new, colour, literal, short, with_units
 from xkoopman.results.growth import optimal_growth
 from xkoopman.results.mode_table import Unit, number
-from xkoopman.results.projection import Projection
 from xkoopman.results.responses import in_cells, strongest_column
+from xkoopman.statespace.response import step_response
 
 _MOST_INPUTS, _MOST_STEPS = 6, 5000
 _SETTLED = 0.02  # of the largest response, still to come
@@ -48,22 +48,22 @@ def draw_response(fit: Fit, steps: int | None, ax: Axes | None) -> Axes:
 
 def _settling_steps(fit: Fit) -> int:
     longest = int(np.clip(fit.training.sums.length // 2, 10, _MOST_STEPS))
-    curve = fit.response.steps(longest)
+    curve = step_response(fit.model, longest)
     to_come = np.abs(curve - curve[-1]).max(axis=(1, 2)) > _SETTLED * np.abs(curve).max()
     return int(np.clip(1.2 * np.flatnonzero(to_come).max(initial=0), 10, longest))
 
 
-def draw_growth(projection: Projection, steps: int | None) -> Figure:
-    clock, fit = projection.training.clock, projection.fit
+def draw_growth(fit: Fit, steps: int | None) -> Figure:
+    clock = fit.training.clock
     longest = steps or int(np.clip(np.nan_to_num(4 * fit.memory.steps[0], posinf=0), 12, 400))
-    growth = optimal_growth(projection, longest)
+    growth = optimal_growth(fit, longest)
     curve, unit = growth.amplification.values, Unit.for_time(clock.time_step * longest / 2, clock)
     times, peak = unit.factor * clock.time_step * np.arange(longest + 1), int(curve.argmax())
     when, patterns = f"{times[peak + 1]:.4g} {short(unit.name)}", None
-    if projection.training.data.preparation.kept.sum() > 1:
+    if fit.training.data.preparation.kept.sum() > 1:
         pair = xr.concat([x.isel(lead=peak, drop=True) for x in growth[1:]], "mode")
         titles = "The initial pattern, of one standard deviation", f"What it is after {when}"
-        patterns = Patterns(projection, others=(pair, titles))
+        patterns = Patterns(fit, others=(pair, titles))
         patterns.arrange([0, 1], np.inf)
     heights = [_CURVE, *([patterns.height] if patterns else [])]
     figure = plt.figure(figsize=(WIDTH if patterns else 6.4, sum(heights)), layout="constrained")

@@ -8,6 +8,7 @@ from matplotlib import rcParams
 from matplotlib.figure import Figure, SubFigure
 
 from xkoopman.errors import noting_warnings
+from xkoopman.fitting.fit import Fit
 from xkoopman.options import Input
 from xkoopman.plots.circle import draw_eigenvalues
 from xkoopman.plots.history import History
@@ -18,10 +19,11 @@ from xkoopman.plots.spectra import draw_spectrum
 from xkoopman.plots.style import COLOURS, GREY, Style, literal, short
 from xkoopman.results import display
 from xkoopman.results.display import Report
-from xkoopman.results.forecasting import Forecaster
 from xkoopman.results.mode_table import ModeTable
-from xkoopman.results.projection import Projection
-from xkoopman.results.smoothing import Smoothing
+from xkoopman.results.modes import (
+    by_importance,
+)
+from xkoopman.results.new_data import NewData
 from xkoopman.results.spectra import confidence_intervals
 
 _MOST_WARNINGS = 5
@@ -33,26 +35,29 @@ _COLUMNS = 0.012, 0.14, 0.47, 0.8
 Line = tuple[list[str], Style]  # the cells of a line of text
 
 
-def draw_summary(forecaster: Forecaster, data: Input | None, forcing: Input | None) -> Figure:
-    projection, training = forecaster.projection, forecaster.training
-    ranked, history, own = projection.by_importance(), None, None
+def draw_summary(fit: Fit, data: Input | None, forcing: Input | None) -> Figure:
+    training = fit.training
+    ranked, history, own = by_importance(fit), None, None
     if data is not None:
         with noting_warnings(quiet=True):  # the fit's own are on the page
-            intake, axis = training.take(data)
-            features = training.window.features
-            recent = axis.rows(slice(-min(_MOST_STEPS, _MOST_VALUES // features**2), None))
-            seen = np.asarray(Smoothing(forecaster).seen(intake, recent, recent.length))
-        history = History(forecaster, ranked[0], intake, axis, seen, forcing)
+            whole = (
+                NewData(fit, *training.take(data))
+                if forcing is None
+                else NewData.of(fit, data, forcing)
+            )
+            recent = whole.last(min(_MOST_STEPS, _MOST_VALUES // training.window.features**2))
+            observed = np.asarray(recent.observed("pairwise"))
+        history = History(whole, ranked[0], observed, forcing)
         if not history.lacks_forcing:
-            forced = history.drive.series(recent.positions()) if history.drive else 0
-            own = own_spectrum(forecaster, history.series - forced, recent)
-    intervals, _ = confidence_intervals(projection.fit, 0.95)
-    table = ModeTable(projection, intervals)
-    lines = [*_text(display.report(training, projection, wait=True)), *_warnings(projection)]
+            forced = history.data.last(recent.axis.length).forced
+            own = own_spectrum(fit, history.series - (0 if forced is None else forced), recent.axis)
+    intervals, _ = confidence_intervals(fit, 0.95)
+    table = ModeTable(fit, intervals)
+    lines = [*_text(display.report(training, fit, wait=True)), *_warnings(fit)]
     line_height = 1.45 * rcParams["font.size"] / 72
     heights = {"text": (len(lines) + 1.2) * line_height, "spectra": _SPECTRA}
     patterns = (
-        Patterns(projection, highest=1.6, table=table)
+        Patterns(fit, highest=1.6, table=table)
         if training.data.preparation.kept.sum() > 1
         else None
     )
@@ -67,21 +72,19 @@ def draw_summary(forecaster: Forecaster, data: Input | None, forcing: Input | No
     _write(parts["text"], lines)
 
     left, right, *more = parts["spectra"].subplots(1, 2 + bool(training.window.forcings))
-    draw_spectrum(table.in_units(projection.fit.spectrum()), table.in_units(intervals), left, {})
+    draw_spectrum(table.in_units(fit.spectrum()), table.in_units(intervals), left, {})
     for ax in more:
-        draw_response(projection.fit, None, ax)
+        draw_response(fit, None, ax)
         left.set_title(literal("Modes with 95% intervals"), fontsize="medium")
-    if (decays := forecaster.model.annual.stationary.system.decays) or own is not None:
-        draw_power(forecaster, own, right, decays, table)
+    if (decays := fit.stationary_annual.decays) or own is not None:
+        draw_power(fit, own, right, decays, table)
         title = "Power spectrum" if decays else "The data's spectrum (a mode does not decay)"
         right.set_title(
             title.replace("Power spectrum", "Power, less the forced part") if more else title,
             fontsize="medium",
         )
     else:
-        draw_eigenvalues(
-            projection.fit.modes.eigenvalues, right, {"label": "a mode does not decay"}
-        )
+        draw_eigenvalues(fit.modes.eigenvalues, right, {"label": "a mode does not decay"})
     if patterns:
         patterns.draw(parts["patterns"])
         if note := patterns.left_out(ranked):
@@ -112,7 +115,7 @@ def _text(report: Report) -> list[Line]:
     return [
         ([title], {"fontsize": "large", "fontweight": "bold"}),
         *_wrapped(f"{features}; {facts['samples']}", {}),
-        *_wrapped(facts["settings"], {}),
+        *_wrapped("; ".join([facts["settings"], *facts.get("choices", "").splitlines()]), {}),
         *_wrapped(f"Memory: {facts['memory']}", {}),
         *(line for x in facts.get("gain", "").splitlines() for line in _wrapped(f"Gain, {x}", {})),
         ([], {}),
@@ -122,8 +125,8 @@ def _text(report: Report) -> list[Line]:
     ]
 
 
-def _warnings(projection: Projection) -> list[Line]:
-    messages = [*projection.fit.diagnostics(), *projection.training.cautions[-_MOST_WARNINGS:]]
+def _warnings(fit: Fit) -> list[Line]:
+    messages = [*fit.diagnostics(), *fit.training.cautions[-_MOST_WARNINGS:]]
     lines = [
         line for each in messages for line in _wrapped(f"Warning: {each}", {"color": COLOURS[1]})
     ]

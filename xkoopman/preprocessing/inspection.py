@@ -50,17 +50,20 @@ class Inspection:
     def brief(self) -> "Inspection":
         return replace(self, tiles={(): self.statistics.brief()})
 
-    def usable(self, kept: Array, policy: str) -> Array:
-        """(member, row): which rows of a wide record a window may hold."""
-        return usable_rows(int(kept.sum()) - self.present[0, 0], int(kept.sum()), policy)
+    def usable(self, active: Array, policy: str) -> Array:
+        """(member, row): which rows of a wide record a window may hold.
+
+        Columns that are not `active` must have been excluded, or be missing only in whole rows.
+        """
+        columns = int((active | self.statistics.alive).sum())
+        return usable_rows(columns - self.present[0, 0], columns, policy)
 
     def of_variables(self, sizes: Sequence[int], rows: int) -> dict[int, Extremes]:
         """The extremes with what the statistics add, for variables of these `sizes` and `rows`."""
         own, ends, found = self.statistics, np.cumsum([0, *sizes]), {}
         with np.errstate(all="ignore"):  # infinities are reported from what this gives
             mean = own.mean
-            spread = own.squares - own.count * np.abs(mean - own.shift) ** 2
-        constant = own.count * (spread <= 1e-10 * own.squares)
+        constant = own.count * ~own.varies
         for at, each in self.extremes.items():
             columns = (
                 x.reshape(-1, ends[-1])[:, ends[at] : ends[at + 1]]
@@ -139,7 +142,7 @@ def inspect_columns(
         for columns, values in taken_pieces(region.values, group[live[group]]):
             flat = values.reshape(len(present), -1)
             about = None if near is None else near[columns]
-            found = ColumnStatistics.of(flat, design, probes, about, passing=True)
+            found = ColumnStatistics.of(flat, design, probes, about, reuse_buffer=True)
             if (found.count < len(flat)).any():
                 present[...] -= np.isnan(flat).sum(axis=1, dtype=np.int32)
             yield group.searchsorted(columns), found

@@ -8,7 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xkoopman.arrays import Array, departures, diagonal, double, inverse_root, reciprocal
+from xkoopman.arrays import (
+    NULL_VARIANCE,
+    Array,
+    departures,
+    diagonal,
+    double,
+    inverse_root,
+    precision,
+    reciprocal,
+)
 from xkoopman.execution.resources import scratch
 from xkoopman.preprocessing.regression import regress
 from xkoopman.preprocessing.statistics import ColumnStatistics
@@ -24,6 +33,13 @@ class Scaling:
     sizes: tuple[int, ...]  # the number of features in each variable
     weights: Array | None = None  # (feature,) areas
 
+    @property
+    def weightless(self) -> Array:
+        """Which features have no weight beside the largest of their variable, such as a pole's."""
+        weights = np.ones(sum(self.sizes)) if self.weights is None else self.weights
+        largest = np.fmax.reduceat(weights, np.cumsum([0, *self.sizes[:-1]]))
+        return np.asarray(weights < NULL_VARIANCE * np.repeat(largest, self.sizes))
+
 
 @dataclass(frozen=True)
 class Preparation:
@@ -32,20 +48,22 @@ class Preparation:
     The last axis of each array runs over all columns, kept or not.
     """
 
-    kept: Array
+    kept: Array  # whether a column has any values
+    active: Array  # whether it also takes part in the series, and is not set aside
     baseline: Array  # (season, column); NaN for a season that had no data
     slopes: Array  # (term, column)
     fill: Array  # the mean of what the baseline leaves
     scale: Array
     variance: Array  # of what the baseline leaves, before scaling
     eofs: Array | None = None  # (eof, column), orthonormal
+    loadings: Array | None = None  # (feature, column): without EOFs, gives weightless columns
 
     @classmethod
     def shifting(cls, shift: Array, kept: Array | None = None) -> "Preparation":
         """The preparation that only takes off `shift`."""
         ones = np.ones(len(shift))
         kept = ones > 0 if kept is None else kept
-        return cls(kept, shift[None], np.empty((0, len(shift))), 0 * ones, ones, ones)
+        return cls(kept, kept, shift[None], np.empty((0, len(shift))), 0 * ones, ones, ones)
 
     @classmethod
     def identity(cls, columns: int) -> "Preparation":
@@ -64,12 +82,43 @@ class Preparation:
         scale = scale_of(spread, statistics.alive, scaling) * statistics.alive
         if anomalies:
             scale = scale * (variance > 0)  # only rounding is left of a pure cycle or trend
-        return cls(statistics.alive, baseline, slopes, fill, scale, variance)
+        return cls(statistics.alive, statistics.alive, baseline, slopes, fill, scale, variance)
+
+    def setting_aside(self, weightless: Array) -> "Preparation":
+        """Take the columns without variance, and the `weightless` ones, out of the series.
+
+        In results, the first keep their baseline. The second follow the series by regression:
+        through the EOFs, which their tiny scale leaves unchanged, or else `with_loadings`.
+        """
+        varies = self.power > 0
+        return replace(self, active=varies & ~weightless, scale=self.scale * varies)
+
+    @property
+    def weightless(self) -> Array:
+        """Which columns vary, and yet are set aside."""
+        return np.asarray(~self.active & (self.scale > 0))
+
+    @property
+    def shown(self) -> Array:
+        """A mask of the features among those that there would be if none were set aside."""
+        return self.active[self.kept] if self.eofs is None else np.ones(len(self.eofs), bool)
+
+    def with_loadings(self, covariance: Array) -> "Preparation":
+        """Regress the weightless columns on the series, given X* X for the scaled values X."""
+        among_active = covariance[self.active][:, self.active]
+        loadings = precision(among_active, diagonal(among_active)) @ covariance[self.active]
+        loadings[:, self.active] = np.eye(len(loadings))
+        return replace(self, loadings=loadings)
+
+    @property
+    def basis(self) -> Array | None:
+        """The (feature, column) map from the series to the columns; None if it only places them."""
+        return self.loadings if self.eofs is None else self.eofs
 
     @property
     def features(self) -> int:
         """The width of the prepared series."""
-        return int(self.kept.sum()) if self.eofs is None else len(self.eofs)
+        return int(self.active.sum()) if self.eofs is None else len(self.eofs)
 
     @property
     def power(self) -> Array:
@@ -81,13 +130,16 @@ class Preparation:
         """The mean of the prepared series."""
         return self.reduce(self.fill * self.scale)
 
-    def columns(self, columns: slice | Array, passing: bool = False) -> "Preparation":
-        """The preparation of some columns alone. A `passing` one has a scratch baseline."""
+    def columns(self, columns: slice | Array, reuse_buffer: bool = False) -> "Preparation":
+        """The preparation of some columns alone.
+
+        With `reuse_buffer`, its baseline shares a buffer that this thread's next call overwrites.
+        """
         arrays = {name: array for name, array in vars(self).items() if array is not None}
         if isinstance(columns, slice):
             return replace(self, **{name: array[..., columns] for name, array in arrays.items()})
         shape, dtype = (len(self.baseline), len(columns)), self.baseline.dtype
-        out = {"baseline": scratch("baseline", shape, dtype)} if passing else {}
+        out = {"baseline": scratch("baseline", shape, dtype)} if reuse_buffer else {}
         taken = {name: x.take(columns, -1, out.get(name), "clip") for name, x in arrays.items()}
         return replace(self, **taken)
 
@@ -118,13 +170,13 @@ class Preparation:
         if not missing.any():
             return found, None
         np.copyto(found, self.fill.astype(found.dtype), where=missing)
-        missing &= self.kept
+        missing &= self.active
         return found, missing
 
     def scaled(self, values: Array, design: Design) -> tuple[Array, Array | None]:
         """The `anomalies`, scaled: all of the preparation but `reduce`."""
         found, missing = self.anomalies(values, design)
-        if (self.scale[self.kept] != 1).any():
+        if (self.scale[self.active] != 1).any():
             found *= self.scale
         return found, missing
 
@@ -132,14 +184,14 @@ class Preparation:
         """From all columns to the prepared series."""
         if self.eofs is not None:
             return np.asarray(scaled @ self.eofs.conj().T)
-        return scaled if self.kept.all() else scaled[..., self.kept]
+        return scaled if self.active.all() else scaled[..., self.active]
 
     def variances(self, covariances: Array, columns: slice | Array = slice(None)) -> Array:
         """(..., feature, feature) covariances of the series as variances of some columns."""
-        if self.eofs is None:
-            scaled = diagonal(covariances)[..., np.maximum(np.cumsum(self.kept)[columns] - 1, 0)]
+        if self.basis is None:
+            scaled = diagonal(covariances)[..., np.maximum(np.cumsum(self.active)[columns] - 1, 0)]
         else:
-            eofs = self.eofs[:, columns]
+            eofs = self.basis[:, columns]
             rows = zip(eofs, np.moveaxis(covariances, -2, 0), strict=True)
             scaled = np.asarray(sum(((row @ eofs.conj()) * eof).real for eof, row in rows))
         unscale = np.where(self.kept[columns], reciprocal(self.scale[columns]), np.nan)
@@ -147,10 +199,10 @@ class Preparation:
 
     def patterns(self, series: Array, columns: slice | Array = slice(None)) -> Array:
         """Undo `reduce` and the scaling for some columns. Those that were dropped get NaN."""
-        if self.eofs is None:
-            scaled = series[..., np.maximum(np.cumsum(self.kept)[columns] - 1, 0)]
+        if self.basis is None:
+            scaled = series[..., np.maximum(np.cumsum(self.active)[columns] - 1, 0)]
         else:
-            flat = series.reshape(-1, series.shape[-1]) @ self.eofs[:, columns]
+            flat = series.reshape(-1, series.shape[-1]) @ self.basis[:, columns]
             scaled = flat.reshape(*series.shape[:-1], flat.shape[1])
         unscale = np.where(self.kept[columns], reciprocal(self.scale[columns]), np.nan)
         return np.asarray(np.multiply(scaled, unscale, out=scaled))

@@ -2,32 +2,31 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xkoopman import thresholds
-from xkoopman.arrays import Array, adjoint, diagonal, double, outer, reciprocal
+from xkoopman.arrays import Array, adjoint, diagonal, double, reciprocal
 from xkoopman.execution.plan import Call, Fold, Shared, Step, Values, total
 from xkoopman.preprocessing.preparation import Preparation, usable_rows
 from xkoopman.records.axis import Axis
 from xkoopman.records.bad_values import refuse_missing, report
 from xkoopman.records.record import Record, Region, RegionValues
-from xkoopman.records.regions import (
-    by_region,
-    taken_pieces,
-    tall_regions,
-    wide_regions,
-)
+from xkoopman.records.regions import by_region, taken_pieces, tall_regions, wide_regions
 
 Extents = Sequence[tuple[float, float] | None]
 
+_NULL_OVERLAP = 1e-12
+
 
 class _Share(NamedTuple):
-    """What some columns add to each (member, row)."""
+    """What some columns add to each (member, row) of the series."""
 
-    series: Array
-    absent: Array  # how many are missing; for pairwise EOFs, the EOFs' overlaps on those
+    filled: Array  # with each missing value at its mean
+    present: Array  # from the present values alone; without EOFs, NaN for the others
+    absent: Array  # how many values are missing
+    hidden: Array  # objects: the matrix of the EOFs' overlaps on the missing cells, or 0 for none
 
 
 def prepare(
@@ -37,29 +36,31 @@ def prepare(
 
     Given the `usual` values of each variable, it looks for fill values too.
     """
-    grid, sums = _shares(record, axis, preparation, missing, usual)
-    kept, reduced = int(preparation.kept.sum()), preparation.eofs is not None
-    steps = [Call(_finished, each, kept, reduced, missing) for each in sums]
+    grid, shares = _shares(record, axis, preparation, missing == "pairwise", usual)
+    steps = [Call(_series, each, int(preparation.active.sum()), missing) for each in shares]
     dtype = double(preparation.baseline.dtype, record.dtype)
     return by_region(grid, steps, preparation.features, dtype)
 
 
-def observe(record: Record, axis: Axis, preparation: Preparation, usual: Extents) -> Values:
-    """All that the present values tell of the prepared series, as (member, row, value).
+def observe(
+    record: Record, axis: Axis, preparation: Preparation, missing: str, usual: Extents
+) -> Values:
+    """All that the present values tell of the series, as a structured (member, row, 1) array.
 
-    Without EOFs it is the series with NaN. With them, it is their products with the present
-    cells, and then the matrix of their overlaps on the missing ones.
+    Its field "series" is what `prepare` gives. "values" has NaN only for what was not seen at all.
+    With EOFs it is their least-squares fit to the cells that are present, and "overlaps" has the
+    matrix of their overlaps on those cells, in the rows that lack some.
     """
-    if preparation.eofs is None:
-        return prepare(record, axis, preparation, "pairwise", usual)
-    grid, sums = _shares(record, axis, preparation, "pairwise", usual)
-    steps = [Call[Array](np.concatenate, each, 2) for each in sums]
-    dtype = double(preparation.baseline.dtype, record.dtype)
-    return by_region(grid, steps, preparation.features * (preparation.features + 1), dtype)
+    grid, shares = _shares(record, axis, preparation, True, usual)
+    row = double(preparation.baseline.dtype, record.dtype), (preparation.features,)
+    fields: list[Any] = [("series", *row), ("values", *row), ("overlaps", object)]
+    dtype = np.dtype(fields[:2] if preparation.eofs is None else fields)
+    steps = [Call(_observed, x, int(preparation.active.sum()), missing, dtype) for x in shares]
+    return by_region(grid, steps, 1, dtype)
 
 
 def _shares(
-    record: Record, axis: Axis, preparation: Preparation, missing: str, usual: Extents | None
+    record: Record, axis: Axis, preparation: Preparation, overlaps: bool, usual: Extents | None
 ) -> tuple[list[list[Region]], list[Step[_Share]]]:
     """The slabs of the record, and what all the columns of each give."""
     shared = Shared(preparation)
@@ -67,7 +68,7 @@ def _shares(
     def partial(region: Region) -> Call[_Share]:
         read = record.read(region, inspect=usual is not None)
         read = read if usual is None else Call(_screened, read, usual)
-        return Call(_partial, read, axis.rows(region.rows), shared, record.columns(region), missing)
+        return Call(_share, read, axis.rows(region.rows), shared, record.columns(region), overlaps)
 
     grid, tiles = tall_regions(record), wide_regions(record)
     if preparation.eofs is None or not tiles[0].is_tile:
@@ -84,56 +85,79 @@ def _screened(region: RegionValues, usual: Extents) -> RegionValues:
     return region
 
 
-def _partial(
-    region: RegionValues, axis: Axis, preparation: Preparation, columns: slice | Array, policy: str
+def _share(
+    region: RegionValues, axis: Axis, whole: Preparation, columns: slice | Array, overlaps: bool
 ) -> _Share:
-    own, design, rows = preparation.columns(columns), axis.design(), region.values.shape[:2]
-    if own.eofs is None:
-        scaled, missing = own.scaled(region.values, design)
-        if missing is not None and policy == "pairwise":
-            scaled[missing] = np.nan
-        absent = np.zeros((*rows, 1)) if missing is None else missing.sum(axis=2, keepdims=True)
-        return _Share(own.reduce(scaled).copy(), absent)
-    dtype, overlaps = double(region.values.dtype, own.baseline.dtype), policy == "pairwise"
-    series = np.zeros((*rows, own.features), dtype)
-    absent = np.zeros((*rows, own.features**2 if overlaps else 1), own.eofs.dtype)
-    for some, values in taken_pieces(region.values, np.flatnonzero(own.kept)):
-        part, eofs = own.columns(some, passing=True), own.eofs[:, some].T
-        found, missing = part.anomalies(values, design)
-        if missing is not None and overlaps:
-            found[missing] = 0
-            gappy = missing.any(axis=2)
-            absent[gappy] += missing[gappy] @ outer(eofs, eofs).conj().reshape(len(eofs), -1)
-        elif missing is not None:
-            absent += missing.sum(axis=2, keepdims=True)
-        series += found @ (eofs.conj() * part.scale[:, None])
-    return _Share(series, absent)
+    preparation, design, rows = whole.columns(columns), axis.design(), region.values.shape[:2]
+    absent = np.zeros(rows, int)
+    if preparation.eofs is None:
+        scaled, missing = preparation.scaled(region.values, design)
+        filled = preparation.reduce(scaled).copy()
+        if missing is None:
+            return _Share(filled, filled, absent, np.empty(0))
+        present = np.where(preparation.reduce(missing), np.nan, filled)
+        return _Share(filled, present, missing.sum(axis=2), np.empty(0))
+    dtype = double(region.values.dtype, preparation.baseline.dtype)
+    filled, filling = np.zeros((2, *rows, preparation.features), dtype)
+    hidden = np.zeros(rows, object)
+    for some, values in taken_pieces(region.values, np.flatnonzero(preparation.active)):
+        part, eofs = preparation.columns(some, reuse_buffer=True), preparation.eofs[:, some].T
+        anomalies, missing = part.anomalies(values, design)
+        weights = eofs.conj() * part.scale[:, None]
+        filled += anomalies @ weights
+        if missing is None:
+            continue
+        absent += missing.sum(axis=2)
+        if part.fill.any():
+            filling += missing @ (part.fill[:, None] * weights)
+        for row in map(tuple, np.argwhere(missing.any(axis=2) & overlaps)):
+            under_cloud = eofs[missing[row]]
+            hidden[row] = hidden[row] + adjoint(under_cloud) @ under_cloud
+    return _Share(filled, filled - filling, absent, hidden)
 
 
 def _added(shares: list[_Share]) -> _Share:
     return _Share(*(total(list(each)) for each in zip(*shares, strict=True)))
 
 
-def _finished(share: _Share, kept: int, reduced: bool, missing: str) -> Array:
-    series, absent = share
+def _overlaps(share: _Share, rows: Array) -> Array:
+    """The EOFs' overlaps on the cells that are present, in some `rows` that lack others."""
+    features = share.filled.shape[2]
+    hidden = np.array(list(share.hidden[rows])).reshape(-1, features, features)
+    return np.asarray(np.eye(features) - hidden)
+
+
+def _series(share: _Share, columns: int, missing: str) -> Array:
+    if not (gappy := share.absent > 0).any():
+        return share.filled
     if missing == "raise":
-        refuse_missing(absent)
-    if missing == "pairwise":
-        return gappy_components(series, absent) if reduced else series
-    return np.where(usable_rows(absent.real, kept, missing), series, np.nan)
-
-
-def gappy_components(products: Array, unseen: Array) -> Array:
-    """Least squares, from the EOFs' `products` with the present cells, and overlaps on the rest."""
-    count, gappy, found = products.shape[-1], unseen.any(axis=-1), products.copy()
-    sizes, directions = np.linalg.eigh(np.eye(count) - unseen[gappy].reshape(-1, count, count))
+        refuse_missing(gappy)
+    if missing != "pairwise":
+        return np.where(
+            usable_rows(share.absent, columns, missing)[..., None], share.filled, np.nan
+        )
+    if not share.hidden.size:
+        return share.present
+    # The components follow by least squares. One that the present cells hardly show is missing.
+    sizes, directions = np.linalg.eigh(_overlaps(share, gappy))
     inverse = directions * reciprocal(np.maximum(sizes, 1e-9))[..., None, :] @ adjoint(directions)
     known = diagonal(inverse) * thresholds.LEAST_SEEN_OF_AN_EOF <= 1
-    found[gappy] = np.where(known, (inverse @ products[gappy][..., None])[..., 0], np.nan)
-    return found
+    components = share.present.copy()
+    components[gappy] = np.where(known, (inverse @ components[gappy][..., None])[..., 0], np.nan)
+    return components
 
 
-def series_in(seen: Array, features: int) -> Array:
-    """The prepared series in what `observe` gave, with NaN for what was not seen."""
-    own, unseen = np.split(seen, [features], axis=-1)
-    return gappy_components(own, unseen) if unseen.size else own
+def _observed(share: _Share, columns: int, missing: str, dtype: np.dtype) -> Array:
+    observed = np.zeros(share.absent.shape, dtype)
+    observed["series"], observed["values"] = _series(share, columns, missing), share.present
+    if share.hidden.size:
+        partial = (share.absent > 0) & (share.absent < columns)
+        overlaps = _overlaps(share, partial)
+        regular = overlaps + _NULL_OVERLAP * np.eye(overlaps.shape[1])
+        components = np.linalg.solve(regular, share.present[partial][..., None])[..., 0]
+        observed["values"][partial], observed["values"][share.absent == columns] = (
+            components,
+            np.nan,
+        )
+        observed["overlaps"][partial] = np.fromiter(overlaps, object, len(overlaps))
+    return observed[..., None]

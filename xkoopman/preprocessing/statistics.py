@@ -40,11 +40,11 @@ class ColumnStatistics:
         design: Design,
         probes: Array | None = None,
         near: Array | None = None,
-        passing: bool = False,
+        reuse_buffer: bool = False,
     ) -> "ColumnStatistics":
         """Of (row, column) `values`, in which NaN is missing, about `near` if not NaN.
 
-        A `passing` result holds a scratch array.
+        With `reuse_buffer`, the result shares a buffer that this thread's next call overwrites.
         """
         missing = np.isnan(values, out=scratch("absent", values.shape, bool))
         alive = np.ones(values.shape[1], bool)
@@ -70,7 +70,7 @@ class ColumnStatistics:
         exposure += [(terms * term[:, None]).T @ present for term in terms.T]
         shape = design.seasons + factors.shape[1], values.shape[1]
         dtype = shift.dtype
-        response = scratch("response", shape, dtype) if passing else np.empty(shape, dtype)
+        response = scratch("response", shape, dtype) if reuse_buffer else np.empty(shape, dtype)
         ends = np.cumsum([design.seasons, terms.shape[1]])
         by_season, by_term, by_probe = np.split(response, ends)
         design.season_sums(shifted, by_season)
@@ -100,6 +100,13 @@ class ColumnStatistics:
     @property
     def mean(self) -> Array:
         return np.asarray(self.shift + self._total / np.maximum(self.count, 1))
+
+    @property
+    def varies(self) -> Array:
+        """Whether each column has more than one value, beyond rounding."""
+        with np.errstate(all="ignore"):  # Infinities are reported elsewhere.
+            spread = self.squares - self.count * np.abs(self.mean - self.shift) ** 2
+        return np.asarray(~(spread <= 1e-10 * self.squares))
 
     @property
     def _total(self) -> Array:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, TypeGuard
 
 import numpy as np
 
-from xkoopman.arrays import Array, double
+from xkoopman.arrays import Array, double, spread_over
 from xkoopman.execution.plan import Call, Chunk, Shared, Values
 from xkoopman.records.bad_values import Extremes
 from xkoopman.records.validity import Validity, masked
@@ -114,14 +114,7 @@ class Record:
 
     def spread_over(self, rows: Array) -> "Record":
         """The record with its own rows at these `rows`, and NaN between them."""
-        if rows[-1] == len(rows) - 1:
-            return self
-        nearest = np.searchsorted(rows, np.arange(rows[-1] + 1))
-        known, arrays = rows[nearest] == np.arange(len(nearest)), []
-        for array in self.arrays:
-            mask = known.reshape(-1, *[1] * (array.ndim - 2))
-            arrays.append(np.where(mask, array[:, nearest], np.nan))
-        return replace(self, arrays=tuple(arrays))
+        return replace(self, arrays=tuple(spread_over(array, rows) for array in self.arrays))
 
     @cached_property
     def _masks(self) -> list[Shared[Array] | None]:

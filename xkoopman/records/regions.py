@@ -31,6 +31,12 @@ def even_cuts(length: int, most: int, start: int = 0) -> list[slice]:
     return [slice(*pair) for pair in pairwise(edges)]
 
 
+def regular_cuts(length: int, size: int, start: int = 0) -> list[slice]:
+    """Cut `length` indices into slices of one `size`, but for a shorter last one."""
+    size, stop = max(size, 1), start + length
+    return [slice(at, min(at + size, stop)) for at in range(start, stop, size)]
+
+
 def column_pieces(rows: int, columns: int) -> list[slice]:
     """Cuts of the columns that keep each piece within the cache."""
     return even_cuts(columns, max(PIECE_VALUES // (2 * rows), 64))

@@ -1,5 +1,6 @@
 """Grams and models as text and as notebook HTML. The summary figure shows the same report."""
 
+from collections.abc import Iterator
 from html import escape
 from typing import NamedTuple
 
@@ -13,12 +14,16 @@ from xkoopman.fitting.training import Training
 from xkoopman.inputs.forcing import input_labels
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.results.mode_table import UNRESOLVED, ModeTable, Unit, with_bounds
-from xkoopman.results.projection import Projection
 from xkoopman.results.responses import gain_units, in_cells, strongest_column
 from xkoopman.results.spectra import confidence_intervals, memory
 
 _LARGEST_DESCRIBED = 2000  # entries of the observable; larger moments take seconds to assemble
 _MOST_GAINS = 4
+_REASONS = {
+    "forecasts": "by cross-validated forecasts of many steps",
+    "line": "to cover the strongest spectral line",
+    "runs": "to fit between holes that cannot be bridged",
+}
 
 
 class Report(NamedTuple):
@@ -28,18 +33,18 @@ class Report(NamedTuple):
     notes: list[str]
 
 
-def report(training: Training, projection: Projection | None = None, wait: bool = False) -> Report:
-    """Intervals that would take long are left out, unless the caller will `wait` for them."""
-    if projection is None:
+def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Report:
+    """Return what the printout says. Slow intervals are left out, unless the caller will `wait`."""
+    if fit is None:
         return Report("xkoopman.Gram", _facts(training, None), [], [])
-    fit, facts = projection.fit, _facts(training, projection.fit)
+    facts = _facts(training, fit)
     size = max(training.window.now.size, training.window.dual.size)
     bounded = wait or ErrorBars.are_quick(training.window)
     if wait or size <= _LARGEST_DESCRIBED:
         facts["memory"] = _memory(memory(fit, 0.95 if bounded else None), training.clock)
     if training.window.forcings:
         facts |= _gains(fit, 0.95 if bounded else None)
-    table = ModeTable(projection, confidence_intervals(fit, 0.95)[0] if bounded else None).rows
+    table = ModeTable(fit, confidence_intervals(fit, 0.95)[0] if bounded else None).rows
     brackets = "Brackets hold 95% intervals." if bounded else "For error bars, call .intervals()."
     notes = [f"{brackets} Variance is a share of the whole record's, noise included."]
     if training.window.forcings:
@@ -53,37 +58,50 @@ def report(training: Training, projection: Projection | None = None, wait: bool 
 
 
 def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
-    data = training.data
+    """Return the lines above the table, by their titles. Those with nothing to say are left out."""
+    data, preparation = training.data, training.data.preparation
     names = ", ".join(str(field.name) for field in data.grid.fields if field.name is not None)
-    features = int(data.preparation.kept.sum())
-    held = f", {data.captured:.0%} of their variance in the EOFs" * (
-        data.preparation.eofs is not None
-    )
-    found = {
-        "data": f"{names or 'unnamed'}: {features} feature{'s' * (features != 1)}{held}",
+    features, aside = preparation.active.sum(), (preparation.kept & ~preparation.active).sum()
+    counted = "1 feature" if features == 1 else f"{features} features"
+    if preparation.eofs is not None:
+        counted += f", {data.captured:.0%} of their variance in the EOFs"
+    if aside:
+        counted += f"; {aside} more without variance or weight"
+    facts = {
+        "data": f"{names or 'unnamed'}: {counted}",
         "samples": f"{training.sums.count} windows, time step {_step(training.clock)}",
         "settings": ", ".join(_settings(training, fit)),
+        "choices": "\n".join(_choices(training, fit)),
     }
     if training.window.forcings and fit is None:
         inputs = input_labels(training.grids["forcing"].grid).forcing.values
-        found["forcing"] = ", ".join(map(str, inputs))
-    if data.grid.left_out:
-        found["left out"] = ", ".join(f"{name} ({why})" for name, why in data.grid.left_out.items())
-    return found
+        facts["forcing"] = ", ".join(map(str, inputs))
+    facts["left out"] = ", ".join(f"{name} ({why})" for name, why in data.grid.left_out.items())
+    return {title: text for title, text in facts.items() if text}
+
+
+def _choices(training: Training, fit: Fit | None) -> Iterator[str]:
+    """Yield what the rules chose or guessed, beyond the settings that are marked as automatic."""
+    choices = training.choices
+    if choices.reason:
+        validated = fit and fit.options.rank == "auto" and fit.rank == choices.rank
+        yield f"{'rank and delays' if validated else 'delays'} {_REASONS[choices.reason]}"
+    if choices.smoothing and training.oversampling > 1:
+        yield f"noise is taken as smoothed, by {choices.smoothing}"
 
 
 def _step(clock: Clock) -> str:
-    """In months, if the time counts in decimal years."""
+    """Return the time step as text; in months, if the time counts in decimal years."""
     if clock.unit != "year" or clock.time_step >= 1:
         return str(clock)
     months = f"{12 * clock.time_step:.4g}"
-    return f"{months} month{'s' * (months != '1')}"
+    return "1 month" if months == "1" else f"{months} months"
 
 
 def _settings(training: Training, fit: Fit | None) -> list[str]:
-    """The arguments that give this fit again: the main three, and any that is not the default."""
+    """Return the arguments that give this fit again: the main three, and any that is not usual."""
     window, eofs, anomalies = training.window, training.data.preparation.eofs, training.anomalies
-    automatic = {*training.automatic, *["rank"] * bool(fit and fit.options.rank == "auto")}
+    automatic = {*training.choices.automatic, "rank" if fit and fit.options.rank == "auto" else ""}
     main = {"rank": fit.options.rank and fit.rank} if fit else {}
     main |= {"delays": window.delays, "eofs": None if eofs is None else len(eofs)}
     method = fit.options.method if fit else "robust"
@@ -98,52 +116,53 @@ def _settings(training: Training, fit: Fit | None) -> list[str]:
         "realizations": (list(training.members), []),
     }
     given = main | {name: value for name, (value, usual) in others.items() if value != usual}
-    found = [Setting(k, v).python + " (auto)" * (k in automatic) for k, v in given.items()]
-    dual = [f"gap={window.dual_lag}"] * (window.dual_lag != 1)
-    dual += [f"delays={window.dual_delays}"] * (window.dual_delays != window.delays)
-    dual += [f"powers={window.powers}"] * (window.powers != 1) + ["source=source"] * bool(
-        window.source_features
+    texts = [Setting(k, v).python + (" (auto)" if k in automatic else "") for k, v in given.items()]
+    texts += ["forcing=forcing", *training.arguments] if window.forcings else training.arguments
+    of_dual = {
+        "gap": (window.dual_lag, 1),
+        "delays": (window.dual_delays, window.delays),
+        "powers": (window.powers, 1),
+        "source": ("source" if window.source_features else None, None),
+    }
+    dual = ", ".join(
+        f"{name}={value}" for name, (value, usual) in of_dual.items() if value != usual
     )
-    has_dual = bool(dual) and window.has_dual and method == "robust"
-    found += ["forcing=forcing"] * bool(window.forcings)
-    return [*found, *training.arguments, *[f"dual=xk.Dual({', '.join(dual)})"] * has_dual]
+    return (
+        [*texts, f"dual=xk.Dual({dual})"]
+        if dual and window.has_dual and method == "robust"
+        else texts
+    )
 
 
-def _memory(found: xr.Dataset, clock: Clock) -> str:
-    time, bounds = float(found.e_folding_time), found.get("e_folding_time_bounds", np.empty(0))
-    unit, noise = (
-        Unit.for_time(time, clock),
-        f"{float(found.noise_fraction):.0%} of the variance is noise",
-    )
-    if not np.isfinite(time):
+def _memory(table: xr.Dataset, clock: Clock) -> str:
+    time, bounds = float(table.e_folding_time), table.get("e_folding_time_bounds", np.empty(0))
+    unit = Unit.for_time(time, clock)
+    noise = f"{float(table.noise_fraction):.0%} of the variance is noise"
+    if np.isinf(time):
         return f"does not fade; {noise}"
-    if not np.isfinite(bounds).all():
+    if not np.isfinite([time, *bounds]).all():
         return f"{UNRESOLVED}; {noise}"
     return f"{with_bounds(*unit.factor * np.r_[time, bounds])} {unit.name}; {noise}"
 
 
 def _gains(fit: Fit, level: float | None) -> dict[str, str]:
-    """A line for each input. Of several features, it gives the one that answers most."""
-    labels, data = input_labels(fit.training.grids["forcing"].grid), fit.training.data
+    """Return a line for each input. Of several features, it gives the one that answers most."""
+    labels, grid = input_labels(fit.training.grids["forcing"].grid), fit.training.data.grid
     names, lines = labels.forcing.values.tolist(), []
-    if not fit.response.settles:
+    if not fit.model.decays:
         return {"gain": f"none to {', '.join(map(str, names))}: a mode does not decay"}
     for at, name in enumerate(names[:_MOST_GAINS]):
         column = strongest_column(fit, at)
-        value, width = (
-            each[0, at, 0] for each in in_cells(fit, None, level, slice(column, column + 1))
-        )
-        value, field = value if fit.training.is_real else abs(value), data.grid.field_of(column)
-        text = with_bounds(value, *[value - width, value + width] * (level is not None))
-        units = gain_units(
-            str(field.attrs.get("units", "")), {str(labels.forcing_units.values[at])}
-        )
-        where = f", in {field.name}" * (len(data.grid.fields) > 1) + ", where it is largest" * (
-            field.size > 1
-        )
-        lines.append(f"{name}: {text} {units}{where}")
-    more = [f"and {len(names) - _MOST_GAINS} more; see .response()"] * (len(names) > _MOST_GAINS)
-    return {"gain": "\n".join([*lines, *more])}
+        gain, width = (x[0, at, 0] for x in in_cells(fit, None, level, slice(column, column + 1)))
+        gain, field = gain if fit.training.is_real else abs(gain), grid.field_of(column)
+        text = with_bounds(gain) if level is None else with_bounds(gain, gain - width, gain + width)
+        units = gain_units(str(field.attrs.get("units", "")), {labels.forcing_units.values[at]})
+        variable = f", in {field.name}" if len(grid.fields) > 1 else ""
+        place = ", where it is largest" if field.size > 1 else ""
+        lines.append(f"{name}: {text} {units}{variable}{place}")
+    if len(names) > _MOST_GAINS:
+        lines.append(f"and {len(names) - _MOST_GAINS} more; see .response()")
+    return {"gain": "\n".join(lines)}
 
 
 def text_table(rows: list[list[str]]) -> str:
@@ -151,21 +170,23 @@ def text_table(rows: list[list[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
-def as_text(found: Report) -> str:
-    lines = [f"{name + ':':<9} {text}" for name, text in found.facts.items()]
+def as_text(contents: Report) -> str:
+    lines = [f"{name + ':':<9} {text}" for name, text in contents.facts.items()]
     lines = [line.replace("\n", "\n" + " " * 10) for line in lines]
-    table = [text_table(found.table)] if found.table else []
-    return "\n".join([f"<{found.title}>", *lines, *table, *found.notes])
+    table = [text_table(contents.table)] if contents.table else []
+    return "\n".join([f"<{contents.title}>", *lines, *table, *contents.notes])
 
 
-def as_html(found: Report) -> str:
+def as_html(contents: Report) -> str:
     def line(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    facts = {name: escape(text).replace("\n", "<br>") for name, text in found.facts.items()}
+    facts = {name: escape(text).replace("\n", "<br>") for name, text in contents.facts.items()}
     html = "".join(f"<div><b>{name}:</b> {text}</div>" for name, text in facts.items())
-    if found.table:
-        body = "".join(line(row, "td") for row in found.table[1:])
-        html += f"<table><thead>{line(found.table[0], 'th')}</thead><tbody>{body}</tbody></table>"
-    html += "".join(f"<div><small>{escape(note)}</small></div>" for note in found.notes)
-    return f"<div><div><code>{found.title}</code></div>{html}</div>"
+    if contents.table:
+        body = "".join(line(row, "td") for row in contents.table[1:])
+        html += (
+            f"<table><thead>{line(contents.table[0], 'th')}</thead><tbody>{body}</tbody></table>"
+        )
+    html += "".join(f"<div><small>{escape(note)}</small></div>" for note in contents.notes)
+    return f"<div><div><code>{contents.title}</code></div>{html}</div>"

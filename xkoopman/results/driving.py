@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from xkoopman.arguments import LIMITS
-from xkoopman.arrays import Array
+from xkoopman.arrays import Array, spread_over
 from xkoopman.errors import Advice, DataError, Phrase
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.forcing import Forcing
-from xkoopman.inputs.intake import Intake
-from xkoopman.options import Input
 from xkoopman.preprocessing.series import prepare
 from xkoopman.records.axis import Axis
+from xkoopman.statespace.response import forced_amplitudes
 
 _FILLING = (
     "first: reindex it to every stamp, and then use "
@@ -23,64 +22,60 @@ _FILLING = (
 
 @dataclass(frozen=True)
 class Drive:
-    """A forcing, run through a fit's response. It is NaN where the forcing is not known."""
+    """A forcing, run through a fit's model. Its results are NaN where the forcing is not known."""
 
     fit: Fit
     forcing: Forcing
-
-    @classmethod
-    def of(cls, fit: Fit, given: Input | None, data: Intake, axis: Axis) -> "Drive | None":
-        """For new data, all of whose stamps it must cover; None for a model without forcing."""
-        if (forcing := fit.training.take_forcing(given, data, axis)) is None:
-            return None
-        forcing.check_against(axis)
-        return cls(fit, forcing)
+    causal: bool = False  # whether its start must not depend on later values
 
     @cached_property
     def _inputs(self) -> Array:
-        """(member, row, input): u - ū. A forcing that members share is held once."""
-        training, own = self.fit.training, self.forcing.intake
-        shared = not any(dim in own.data.dims for dim in own.members)
-        record = (replace(own, members={}) if shared else own).record()
+        """The (member, row, input) anomalies. A forcing that members share is held once."""
+        training, intake = self.fit.training, self.forcing.intake
+        shared = not any(dim in intake.data.dims for dim in intake.members)
+        record = (replace(intake, members={}) if shared else intake).record()
         axis = replace(self.forcing.axis, describe=training.anomalies or None)
         # A scenario may lie far outside what was fitted, so nothing is taken for a fill value.
         values = prepare(record, axis, training.grids["forcing"].preparation, "skip")
         if np.isinf(values).any():
             raise DataError("The forcing holds an infinite value. Replace it with a finite one.")
-        return np.asarray(values - self.fit.response.usual)
+        anomalies = np.asarray(values - self.fit.model.input_mean)
+        if (season := axis.design().season) is not None:
+            # A season that the fit never saw has no climatology, and its results are NaN anyway.
+            data = training.data.preparation
+            unseen = np.asarray(np.isnan(data.baseline[:, data.active]).all(axis=1))
+            anomalies[:, unseen[season]] = 0
+        return anomalies
 
     @cached_property
-    def _states(self) -> Array:
-        """Through a gap, the forcing counts as its mean. Forecasts do not depend on that."""
-        axis, rows = self.forcing.axis.padded(LIMITS["steps"])
-        whole = np.zeros(
-            (len(self._inputs), axis.length, self._inputs.shape[2]), self._inputs.dtype
-        )
-        whole[:, rows] = np.nan_to_num(self._inputs)
-        return np.stack([self.fit.response.states(each)[rows] for each in whole])
+    def _amplitudes(self) -> Array:
+        """The (member, row, mode) amplitudes. Through a gap, the forcing counts as its mean."""
+        rows = self.forcing.axis.padded(LIMITS["steps"])[1]
+        inputs = np.nan_to_num(spread_over(self._inputs, rows))
+        return np.stack([forced_amplitudes(self.fit.model, x, self.causal)[rows] for x in inputs])
 
     def _at(self, values: Array, times: Array) -> Array:
         rows = self.forcing.rows_at(times)
         known = ~np.asarray(np.isnan(self._inputs).any(axis=2))[:, rows] & (rows >= 0)
         return np.where(known[..., None], values[:, rows], np.nan)
 
-    def states(self, times: Array) -> Array:
-        """(member, *times, mode): the forced part of each mode's amplitude."""
-        return self._at(self._states, times)
+    def amplitudes(self, times: Array) -> Array:
+        """Return the forced part of each mode's amplitude, as (member, *times, mode)."""
+        return self._at(self._amplitudes, times)
 
     def series(self, times: Array, chosen: Array | None = None) -> Array:
-        """(member, *times, feature): the forced part of x, or of the `chosen` modes' part in it."""
-        response = self.fit.response
+        """Return the forced part of x, or of the `chosen` modes, as (member, *times, feature)."""
+        system = self.fit.model
         if chosen is None or chosen.all():
-            found = self._states @ response.C.T + self._inputs @ response.D.T
+            series = self._amplitudes @ system.patterns.T + self._inputs @ system.D.T
         else:
-            found = self._states * chosen @ response.C.T
-        return self._at(found.real if self.fit.training.is_real else found, times)
+            series = self._amplitudes * chosen @ system.patterns.T
+        return self._at(series.real if system.is_real else series, times)
 
     def ahead(self, axis: Axis, steps: int) -> Array:
-        """(member, row, lead, feature) after each row, and NaN from the first unknown step on."""
-        found = self.series(axis.positions()[:, None] + axis.step * np.arange(1, steps + 1))
-        return np.where(np.logical_or.accumulate(np.isnan(found), axis=2), np.nan, found)
+        """Return (member, row, lead, feature) after each row, and NaN once it is unknown."""
+        series = self.series(axis.positions()[:, None] + axis.step * np.arange(1, steps + 1))
+        return np.where(np.logical_or.accumulate(np.isnan(series), axis=2), np.nan, series)
 
     def require(self, times: Array, needed: str, cure: str) -> None:
         """Refuse a forcing that is not known at all these `times`, which are what is `needed`."""

@@ -1,172 +1,190 @@
 """Forecasts, their spread and their members, with labels."""
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from xkoopman.arguments import limited
 from xkoopman.arrays import Array
-from xkoopman.errors import Advice, DataError, Phrase
+from xkoopman.errors import Advice, DataError, Phrase, warn
 from xkoopman.execution.plan import Values
-from xkoopman.fitting.training import Training
+from xkoopman.fitting.fit import Fit
 from xkoopman.inputs import dimensions
 from xkoopman.inputs.dimensions import Labelled
-from xkoopman.inputs.intake import Intake
 from xkoopman.inputs.time import timeline
 from xkoopman.options import Draws, Input
 from xkoopman.records.axis import Axis
+from xkoopman.records.record import is_lazy
 from xkoopman.results.driving import Drive
-from xkoopman.results.origins import latest_origins
-from xkoopman.results.projection import Projection
-from xkoopman.results.rendering import AsValues, AsVariances
-from xkoopman.statespace import passes
-from xkoopman.statespace.passes import Layout, OriginSource
-from xkoopman.statespace.seasonal import SeasonalModel
-from xkoopman.statespace.steady import SteadyModel
-from xkoopman.statespace.trajectories import Covariances, Paths
-
-_LARGE_RESULT = 2**24
+from xkoopman.results.new_data import NewData
+from xkoopman.results.rendering import AsValues, AsVariances, is_large, on_grid
+from xkoopman.statespace import passes, trajectories
+from xkoopman.statespace.gains import KalmanFilter
+from xkoopman.statespace.passes import Layout, Stretches, in_stretches
+from xkoopman.statespace.trajectories import Origins
 
 
-@dataclass(frozen=True)
-class Forecaster:
-    """A fit's state-space model, run from the ends of new data."""
-
-    projection: Projection
-
-    @property
-    def training(self) -> Training:
-        return self.projection.training
-
-    @property
-    def model(self) -> SteadyModel | SeasonalModel:
-        return self.projection.fit.model
-
-    @cached_property
-    def outside(self) -> Array | None:
-        """Each cell's variance outside the EOFs."""
-        preparation, first = self.training.data.preparation, self.training.window.samples(0, 1)
-        if preparation.eofs is None:
-            return None
-        whole = preparation.variance + np.abs(preparation.fill) ** 2
-        moments = self.projection.fit.estimate.solver.whole
-        inside = preparation.variances(moments.gram(first, first)[0])
-        return np.asarray(np.fmax(whole - inside, 0) * (preparation.scale > 0))
-
-    def is_large(self, *sizes: int) -> bool:
-        """Whether a result with these sizes, and all cells, is better left lazy."""
-        return math.prod(sizes) * len(self.training.data.preparation.kept) > _LARGE_RESULT
-
-    def _values(
-        self,
-        intake: Intake,
-        origins: OriginSource,
-        axis: Axis,
-        steps: int,
-        draws: Draws,
-        drive: Drive | None,
-        rows: bool,
-    ) -> list[Values]:
-        """Each variable on any members, any `rows`, the leads and its space, and then any paths."""
-        if draws.members and "member" in {*intake.data.dims, *intake.data.coords}:
-            raise DataError(
-                Advice("The data has a 'member' of its own, and {members} would add", members=...),
-                Advice(
-                    "another. Rename the data's {}.",
-                    Phrase("with data.rename(member='realization')"),
-                ),
-            )
-        count, projection = draws.members or 1, self.projection
-        lazy = bool(draws.members) and self.is_large(origins.members, axis.length, count, steps)
-        if not (lazy or any(each.chunks for each in intake.variables)):
-            cells = len(self.training.data.preparation.kept)
-            limited("values for a result in memory", origins.members * axis.length * steps * cells)
-        layout = Layout(count, steps, self.training.window.features, complex)
-        noise = self.model.system if draws.members else None
-        paths = Paths(self.model.predictor, noise, draws.entropy)
-        values = passes.trajectories(origins, axis, paths, layout, lazy)
-        if drive:
-            forced = drive.ahead(axis, steps)
-            values = values + (forced.repeat(count, axis=0) if len(forced) > 1 else forced)
-        outside = self.outside if draws.members else None
-        preparation = self.training.data.preparation
-        rendering = AsValues(preparation, self.training.anomalies, outside, draws.entropy)
-        dtypes = projection.dtypes(intake)
-        kept = bool(intake.members or draws.members), rows, True
-        arrays = projection.on_grid(values, axis.later(), rendering, dtypes, lazy, kept)
-        if not draws.members:
-            return arrays
-        arrays = [each.reshape((-1, count, *each.shape[1:])) for each in arrays]
-        return [each.transpose(0, *range(2, each.ndim), 1) for each in arrays]
-
-    def hindcast(self, data: Input, steps: int, draws: Draws, forcing: Input | None) -> Labelled:
-        intake, axis, drive = self.projection.take(data, forcing)
-        dimensions.refuse_reserved(intake.data, "lead", *["init"] * (intake.dim != "init"))
-        prepared = self.projection.series(intake, axis, drive)
-        states = passes.slide(prepared, axis, self.model.filter, at_end=True)
-        arrays = self._values(intake, OriginSource.of(states), axis, steps, draws, drive, rows=True)
-        variables = [
-            intake.along_time(array, ("lead", *field.dims, *draws.dims)).transpose(
-                intake.dim, "lead", *draws.dims, ...
-            )
-            for array, field in zip(arrays, intake.grid.fields, strict=True)
-        ]
-        taken = "lead_time" in {*dimensions.names_in(intake.data), intake.grid.fields[0].name}
-        leads = timeline.leads(self.training.clock, steps, with_time=not taken)
-        coords = intake.coords(timed=True), leads, member_coords(draws)
-        result = intake.grid.label(variables, *coords)
-        return result.rename({intake.dim: "init"}) if intake.dim != "init" else result
-
-    def forecast(self, data: Input, steps: int, draws: Draws, forcing: Input | None) -> Labelled:
-        intake, axis = self.training.take(data)
-        end, drive = axis.rows(slice(-1, None)), self._drive(forcing, intake, axis, steps)
-        origins = latest_origins(self.projection, self.model.filter, intake, axis, drive)
-        arrays = self._values(intake, origins, end, steps, draws, drive, rows=False)
-        return self._after(intake, arrays, steps, draws)
-
-    def spread(self, data: Input, steps: int, forcing: Input | None) -> Labelled:
-        """A known forcing adds no error, so it is only checked."""
-        intake, axis = self.training.take(data)
-        end = axis.rows(slice(-1, None))
-        drive = None if forcing is None else self._drive(forcing, intake, axis, steps)
-        origins = latest_origins(self.projection, self.model.filter, intake, axis, drive)
-        trajectory = Covariances(self.model.predictor, self.model.system)
-        layout = Layout(1, steps, self.training.window.features**2, self.model.system.K.dtype)
-        lazy = self.is_large(origins.members, steps)
-        dtypes = [np.dtype(float)] * len(intake.variables)
-        covariances = passes.trajectories(origins, end, trajectory, layout, lazy)
-        rendering = AsVariances(self.training.data.preparation, self.outside, power=0.5)
-        kept = bool(intake.members), False, True
-        arrays = self.projection.on_grid(covariances, end, rendering, dtypes, lazy, kept)
-        return self._after(intake, arrays, steps, Draws())
-
-    def _drive(self, given: Input | None, intake: Intake, axis: Axis, steps: int) -> Drive | None:
-        """A forecast needs the forcing over the last window and the steps to come."""
-        if (forcing := self.training.take_forcing(given, intake, axis)) is None:
-            return None
-        drive, known = Drive(self.projection.fit, forcing), len(self.model.filter.taps)
-        latest = axis.rows(slice(-known, None)).positions()
-        drive.require(
-            np.concatenate([latest, axis.end + axis.step * np.arange(1, steps + 1)]),
-            f"the data's last {known} steps and the forecast's {steps}",
-            "ask for fewer steps, or cut any empty end off the data",
+def hindcast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | None) -> Labelled:
+    data = NewData.of(fit, given, forcing)
+    intake, observed = data.intake, data.observed(fit.training.missing)
+    dimensions.refuse_reserved(intake.data, "lead", *([] if intake.dim == "init" else ["init"]))
+    origins = Origins(KalmanFilter(fit.model, fit.mean_outside), bool(draws.members))
+    stretches = Stretches.of_filter(origins.filter, fit.training.cells, causal=True)
+    if is_lazy(observed) and stretches.before > origins.filter.memory:
+        # A halo that holds all the filter's memory lets the stretches be as short as the chunks.
+        rows = np.clip(max(observed.chunks[1]), stretches.before // 4, stretches.rows)
+        stretches = stretches._replace(rows=int(rows))
+    shape = origins.width, fit.model.K.dtype
+    starts = in_stretches(observed, data.forced, data.axis, origins, stretches, *shape)
+    arrays = _values(data, starts, steps, draws, from_each_row=True)
+    variables = [
+        intake.along_time(array, ("lead", *field.dims, *draws.dims)).transpose(
+            intake.dim, "lead", *draws.dims, ...
         )
-        return drive
+        for array, field in zip(arrays, intake.grid.fields, strict=True)
+    ]
+    taken = "lead_time" in {*dimensions.names_in(intake.data), intake.grid.fields[0].name}
+    leads = timeline.leads(fit.training.clock, steps, with_time=not taken)
+    result = intake.grid.label(variables, intake.coords(timed=True), leads, member_coords(draws))
+    return result.rename({intake.dim: "init"}) if intake.dim != "init" else result
 
-    def _after(self, intake: Intake, arrays: list[Values], steps: int, draws: Draws) -> Labelled:
-        """Label what follows the end of the data."""
-        variables = [
-            intake.with_members(array, (intake.dim, *field.dims, *draws.dims))
-            for array, field in zip(arrays, intake.grid.fields, strict=True)
-        ]
-        coords = [intake.coords(timed=False), member_coords(draws)]
-        if (name := dimensions.time_coordinate(intake.data, intake.dim)) is not None:
-            future = self.training.clock.future(intake.stamps, steps)
-            coords.append(timeline.time_frame(name, intake.dim, future, intake.data[name].attrs))
-        return intake.grid.label(intake.ordered_alike(variables), *coords)
+
+def forecast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | None) -> Labelled:
+    data = _with_forcing_to_come(NewData(fit, *fit.training.take(given)), forcing, steps)
+    origin = _last_origin(data, with_errors=bool(draws.members))
+    return _after(data, _values(data.last(1), origin, steps, draws, False), steps, draws)
+
+
+def spread(fit: Fit, given: Input, steps: int, forcing: Input | None) -> Labelled:
+    data = NewData(fit, *fit.training.take(given))
+    if forcing is not None:  # A known forcing adds no error, so it is only checked.
+        _with_forcing_to_come(data, forcing, steps)
+    origin, end, grid = _last_origin(data, with_errors=True), data.last(1).axis, data.intake.grid
+    layout = Layout(1, steps, len(fit.mean) ** 2, fit.model.K.dtype)
+    lazy = is_large(fit.training.cells, len(origin), steps)
+    trajectory = partial(trajectories.covariances, fit.model)
+    covariances = passes.trajectories(origin, end, trajectory, layout, lazy, random=False)
+    rendering = AsVariances(fit.training.data.preparation, fit.outside, power=0.5)
+    dtypes, kept = [np.dtype(float)] * len(grid.fields), (bool(data.intake.members), False, True)
+    return _after(
+        data, on_grid(covariances, end, rendering, grid, dtypes, kept, lazy), steps, Draws()
+    )
+
+
+def _with_forcing_to_come(data: NewData, given: Input | None, steps: int) -> NewData:
+    """Return the data with a forcing that is known over its last window and the `steps` to come."""
+    fit, axis = data.fit, data.axis
+    if (forcing := fit.training.take_forcing(given, data.intake, axis)) is None:
+        return data
+    drive, window = Drive(fit, forcing), len(fit.model.window_filter.taps)
+    later = axis.end + axis.step * np.arange(1, steps + 1)
+    drive.require(
+        np.concatenate([data.last(window).axis.positions(), later]),
+        f"the data's last {window} steps and the forecast's {steps}",
+        "ask for fewer steps, or cut any empty end off the data",
+    )
+    return NewData(fit, data.intake, axis, drive)
+
+
+def _last_origin(data: NewData, with_errors: bool) -> Values:
+    """Return each member's (member, 1, value) origin at the end of the data.
+
+    It reads as far back as the filter remembers, unless the last window is seen to be complete.
+    Lazy data cannot be seen before it is computed.
+    """
+    fit, intake = data.fit, data.intake
+    origins = Origins(KalmanFilter(fit.model, fit.mean_outside), with_errors)
+    recent = data.last(len(fit.model.window_filter.taps))
+    observed = recent.observed(fit.training.missing)
+    if is_lazy(observed) or recent.axis.absences().any() or np.isnan(observed["series"]).any():
+        recent = data.last(Stretches.of_filter(origins.filter, 1, causal=True).before + 1)
+        observed = recent.observed(fit.training.missing)
+    rows, first = recent.axis.length, intake.length - recent.axis.length
+    work = partial(_checked_origin, origins, intake.stamp_texts(first), whole=not first)
+    stretches, dtype = Stretches(rows, rows, 0, first=rows - 1), fit.model.K.dtype
+    return in_stretches(observed, recent.forced, recent.axis, work, stretches, origins.width, dtype)
+
+
+def _checked_origin(
+    origins: Origins,
+    stamp: Callable[[int], str],
+    observed: Array,
+    forced: Array,
+    axis: Axis,
+    wanted: slice,
+    whole: bool,
+) -> Array:
+    """Return the last row's origin, with a warning if the data ends in a gap."""
+    window_filter = origins.filter.system.window_filter
+    seen = ~(np.isnan(observed["values"]) & np.isnan(observed["series"])).all(axis=2)
+    if whole and not seen.any():
+        raise DataError("The data is all NaN, so a forecast has nothing to start from.")
+    # A pairwise fit takes NaN at the end as it takes any other.
+    if not seen[:, -1].all() and (window_filter.bridges or not window_filter.prior):
+        last = int((seen * np.arange(1, axis.length + 1)).max(axis=1).min()) - 1
+        steps = round((axis.end - axis.positions()[max(last, 0)]) / axis.step)
+        warn(
+            f"The data ends in a gap, so the forecast starts from its last value, at "
+            f"{stamp(last)}, and runs through {steps} time steps before its own first."
+            if last >= 0
+            else f"The data ends in a gap of over {steps} time steps, so the forecast is the mean."
+        )
+    return origins(observed, forced, axis, wanted)
+
+
+def _values(
+    data: NewData, origins: Values, steps: int, draws: Draws, from_each_row: bool
+) -> list[Values]:
+    """Return each variable's forecasts as (any members, any rows, lead, *space, any paths)."""
+    fit, intake, axis, paths = data.fit, data.intake, data.axis, draws.members or 1
+    if draws.members and "member" in {*intake.data.dims, *intake.data.coords}:
+        raise DataError(
+            Advice("The data has a 'member' of its own, and {members} would add", members=...),
+            Advice(
+                "another. Rename the data's {}.", Phrase("with data.rename(member='realization')")
+            ),
+        )
+    size = len(origins) * axis.length * steps * fit.training.cells
+    lazy = bool(draws.members) and is_large(size, paths)
+    if not (lazy or is_lazy(origins)):
+        limited("values for a result in memory", size)
+    # What a seed draws depends on the stream and on the chunks, so neither may ever change.
+    stream = () if from_each_row else (0,)
+    width = len(fit.model.window_filter.offset) + len(stream)
+    layout = Layout(paths, steps, len(fit.mean), fit.model.K.dtype, width)
+    trajectory = partial(trajectories.means, fit.model)
+    if draws.members:
+        trajectory = partial(trajectories.members, fit.model, draws.entropy, stream)
+    values = passes.trajectories(origins, axis, trajectory, layout, lazy, bool(draws.members))
+    if data.drive:
+        forced = data.drive.ahead(axis, steps)
+        values = values + (forced.repeat(paths, axis=0) if len(forced) > 1 else forced)
+    outside = fit.outside if draws.members else None
+    rendering = AsValues(
+        fit.training.data.preparation, fit.training.anomalies, outside, draws.entropy
+    )
+    kept = bool(intake.members or draws.members), from_each_row, True
+    arrays = on_grid(values, axis.later(), rendering, intake.grid, data.dtypes, kept, lazy)
+    if not draws.members:
+        return arrays
+    arrays = [each.reshape((-1, paths, *each.shape[1:])) for each in arrays]
+    return [each.transpose(0, *range(2, each.ndim), 1) for each in arrays]
+
+
+def _after(data: NewData, arrays: list[Values], steps: int, draws: Draws) -> Labelled:
+    """Return the `arrays` with the labels of the steps that follow the data."""
+    intake = data.intake
+    variables = [
+        intake.with_members(array, (intake.dim, *field.dims, *draws.dims))
+        for array, field in zip(arrays, intake.grid.fields, strict=True)
+    ]
+    coords = [intake.coords(timed=False), member_coords(draws)]
+    if (name := dimensions.time_coordinate(intake.data, intake.dim)) is not None:
+        future = data.fit.training.clock.future(intake.stamps, steps)
+        coords.append(timeline.time_frame(name, intake.dim, future, intake.data[name].attrs))
+    return intake.grid.label(intake.ordered_alike(variables), *coords)
 
 
 def member_coords(draws: Draws) -> xr.Dataset:

@@ -20,12 +20,15 @@ from xkoopman import thresholds
 from xkoopman.arguments import limited
 from xkoopman.arrays import Array
 from xkoopman.errors import DataError, warn
+from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.cf.decoding import unpacked
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.grid.layout import Grid, coords_along
 from xkoopman.inputs.plain import plain
 from xkoopman.inputs.time import timeline
-from xkoopman.results.projection import Projection
+from xkoopman.results.modes import (
+    upright,
+)
 from xkoopman.results.stationary import leaving_room
 
 Pattern: TypeAlias = xr.DataArray | xr.Dataset | pd.Series | complex
@@ -39,58 +42,47 @@ class OptimalGrowth(NamedTuple):
     final: Any
 
 
-def _propagators(projection: Projection, steps: int, patterns: int) -> Array:
-    cells, features = (
-        len(projection.training.data.preparation.kept),
-        projection.training.window.features,
-    )
+def _propagators(fit: Fit, steps: int, patterns: int) -> Array:
+    """Return the (lead, feature, feature) maps G(h), if so many `patterns` fit in memory."""
+    cells, features = fit.training.cells, fit.training.window.features
     limited("values for a result in memory", steps * max(patterns * cells, features**2))
-    found = projection.fit.model.annual.propagators(steps)
-    if not np.abs(found).max() < 1e150:
+    propagators = fit.annual.propagators(steps)
+    if not np.abs(propagators).max() < 1e150:
         raise DataError(f"A mode grows beyond all numbers within {steps} steps. Ask for fewer.")
-    return found
+    return propagators
 
 
-def _leads(projection: Projection, steps: int) -> xr.Dataset:
-    leads = timeline.leads(projection.training.clock, steps, with_time=False)
+def _leads(fit: Fit, steps: int) -> xr.Dataset:
+    leads = timeline.leads(fit.training.clock, steps, with_time=False)
     leads["lead"].attrs["long_name"] = "time steps after the anomaly"
     return leads
 
 
-def _on_grid(
-    grid: Grid, values: Array, dims: tuple[Hashable, ...], *coords: xr.Dataset
-) -> Labelled:
-    pairs = zip(grid.fields, grid.split(values), strict=True)
-    return grid.label([xr.Variable((*dims, *field.dims), each) for field, each in pairs], *coords)
-
-
-def optimal_growth(projection: Projection, steps: int) -> OptimalGrowth:
-    training, grid = projection.training, leaving_room(projection.training.data.grid, "lead")
-    propagators, leads = _propagators(projection, steps, 2), _leads(projection, steps)
+def optimal_growth(fit: Fit, steps: int) -> OptimalGrowth:
+    training, grid = fit.training, leaving_room(fit.training.data.grid, "lead")
+    propagators, leads = _propagators(fit, steps, 2), _leads(fit, steps)
     _, gains, right = np.linalg.svd(propagators)
-    start, first = right[:, 0].conj(), training.window.samples(0, 1)
-    variances = np.einsum(
-        "hi,ij,hj->h", start.conj(), projection.moments.covariance(first)[0], start
-    )
+    start = right[:, 0].conj()
+    variances = np.einsum("hi,ij,hj->h", start.conj(), fit.covariance, start)
     start = start * np.sqrt(variances.real)[:, None]
     initial, final = (
         training.data.preparation.patterns(each)
         for each in (start, np.einsum("hij,hj->hi", propagators, start))
     )
-    phases = projection.upright(final)[:, None]
+    phases = upright(training.data, final)[:, None]
     phases = np.sign(phases.real) if training.is_real else phases
     attrs = {"long_name": "largest amplification of the variance", "units": "1"}
     return OptimalGrowth(
         xr.DataArray(gains[:, 0] ** 2, leads.coords, "lead", "amplification", attrs),
-        *(_on_grid(grid, each * phases, ("lead",), leads) for each in (initial, final)),
+        *(grid.labelled(each * phases, ("lead",), leads) for each in (initial, final)),
     )
 
 
-def propagate(projection: Projection, pattern: Pattern, steps: int) -> Labelled:
-    preparation = projection.training.data.preparation
-    grid = leaving_room(projection.training.data.grid, "lead")
+def propagate(fit: Fit, pattern: Pattern, steps: int) -> Labelled:
+    preparation = fit.training.data.preparation
+    grid = leaving_room(fit.training.data.grid, "lead")
     values, others = _values(grid, given := _labelled(grid, pattern))
-    if not np.isfinite(values[..., used := preparation.scale > 0]).all():
+    if not np.isfinite(values[..., used := preparation.active]).all():
         raise DataError(
             "The pattern is NaN or infinite in cells that the model has. Give them a value, such "
             "as no anomaly with pattern.fillna(0)."
@@ -103,17 +95,14 @@ def propagate(projection: Projection, pattern: Pattern, steps: int) -> Labelled:
             f"Only {share:.0%} of a pattern's variance lies within the model's EOFs, and the rest "
             "is left out. Pass an anomaly without the mean, or fit with more EOFs."
         )
-    later = np.einsum("hij,...j->h...i", _propagators(projection, steps, whole.size), series)
-    coords = coords_along(given, set(others)).drop_vars(
-        ["lead", *grid.coords.coords], errors="ignore"
-    )
-    return _on_grid(
-        grid, preparation.patterns(later), ("lead", *others), coords, _leads(projection, steps)
-    )
+    later = np.einsum("hij,...j->h...i", _propagators(fit, steps, whole.size), series)
+    coords = coords_along(given, set(others))
+    coords = coords.drop_vars(["lead", *grid.coords.coords], errors="ignore")
+    return grid.labelled(preparation.patterns(later), ("lead", *others), coords, _leads(fit, steps))
 
 
 def _labelled(grid: Grid, pattern: Pattern) -> Labelled:
-    """A number is the anomaly of one index, and a Series has one for each of several."""
+    """Return the pattern as xarray. A number is one index, and a Series has one for each."""
     if isinstance(pattern, Complex) and len(grid.fields) == 1:
         alone = xr.DataArray(pattern)
         return alone.to_dataset(name=grid.fields[0].name) if grid.is_dataset else alone
@@ -123,7 +112,7 @@ def _labelled(grid: Grid, pattern: Pattern) -> Labelled:
 
 
 def _values(fitted: Grid, pattern: Labelled) -> tuple[Array, dict[Hashable, int]]:
-    """(*others, feature), and the sizes of the pattern's other dimensions."""
+    """Return the pattern as (*others, feature), and the sizes of its other dimensions."""
     space = {dim for field in fitted.fields for dim in field.dims}
     others = {dim: size for dim, size in pattern.sizes.items() if dim not in space}
     if "lead" in others:

@@ -9,9 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xkoopman.arrays import Array
+from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.time import calendars
 from xkoopman.inputs.time.clock import Clock
-from xkoopman.results.projection import Projection
+from xkoopman.results.modes import (
+    by_importance,
+    chosen,
+    variance_shares,
+)
 
 _MOST_ROWS = 8
 # Modes with less of the variance are folded into one line: the second if they are not resolved.
@@ -43,13 +48,13 @@ class Unit(NamedTuple):
 
 
 def number(value: float, digits: int = 3) -> str:
-    """At least so many significant digits."""
+    """Return a value as text, with at least so many significant digits."""
     whole = 10 ** (digits - 1) - 0.5 <= abs(value) < 1e6
     return f"{value:.0f}" if whole else f"{value:#.{digits}g}"
 
 
 def with_bounds(*values: float) -> str:
-    """A value and any two bounds, in enough digits to tell them apart."""
+    """Return a value and any two bounds as text, in enough digits to tell them apart."""
     finite = [each for each in values if np.isfinite(each)]
     enough = (n for n in range(3, 8) if len({number(x, n) for x in finite}) == len(set(finite)))
     digits = next(enough, 7)
@@ -65,12 +70,12 @@ def percent(share: float) -> str:
 class ModeTable:
     """A row for each mode or pair that matters. Without `intervals`, it has no error bars."""
 
-    projection: Projection
+    fit: Fit
     intervals: xr.Dataset | None
 
     @cached_property
     def _spectrum(self) -> dict[Hashable, Array]:
-        return {name: each.values for name, each in self.projection.fit.spectrum().items()}
+        return {name: each.values for name, each in self.fit.spectrum().items()}
 
     def _bounds(self, name: str, mode: int) -> Array:
         known = self.intervals
@@ -78,7 +83,7 @@ class ModeTable:
 
     @cached_property
     def _is_noise(self) -> bool:
-        solver = None if self.intervals is None else self.projection.fit.estimate.solver
+        solver = None if self.intervals is None else self.fit.estimate.solver
         return solver is not None and not solver.stands_above_noise()[0]
 
     def _is_resolved(self, mode: int) -> bool:
@@ -92,8 +97,8 @@ class ModeTable:
         return bool(2 * np.pi * frequency > rate)
 
     def _may_oscillate(self, mode: int) -> bool:
-        """A pair that lasts a cycle has a period to speak of, though it may be noise."""
-        training, period = self.projection.training, self._spectrum["period"][mode]
+        """Return whether a pair lasts a whole cycle, although it may be noise."""
+        training, period = self.fit.training, self._spectrum["period"][mode]
         short = period < training.sums.length * training.clock.time_step / 4
         lasting = short and self._spectrum["growth_rate"][mode] * period > -1
         return bool(lasting and not self._is_resolved(mode))
@@ -101,13 +106,13 @@ class ModeTable:
     @cached_property
     def shown(self) -> list[int]:
         """The modes that get a row, by falling variance."""
-        (first, *others), shares = self.projection.by_importance(), self.projection.shares
+        (first, *others), shares = by_importance(self.fit), variance_shares(self.fit)
         least = {m: _MINOR if self._is_resolved(m) else _MINOR_IF_UNRESOLVED for m in others}
         return [first, *(m for m in others if shares[m] >= least[m] * shares.max())][:_MOST_ROWS]
 
     @property
     def oscillations(self) -> list[int]:
-        """Those that are shown with a period."""
+        """The modes that are shown with a period."""
         return [m for m in self.shown if self._oscillates(m) or self._may_oscillate(m)]
 
     @cached_property
@@ -115,12 +120,12 @@ class ModeTable:
         if not self.oscillations:
             return self.decay_unit
         period = self._spectrum["period"][self.oscillations[0]]
-        return Unit.for_time(period, self.projection.training.clock)
+        return Unit.for_time(period, self.fit.training.clock)
 
     @cached_property
     def decay_unit(self) -> Unit:
         usual = np.median(np.abs(self._spectrum["decay_time"][self.shown]))
-        return Unit.for_time(float(usual), self.projection.training.clock)
+        return Unit.for_time(float(usual), self.fit.training.clock)
 
     def _period(self, mode: int) -> str:
         period, factor = self._spectrum["period"][mode], self.period_unit.factor
@@ -134,43 +139,40 @@ class ModeTable:
 
     def _decay_time(self, mode: int) -> str:
         rate, factor = self._spectrum["growth_rate"][mode], self.decay_unit.factor
-        own, ends = (
-            factor * abs(self._spectrum["decay_time"][mode]),
-            self._bounds("growth_rate", mode),
-        )
+        time = factor * abs(self._spectrum["decay_time"][mode])
+        ends = self._bounds("growth_rate", mode)
         if not self._is_resolved(mode):
-            return f"{number(own)}, {UNRESOLVED}" if rate < 0 else UNRESOLVED
+            return f"{number(time)}, {UNRESOLVED}" if rate < 0 else UNRESOLVED
         if rate < 0:
-            return with_bounds(own, *factor * self._bounds("decay_time", mode))
+            return with_bounds(time, *factor * self._bounds("decay_time", mode))
         if ends.size and ends[0] < 0:
             return f"none; at least {number(-factor / ends[0])}"
-        training = self.projection.training
+        training = self.fit.training
         if not ends.size and rate * training.sums.length * training.clock.time_step < 1:
-            return "none"  # it would hardly grow within the record
+            return "none"  # It would hardly grow within the record.
         if not rate:
             return "none"
-        return "grows in " + with_bounds(own, *-factor * self._bounds("decay_time", mode)[::-1])
+        return "grows in " + with_bounds(time, *-factor * self._bounds("decay_time", mode)[::-1])
 
     @property
     def rows(self) -> list[list[str]]:
         """A header, and the rows. The minor modes share the last."""
-        projection, shares = self.projection, self.projection.shares
+        shares = variance_shares(self.fit)
         units = self.period_unit.name, self.decay_unit.name
         rows = [["mode", f"period ({units[0]})", f"decay time ({units[1]})", "variance"]]
         for mode in self.shown:
-            numbers = ", ".join(map(str, np.flatnonzero(projection.chosen(mode))))
-            rows.append(
-                [numbers, self._period(mode), self._decay_time(mode), percent(shares[mode])]
-            )
-        if rest := [mode for mode in projection.by_importance() if mode not in self.shown]:
-            more = projection.chosen(rest).sum()
+            numbers = ", ".join(map(str, np.flatnonzero(chosen(self.fit, mode))))
+            times = self._period(mode), self._decay_time(mode)
+            rows.append([numbers, *times, percent(shares[mode])])
+        if rest := [mode for mode in by_importance(self.fit) if mode not in self.shown]:
+            more = chosen(self.fit, rest).sum()
             rows.append([f"{more} more", "", "", percent(shares[rest].sum())])
         return rows
 
     def in_units(self, times: xr.Dataset) -> xr.Dataset:
-        """The shown modes of a spectrum, or of its intervals, in this table's units."""
-        own = times.isel(mode=self.shown)
+        """Return the shown modes of a spectrum, or of its intervals, in this table's units."""
+        shown = times.isel(mode=self.shown)
         for name, unit in (("period", self.period_unit), ("decay_time", self.decay_unit)):
-            own[name] = (own[name] * unit.factor).assign_attrs(units=unit.name)
-        step = self.projection.training.clock.time_step * self.period_unit.factor
-        return own.assign_attrs(time_step=step)
+            shown[name] = (shown[name] * unit.factor).assign_attrs(units=unit.name)
+        step = self.fit.training.clock.time_step * self.period_unit.factor
+        return shown.assign_attrs(time_step=step)

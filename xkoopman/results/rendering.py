@@ -14,6 +14,7 @@ from xkoopman.execution.direct import quietly
 from xkoopman.execution.plan import Call, Shared, Values
 from xkoopman.execution.resources import single_threaded_blas
 from xkoopman.execution.runner import assemble
+from xkoopman.inputs.grid.layout import Grid
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis, Design
 from xkoopman.records.record import Record, Region, RegionValues
@@ -21,10 +22,17 @@ from xkoopman.records.regions import even_cuts, sizes_of
 from xkoopman.statespace import passes
 from xkoopman.statespace.system import normal
 
+_LARGE_RESULT = 2**24
+
+
+def is_large(*sizes: int) -> bool:
+    """Return whether a result of these sizes is better left lazy, even if its data is not."""
+    return math.prod(sizes) > _LARGE_RESULT
+
 
 @dataclass(frozen=True)
 class AsValues:
-    """With the baseline restored and, given a seed, white noise for what the EOFs leave out."""
+    """Renders values: with the baseline, and with white noise for any variance `outside`."""
 
     preparation: Preparation
     describe: Callable[[Array], Design]
@@ -51,7 +59,7 @@ class AsValues:
 
 @dataclass(frozen=True)
 class AsVariances:
-    """From covariances, with what the EOFs leave out; or their square roots."""
+    """Renders variances, or a `power` of them, from covariances and what lies `outside`."""
 
     preparation: Preparation
     outside: Array | None
@@ -72,22 +80,22 @@ def on_grid(
     series: Values,
     axis: Axis,
     rendering: AsValues | AsVariances,
-    spaces: Sequence[tuple[int, ...]],
+    grid: Grid,
     dtypes: Sequence[DTypeLike],
-    lazy: bool,
     kept: tuple[bool, bool, bool],
+    lazy: bool = False,
 ) -> list[Values]:
-    """Each variable as (path, row, lead, *space). `axis` holds the time of each first lead.
+    """Return each variable as (path, row, lead, *space). `axis` has the times of the first lead.
 
     Leading axes that are not `kept` have one entry. They are dropped here, as dask would fuse only
     that selection into the chunks, and no longer the user's.
     """
     record, shared = Record((series,)), Shared(rendering)
-    sizes, (_, _, length, width) = [math.prod(space) for space in spaces], series.shape
+    length, width = series.shape[2:]
     arrays = []
-    for variable, (space, dtype) in enumerate(zip(spaces, dtypes, strict=True)):
-        columns = slice(sum(sizes[:variable]), sum(sizes[: variable + 1]))
-        room = passes.CHUNK_VALUES // max(sizes[variable], width)
+    for variable, (columns, dtype) in enumerate(zip(grid.cuts, dtypes, strict=True)):
+        space = grid.fields[variable].shape
+        room = passes.CHUNK_VALUES // max(math.prod(space), width)
         leads = even_cuts(length, room)
         room //= max(sizes_of(leads))
         rows = even_cuts(record.length, room)
@@ -144,7 +152,7 @@ class _Chunk:
 
 
 def _all_of(index: Any) -> Any:
-    """An index of the same kind, which takes all that `index` has taken."""
+    """Return an index of the same kind, which keeps all that `index` has selected."""
     if isinstance(index, slice):
         return slice(None)
     return np.arange(len(index)) if np.ndim(index) else 0

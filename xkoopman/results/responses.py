@@ -1,7 +1,8 @@
 """The response to a forcing, and the record that a forcing alone would drive, with labels."""
 
+from functools import partial
+
 import numpy as np
-import xarray as xr
 
 from xkoopman.arguments import confidence
 from xkoopman.arrays import Array
@@ -12,9 +13,9 @@ from xkoopman.inputs.forcing import input_labels
 from xkoopman.inputs.time import timeline
 from xkoopman.options import Input
 from xkoopman.results.driving import Drive
-from xkoopman.results.forecasting import Forecaster
-from xkoopman.results.rendering import AsValues
-from xkoopman.results.stationary import leaving_room
+from xkoopman.results.rendering import AsValues, is_large, on_grid
+from xkoopman.results.stationary import as_quantity, leaving_room
+from xkoopman.statespace.response import step_response
 
 
 def refuse_unforced(fit: Fit) -> None:
@@ -27,14 +28,14 @@ def refuse_unforced(fit: Fit) -> None:
 def in_cells(
     fit: Fit, steps: int | None, level: float | None, columns: slice = slice(None)
 ) -> tuple[Array, Array]:
-    """The (lead, input, column) response in the data's own units, and its half-widths."""
+    """Return the (lead, input, column) response in the data's own units, and its half-widths."""
     preparation, is_real = fit.training.data.preparation, fit.training.is_real
     per_unit = fit.training.grids["forcing"].preparation.scale[:, None]
 
     def unprepared(values: Array) -> Array:
         return preparation.patterns(values.real if is_real else values, columns) * per_unit
 
-    values = unprepared(fit.response.steps(steps))
+    values = unprepared(step_response(fit.model, steps))
     changes = None if level is None else fit.error_bars.of_response(steps, confidence(level))
     if changes is None:
         return values, np.full(values.shape, np.inf)
@@ -42,23 +43,23 @@ def in_cells(
 
 
 def strongest_column(fit: Fit, inputs: int | slice = slice(None)) -> int:
-    """The cell that answers some inputs most, in the fit's own scales."""
+    """Return the cell that answers some inputs most, in the fit's own scales."""
     preparation = fit.training.data.preparation
-    balance = fit.response.steps(None if fit.response.settles else fit.training.window.span)[-1]
+    balance = step_response(fit.model, None if fit.model.decays else fit.training.window.span)[-1]
     sizes = np.abs(preparation.patterns(np.atleast_2d(balance[inputs]))) * preparation.scale
     return int(np.nanargmax(sizes.sum(axis=0)))
 
 
 def response(fit: Fit, steps: int | None, level: float | None) -> Labelled:
     refuse_unforced(fit)
-    if steps is None and not fit.response.settles:
+    if steps is None and not fit.model.decays:
         raise DataError(
             "A mode of this model does not decay, so its response never settles. Ask for the "
             "response over some steps, as in response(100), or fit with detrend=True."
         )
     training, labels = fit.training, input_labels(fit.training.grids["forcing"].grid)
-    dims = [*["lead"] * (steps is not None), "forcing"]
-    last = ["bound"] * (level is not None)
+    dims = ["forcing"] if steps is None else ["lead", "forcing"]
+    last = [] if level is None else ["bound"]
     grid = leaving_room(training.data.grid, *dims, *last, "forcing_units")
     values, widths = in_cells(fit, steps, level)
     if level is not None:
@@ -77,50 +78,37 @@ def response(fit: Fit, steps: int | None, level: float | None) -> Labelled:
         lead = timeline.leads(training.clock, steps, with_time=False).lead
         attrs = lead.attrs | {"long_name": "time steps after the rise"}
         labels = labels.assign_coords(lead=("lead", np.arange(steps + 1), attrs))
-    variables = [
-        xr.Variable((*last, *dims, *field.dims), each).transpose(..., *last)
-        for each, field in zip(grid.split(values), grid.fields, strict=True)
-    ]
-    result = grid.label(variables, labels)
-    for each in result.values() if isinstance(result, xr.Dataset) else [result]:
-        units = gain_units(str(each.attrs.get("units", "")), set(labels.forcing_units.values))
-        kept = {key: each.attrs[key] for key in ("grid_mapping",) if key in each.attrs}
-        each.attrs = kept | {"long_name": "response to a lasting unit rise", "units": units}
-    return result
+    result = grid.labelled(values, (*last, *dims), labels).transpose(..., *last)
+    units = partial(gain_units, inputs=set(labels.forcing_units.values))
+    return as_quantity(result, "response to a lasting unit rise", units)
 
 
-def gain_units(own: str, inputs: set[str]) -> str:
-    """The data's units over those of the inputs, if they all have the same."""
+def gain_units(of_data: str, inputs: set[str]) -> str:
+    """Return the data's units over those of the inputs, if they all have the same."""
     per, *others = inputs
     if others or not per:
-        return f"{own} per unit of input".strip()
-    return f"{own or 1}/{per if per.isalpha() else f'({per})'}"
+        return f"{of_data} per unit of input".strip()
+    return f"{of_data or 1}/{per if per.isalpha() else f'({per})'}"
 
 
-def forced(forecaster: Forecaster, given: Input) -> Labelled:
-    training, projection = forecaster.training, forecaster.projection
-    refuse_unforced(projection.fit)
+def forced(fit: Fit, given: Input) -> Labelled:
+    training = fit.training
+    refuse_unforced(fit)
     forcing = training.take_forcing(given, None, None)
     assert forcing
-    intake, axis, drive = forcing.intake, forcing.axis, Drive(projection.fit, forcing)
+    intake, axis, drive = forcing.intake, forcing.axis, Drive(fit, forcing)
     drive.require(axis.positions(), "the record to drive", "")
     if absent := int(axis.absences().sum()):
         warn(
             f"The forcing lacks {absent} stamps, and counts as its fitted mean there. Reindex it "
             "and fill them, to have other values."
         )
-    series = drive.series(axis.positions()[:, None]) + projection.fit.response.level
-    lazy = forecaster.is_large(intake.samples) or bool(intake.data.chunks)
+    series = drive.series(axis.positions()[:, None]) + fit.mean
+    lazy = is_large(training.cells, intake.samples) or bool(intake.data.chunks)
     grid = leaving_room(training.data.grid, *map(str, intake.members))
     rendering = AsValues(training.data.preparation, training.anomalies)
-    arrays = projection.on_grid(
-        series,
-        axis,
-        rendering,
-        [projection.dtype] * len(grid.fields),
-        lazy,
-        (bool(intake.members), True, False),
-    )
+    dtypes, kept = [training.dtype] * len(grid.fields), (bool(intake.members), True, False)
+    arrays = on_grid(series, axis, rendering, grid, dtypes, kept, lazy)
     pairs = zip(arrays, grid.fields, strict=True)
     variables = [intake.along_time(array, field.dims) for array, field in pairs]
     coords = intake.coords(timed=True)

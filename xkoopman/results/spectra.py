@@ -1,6 +1,6 @@
 """The spectrum with labels: its error bars, its seasons, and scans over many settings."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import product
 
@@ -20,21 +20,22 @@ from xkoopman.fitting.training import Training
 from xkoopman.inputs.tables import labelled, spectrum_table
 from xkoopman.inputs.time.seasons import mid_months
 from xkoopman.statespace.modes import persists, rates_and_times
-from xkoopman.statespace.seasonal import SeasonalModel
+
+_TOO_SHORT = "The record is too short for them."
 
 
 def confidence_intervals(fit: Fit, level: float) -> tuple[xr.Dataset, list[str | Advice]]:
-    """The intervals, and the reasons why any of them are unbounded."""
-    found, clock = fit.error_bars.of_modes(confidence(level)), fit.training.clock
-    bounds = jackknife.bounds(fit.modes.eigenvalues, found.growth, found.angle, clock.time_step)
+    """Return the intervals, and the reasons why any of them are unbounded."""
+    widths, clock = fit.error_bars.of_modes(confidence(level)), fit.training.clock
+    bounds = jackknife.bounds(fit.modes.eigenvalues, widths.growth, widths.angle, clock.time_step)
     table = labelled(bounds, ("mode", "bound"), clock)
-    table = table.assign_attrs(level=float(level), method=_method(found.simulated))
+    table = table.assign_attrs(level=float(level), method=_method(widths.simulated))
     table = table.assign_coords(mode=range(fit.rank), bound=["lower", "upper"])
-    return table, _reasons(found, fit)
+    return table, list(_reasons(widths, fit))
 
 
 def memory(fit: Fit, level: float | None) -> xr.Dataset:
-    """The signal's e-folding time, with its bounds at any `level`; and the share of noise."""
+    """Return the signal's e-folding time, its bounds at any `level`, and the share of noise."""
     steps, clock = float(fit.memory.steps[0]), fit.training.clock
     time = {"long_name": "e-folding time of the signal's autocorrelation", "units": clock.units}
     share = {"long_name": "fraction of variance that is noise or outside the EOFs", "units": "1"}
@@ -54,34 +55,31 @@ def _method(simulated: Array) -> str:
     return f"jackknife, and simulation for modes {np.flatnonzero(simulated).tolist()}"
 
 
-def _reasons(found: Intervals, fit: Fit) -> list[str | Advice]:
-    noisy, short = (np.flatnonzero(each).tolist() for each in (found.noisy, found.short))
+def _reasons(widths: Intervals, fit: Fit) -> Iterator[str | Advice]:
+    noisy, short = (np.flatnonzero(each).tolist() for each in (widths.noisy, widths.short))
     resolved, clock = fit.rank - len(noisy), fit.training.clock
-    unmatched = Advice(
-        "The intervals of modes {} are unbounded: these modes cannot be matched from one sample of "
-        "the record to another, and may be noise. "
-        + (
-            "The others may be steadier with {rank}."
-            if resolved
-            else "The record is too short for them."
-        ),
-        noisy,
-        rank=resolved,
-    )
-    unsimulated = (
-        f"The intervals of modes {short} are unbounded: blocks of "
-        f"{fit.training.sums.blocks.length * clock.time_step:g} {clock.units} are too few or too "
-        "short for their memory, and this model cannot be simulated, as it grows, has a source or "
-        "is too large. The record is too short for them."
-    )
-    return [*[unmatched] * bool(noisy), *[unsimulated] * bool(short)]
+    if noisy:
+        yield Advice(
+            f"The intervals of modes {noisy} are unbounded: these modes cannot be matched from one "
+            "sample of the record to another, and may be noise. "
+            + ("The others may be steadier with {rank}." if resolved else _TOO_SHORT),
+            rank=resolved,
+        )
+    if short:
+        yield (
+            f"The intervals of modes {short} are unbounded: blocks of "
+            f"{fit.training.sums.blocks.length * clock.time_step:g} {clock.units} are too few or "
+            "too short for their memory, and this model cannot be simulated, as it grows, has a "
+            f"source or is too large. {_TOO_SHORT}"
+        )
 
 
 def by_season(fit: Fit) -> xr.Dataset:
-    if not isinstance(model := fit.estimate.model, SeasonalModel):
+    if not (cycle := fit.model.cycle if fit.training.window.harmonics else None):
         raise DataError("This model has the same dynamics all year. Fit it with seasonal=1.")
     clock = fit.training.clock
-    eigenvalues = model.monthly_eigenvalues(model.phases(mid_months(clock, model.anchor)))
+    middles = cycle.phases(mid_months(clock, cycle.anchor))
+    eigenvalues = cycle.monthly_eigenvalues(middles, fit.modes.eigenvalues)
     values = {"eigenvalue": eigenvalues, **rates_and_times(eigenvalues, clock.time_step)}
     table = labelled(values, ("month", "mode"), clock)
     return table.assign_coords(month=range(1, 13), mode=range(fit.rank))
@@ -94,7 +92,7 @@ def scan(
     delays: Iterable[int] | None = None,
     gaps: Iterable[int] | None = None,
 ) -> xr.Dataset:
-    """The spectrum at each rank, in each window. A rank that a window cannot support is NaN."""
+    """Return the spectrum at each rank, in each window. A rank that is not supported is NaN."""
     rising = _rising("ranks", ranks, 1)
     if gaps is not None and (options.method == "edmd" or not training.window.has_dual):
         raise DataError("gaps belong to the dual, and EDMD has none. Leave them out.")
@@ -116,12 +114,13 @@ def scan(
     return table.squeeze(absent, drop=True)
 
 
-def at_ranks(training: Training, found: Estimate, rising: list[int]) -> xr.Dataset:
+def at_ranks(training: Training, fitted: Estimate, rising: list[int]) -> xr.Dataset:
+    """Return the spectrum at each of the `rising` ranks, from the factors of one estimate."""
     shape = len(rising), rising[-1]
     eigenvalues, fractions = np.full(shape, complex(np.nan, np.nan)), np.full(shape, np.nan)
     stable = np.zeros(shape, bool)
-    for at, rank in enumerate(rank for rank in rising if rank <= found.solver.supported_rank[0]):
-        modes = modes_of(found.at_rank(rank), training)
+    for at, rank in enumerate(rank for rank in rising if rank <= fitted.solver.supported_rank[0]):
+        modes = modes_of(Estimate(fitted.solver, rank), training)
         eigenvalues[at, :rank] = modes.eigenvalues
         fractions[at, :rank] = modes.variance_fraction
         if at:
@@ -140,13 +139,13 @@ def _rising(name: str, values: Iterable[int], least: int) -> list[int]:
 
 
 def _within(training: Training, delays: int, lag: int) -> RecordSums:
-    """The sums of a window that fits inside the Gram's own."""
-    own = training.window
-    window = own if training.fixed_dual else own.with_delays(delays)
+    """Return the sums of a window that fits inside the Gram's own."""
+    summed = training.window
+    window = summed if training.fixed_dual else summed.with_delays(delays)
     window = replace(window, delays=delays, dual_lag=lag)
-    if window.span > own.span:
+    if window.span > summed.span:
         raise DataError(
             f"delays={delays} with gap={lag} spans {window.span} steps, but the Gram's own spans "
-            f"{own.span}. Scan smaller ones, or make the Gram with the largest delays and gap."
+            f"{summed.span}. Scan smaller ones, or make the Gram with the largest delays and gap."
         )
     return training.sums.within(window)

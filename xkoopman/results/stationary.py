@@ -1,8 +1,9 @@
 """The process that a model describes: simulations of it, and its power spectrum."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from operator import length_hint
 
 import numpy as np
@@ -19,26 +20,26 @@ from xkoopman.inputs.time import timeline
 from xkoopman.options import Draws, Input
 from xkoopman.records.axis import Axis
 from xkoopman.results.driving import Drive
-from xkoopman.results.forecasting import Forecaster, member_coords
-from xkoopman.results.rendering import AsValues, AsVariances
+from xkoopman.results.forecasting import member_coords
+from xkoopman.results.rendering import AsValues, AsVariances, is_large, on_grid
 from xkoopman.statespace import passes
-from xkoopman.statespace.passes import Layout, OriginSource
+from xkoopman.statespace.passes import Layout
 from xkoopman.statespace.system import StateSpace
-from xkoopman.statespace.trajectories import Stationary
+from xkoopman.statespace.trajectories import stationary_paths
 
 _FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 512, 8192
 
 
 def simulate(
-    forecaster: Forecaster,
+    fit: Fit,
     steps: int,
     draws: Draws,
     start: timeline.Start | None,
     given: Input | None,
 ) -> Labelled:
-    training, model = forecaster.training, forecaster.model
-    _refuse_undamped(noise := model.stationary.system, "record to simulate")
-    times, before, drive = _timing(forecaster.projection.fit, steps, start, given)
+    training, system = fit.training, fit.stationary
+    _refuse_undamped(system, "record to simulate")
+    times, before, drive = _timing(fit, steps, start, given)
     scenarios = drive.forcing.intake.members if drive else {}
     if set(draws.dims) & set(scenarios):
         raise DataError(
@@ -46,20 +47,19 @@ def simulate(
         )
     grid = leaving_room(training.data.grid, *draws.dims, *map(str, scenarios))
     sizes: dict[Hashable, int] = {**scenarios, **dict.fromkeys(draws.dims, draws.members or 1)}
-    count, mean = math.prod(sizes.values()), model.annual.predictor.mean
-    lazy, nowhere = forecaster.is_large(count, steps), OriginSource.of(np.zeros((1, 1, 1)))
-    trajectory = Stationary(model.predictor, noise, mean, draws.entropy)
-    layout = Layout(count, steps, training.window.features, mean.dtype)
-    values = passes.trajectories(nowhere, before, trajectory, layout, lazy)
+    layout = Layout(math.prod(sizes.values()), steps, len(system.mean), system.K.dtype)
+    lazy = is_large(training.cells, layout.paths, steps)
+    trajectory = partial(stationary_paths, system, draws.entropy)
+    values = passes.trajectories(np.zeros((1, 1, 1)), before, trajectory, layout, lazy, random=True)
     coords = [times, member_coords(draws)]
     if drive:
         forced = drive.ahead(before, steps)
         values = values + (forced.repeat(draws.members or 1, axis=0) if scenarios else forced)
         coords.append(drive.forcing.intake.coords(timed=False))
     seasons = training.anomalies.without_trend
-    rendering = AsValues(training.data.preparation, seasons, forecaster.outside, draws.entropy)
-    dtypes, kept = [forecaster.projection.dtype] * len(grid.fields), (bool(sizes), False, True)
-    arrays = forecaster.projection.on_grid(values, before.later(), rendering, dtypes, lazy, kept)
+    rendering = AsValues(training.data.preparation, seasons, fit.outside, draws.entropy)
+    dtypes, kept = [training.dtype] * len(grid.fields), (bool(sizes), False, True)
+    arrays = on_grid(values, before.later(), rendering, grid, dtypes, kept, lazy)
     sizes[training.dim] = steps
     variables = [
         xr.Variable((*sizes, *field.dims), array.reshape((*sizes.values(), *field.shape)))
@@ -71,14 +71,12 @@ def simulate(
 def _timing(
     fit: Fit, steps: int, start: timeline.Start | None, given: Input | None
 ) -> tuple[xr.Dataset, Axis, Drive | None]:
-    """A simulation's stamps, the step before its first, and any forcing over them."""
+    """Return a simulation's stamps, the step before its first, and any forcing over them."""
     training, step = fit.training, fit.training.clock.step
     record = training.clock, training.dim, training.last_stamps, training.sums.timing.end
     times, first = timeline.continuing(*record, steps, start)
-    forcing, ahead = (
-        training.take_forcing(given, None, single_row(first, step)),
-        step * np.arange(steps),
-    )
+    forcing = training.take_forcing(given, None, single_row(first, step))
+    ahead = step * np.arange(steps)
     if forcing is None:
         return times, single_row(first - step, step), None
     if start is None and training.clock.kind != "index" and not forcing.covers(first + ahead):
@@ -89,44 +87,51 @@ def _timing(
     return times, single_row(first - step, step), drive
 
 
-def power_spectrum(forecaster: Forecaster, frequencies: ArrayLike | None) -> Labelled:
-    training, projection = forecaster.training, forecaster.projection
+def power_spectrum(fit: Fit, frequencies: ArrayLike | None) -> Labelled:
+    training = fit.training
     grid, clock = leaving_room(training.data.grid, "frequency"), training.clock
-    chosen, densities = spectral_densities(forecaster, frequencies)
-    factor = density_factor(forecaster)
-    rendering = AsVariances(training.data.preparation, forecaster.outside, factor)
+    chosen, densities = spectral_densities(fit, frequencies)
+    factor = density_factor(fit)
+    rendering = AsVariances(training.data.preparation, fit.outside, factor)
     series, dtypes = densities.reshape(1, 1, len(chosen), -1), [np.dtype(float)] * len(grid.fields)
-    lazy = forecaster.is_large(len(chosen))
-    arrays = projection.on_grid(
-        series, single_row(0, 1), rendering, dtypes, lazy, (False, False, True)
-    )
+    lazy = is_large(training.cells, len(chosen))
+    arrays = on_grid(series, single_row(0, 1), rendering, grid, dtypes, (False, False, True), lazy)
     pairs = zip(arrays, grid.fields, strict=True)
     variables = [xr.Variable(("frequency", *field.dims), array) for array, field in pairs]
     attrs = {"long_name": "frequency", "units": f"{clock.unit}-1"}
     result = grid.label(variables, xr.Dataset(coords={"frequency": ("frequency", chosen, attrs)}))
+
+    def density_units(units: str) -> str:
+        squared = f"{units}2 " if units.isalpha() else f"({units})2 "
+        return clock.unit if units in ("", "1") else squared + clock.unit
+
+    return as_quantity(result, "power spectral density", density_units)
+
+
+def as_quantity(result: Labelled, long_name: str, units: Callable[[str], str]) -> Labelled:
+    """Return the result with the attributes of a quantity whose `units` follow from the data's."""
     for each in result.values() if isinstance(result, xr.Dataset) else [result]:
-        units = str(each.attrs.get("units", "1"))
-        squared = "" if units == "1" else f"{units}2 " if units.isalpha() else f"({units})2 "
         kept = {key: each.attrs[key] for key in ("grid_mapping",) if key in each.attrs}
-        each.attrs = kept | {"long_name": "power spectral density", "units": squared + clock.unit}
+        each.attrs = kept | {
+            "long_name": long_name,
+            "units": units(str(each.attrs.get("units", ""))),
+        }
     return result
 
 
-def density_factor(forecaster: Forecaster) -> float:
-    """From H Σ H* to power for each cycle in a unit of time."""
-    return forecaster.training.clock.time_step * (2 if forecaster.training.is_real else 1)
+def density_factor(fit: Fit) -> float:
+    """Return the factor from H Σ H* to the power for each cycle in a unit of time."""
+    return fit.training.clock.time_step * (2 if fit.training.is_real else 1)
 
 
-def spectral_densities(
-    forecaster: Forecaster, frequencies: ArrayLike | None
-) -> tuple[Array, Array]:
-    """The frequencies, and H Σ H* of the prepared series at each."""
-    noise, step = forecaster.model.annual.stationary.system, forecaster.training.clock.time_step
-    _refuse_undamped(noise, "spectrum")
+def spectral_densities(fit: Fit, frequencies: ArrayLike | None) -> tuple[Array, Array]:
+    """Return the frequencies, and the spectral density H Σ H* of the prepared series at each."""
+    system, step = fit.stationary_annual, fit.training.clock.time_step
+    _refuse_undamped(system, "spectrum")
     highest = 0.5 / step
-    lowest = 0 if noise.is_real else -highest
+    lowest = 0 if system.is_real else -highest
     if frequencies is None:
-        chosen = _resolving(forecaster.model.annual.stationary.eigenvalues, noise.is_real) / step
+        chosen = _resolving(fit.stationary_annual.eigenvalues, system.is_real) / step
     else:
         limited("frequencies", getattr(frequencies, "size", 0) or length_hint(frequencies))
         chosen = np.atleast_1d(np.asarray(frequencies))
@@ -136,13 +141,13 @@ def spectral_densities(
         ):
             raise DataError(
                 f"frequencies must list numbers from {lowest:g} to {highest:g}, in cycles per "
-                f"{forecaster.training.clock.unit}. A frequency is 1 / period."
+                f"{fit.training.clock.unit}. A frequency is 1 / period."
             )
-    return chosen.astype(float), noise.densities(2 * np.pi * step * chosen)
+    return chosen.astype(float), system.densities(2 * np.pi * step * chosen)
 
 
 def _resolving(eigenvalues: Array, is_real: bool) -> Array:
-    """Even frequencies for each step, and more around any peak too sharp for them."""
+    """Return even frequencies for each step, and more around any peak too sharp for them."""
     widths = 1 - np.abs(eigenvalues)
     count = int(np.clip(6 / widths.min(), _FEWEST_FREQUENCIES, _MOST_FREQUENCIES))
     even = np.linspace(0, 0.5, count + 1) if is_real else np.linspace(-0.5, 0.5, 2 * count + 1)
@@ -157,9 +162,10 @@ def single_row(time: float, step: float) -> Axis:
 
 
 def leaving_room(grid: Grid, *names: str) -> Grid:
-    """The grid without scalar coordinates of these `names`, which a result needs."""
+    """Return the grid without scalar coordinates of these `names`, which a result needs."""
     for name in names:
-        used = (x for field in grid.fields for x in (*field.dims, *[field.name] * grid.is_dataset))
+        used = [dim for field in grid.fields for dim in field.dims]
+        used += [field.name for field in grid.fields if grid.is_dataset]
         if name in used or (name in grid.coords and grid.coords[name].ndim):
             raise DataError(
                 f"The fitted data uses the name {name!r}, which this result needs. Rename it with "
@@ -168,8 +174,8 @@ def leaving_room(grid: Grid, *names: str) -> Grid:
     return replace(grid, coords=grid.coords.drop_vars(names, errors="ignore"))
 
 
-def _refuse_undamped(noise: StateSpace, what: str) -> None:
-    if not noise.decays:
+def _refuse_undamped(system: StateSpace, what: str) -> None:
+    if not system.decays:
         raise DataError(
             f"A mode of this model does not decay, so it has no stationary {what}. Remove a trend "
             "or a seasonal cycle with detrend=True or deseasonalize=True, or lower the rank."

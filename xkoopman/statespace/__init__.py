@@ -1,1 +1,1 @@
-"""The fitted model, steady or seasonal, and its filters, forecasts and simulations."""
+"""The fitted model, and its filters, forecasts and simulations. Start at `system`."""

@@ -25,19 +25,19 @@ class Modes(NamedTuple):
 
 
 def by_falling_modulus(eigenvalues: Array) -> Array:
-    """The order of the modes. Pairs stay together, with the positive frequency first."""
+    """Return the order of the modes. Pairs stay together, with the positive frequency first."""
     return np.lexsort((-eigenvalues.imag, np.abs(np.angle(eigenvalues)), -np.abs(eigenvalues)))
 
 
 def logarithm(eigenvalues: Array) -> tuple[Array, Array]:
-    """The growth and the angle in one step."""
+    """Return the growth and the angle in one step."""
     angle = np.angle(eigenvalues)
     with np.errstate(divide="ignore"):
         return np.log(np.abs(eigenvalues)), np.where(np.abs(angle) < _NULL_ANGLE, 0.0, angle)
 
 
 def rates_and_times(eigenvalues: Array, step: float) -> dict[str, Array]:
-    """Growth rate, frequency, period and decay time, for samples that are `step` apart."""
+    """Return growth rate, frequency, period and decay time, for samples that are `step` apart."""
     growth, angle = logarithm(eigenvalues)
     growth_rate, frequency = growth / step, angle / (2 * np.pi * step)
     with np.errstate(divide="ignore"):
@@ -47,16 +47,16 @@ def rates_and_times(eigenvalues: Array, step: float) -> dict[str, Array]:
 
 
 def partners(eigenvalues: Array, others: Array) -> Array:
-    """The member of `others` that the best one-to-one pairing gives each eigenvalue, or NaN."""
-    own, other = scipy.optimize.linear_sum_assignment(np.abs(eigenvalues[:, None] - others))
-    found = np.full(len(eigenvalues), np.nan, complex)
-    found[own] = others[other]
-    return found
+    """Return the member of `others` that the best pairing gives each eigenvalue, or NaN."""
+    rows, columns = scipy.optimize.linear_sum_assignment(np.abs(eigenvalues[:, None] - others))
+    matched = np.full(len(eigenvalues), np.nan, complex)
+    matched[rows] = others[columns]
+    return matched
 
 
 def persists(eigenvalues: Array, earlier: Array) -> Array:
-    """Whether each eigenvalue is also among `earlier`, with about the same damping."""
-    found, modulus = partners(eigenvalues, earlier), np.abs(eigenvalues)
+    """Return whether each eigenvalue is also among `earlier`, with about the same damping."""
+    matched, modulus = partners(eigenvalues, earlier), np.abs(eigenvalues)
     move, share = thresholds.PERSISTENT_MOVE, thresholds.PERSISTENT_SHARE
-    near = np.abs(found - eigenvalues) <= np.minimum(move, share * np.abs(1 - eigenvalues) + 1e-6)
-    return np.asarray(near & (np.abs(np.abs(found) - modulus) <= share * abs(1 - modulus) + 1e-3))
+    near = np.abs(matched - eigenvalues) <= np.minimum(move, share * np.abs(1 - eigenvalues) + 1e-6)
+    return np.asarray(near & (np.abs(np.abs(matched) - modulus) <= share * abs(1 - modulus) + 1e-3))

@@ -1,6 +1,6 @@
 """The signal in a record, which is x less its white noise; and each mode's part in it.
 
-With R for the noise's variance, and u and r from Kalman's smoother in `kalman`:
+With R for the noise's variance, and u and r from the smoother in `kalman`:
 
     signal = E[x | all rows] - R u
 
@@ -11,7 +11,6 @@ covariance E, for which E C* = A⁻¹ K Σ. So
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,130 +23,105 @@ from xkoopman.arrays import (
     diagonal,
     inverse_root,
     outer,
+    precision,
     reciprocal,
+    root,
 )
 from xkoopman.errors import Advice, DataError
+from xkoopman.records.axis import Axis
 from xkoopman.statespace import kalman
-from xkoopman.statespace.kalman import Gains, Kalman, Passes, Varying
-from xkoopman.statespace.steady import SteadyModel
-from xkoopman.statespace.system import StateSpace, precision, root
+from xkoopman.statespace.gains import KalmanFilter
+from xkoopman.statespace.kalman import Observations, Passes
+from xkoopman.statespace.system import StateSpace
 
-_FORGOTTEN = 1e-9
 _ANGLES = np.linspace(-np.pi, np.pi, 257)
 
 
-def missing_noise(system: StateSpace, noise: Array) -> Array:
-    """The share of each feature's `noise` that the system's spectrum has no room for.
+def missing_noise(system: StateSpace) -> Array:
+    """Return the white noise that would lift the model's spectrum to R at every frequency.
 
     A fitted spectrum can dip below the noise, mostly beside a sharp peak. The smoother would
-    magnify that band, so it takes the system with this much white noise added.
+    magnify that band, so it takes the model with this much noise added.
     """
-    angles = np.union1d(_ANGLES, np.angle(np.linalg.eigvals(system.A - system.K @ system.C)))
-    noisy = np.flatnonzero(noise > 0)
+    noisy = np.flatnonzero(system.R > 0)
     if not noisy.size:
-        return noise
-    densities = system.densities(angles + 1e-7)[:, noisy][..., noisy]  # beside a neutral pole
-    least = np.linalg.eigvalsh(densities * outer(*[inverse_root(noise[noisy], 0)] * 2)).min()
-    return np.asarray(noise * (1 - np.clip(least, 0, 1)))
+        return system.R
+    zeros = np.linalg.eigvals(system.A - system.K @ system.C)
+    angles = np.union1d(_ANGLES, np.angle(zeros)) + 1e-7  # The offset avoids a neutral pole.
+    densities = system.densities(angles)[:, noisy][..., noisy]
+    least = np.linalg.eigvalsh(densities * outer(*[inverse_root(system.R[noisy], 0)] * 2)).min()
+    return np.asarray(system.R * (1 - np.clip(least, 0, 1)))
 
 
-class Amplitudes(NamedTuple):
-    """The maps to the modes' amplitudes, from the smoother's vectors."""
+class AmplitudeMaps(NamedTuple):
+    """The linear maps from the smoother's vectors to the modes' amplitudes."""
 
     from_state: Array
     from_u: Array
     from_r: Array
     patterns: Array  # (feature, mode)
-    from_rest: Array  # shares out what the modes miss of the signal
+    from_residual: Array  # shares out the part of the signal that the other three leave
 
     @classmethod
-    def of(cls, model: SteadyModel, information: Array) -> "Amplitudes":
-        system, eigenvalues, to_modes = model.system, model.eigenvalues, model.to_modes
-        patterns, sigma = model.predictor.patterns.T, system.noise[0]
-        pushed, added = to_modes @ system.K[0] @ sigma, to_modes @ system.state_noise[0]
-        added = added @ adjoint(to_modes)
-        slow = np.maximum(np.abs(eigenvalues), thresholds.LEAST_TRACED_MODULUS)
-        # One record cannot tell how alike the modes' own forcings are, so they are taken as
-        # independent. That gives E between any two modes, and C E A* = Σ K* gives the rest.
-        apart = 1 - outer(eigenvalues, eigenvalues)
-        later = -added * reciprocal(apart, np.abs(apart) > 1e-9) * eigenvalues.conj()
-        np.fill_diagonal(later, 0)
-        white = root(precision(sigma, diagonal(sigma)))
-        seen, missed = white @ patterns, white @ (adjoint(pushed) - patterns @ later)
-        later += np.diag((seen.conj() * missed).sum(axis=0) * reciprocal(column_squares(seen)))
-        sizes = np.sqrt(np.maximum(diagonal(added), 0))
-        rest = sizes[:, None] * np.linalg.pinv(seen * sizes, thresholds.DISTINCT_PATTERNS) @ white
-        # Every process with this spectrum has E below the inverse of the `information` (Faurre's
-        # bound). Modes that are too alike to be independent break it, and would cancel wildly.
-        to_state, scale = np.linalg.pinv(to_modes), root(information)
-        left, gains, right = np.linalg.svd(scale @ to_state @ later @ adjoint(to_state) @ scale)
-        unscale = np.linalg.pinv(scale, hermitian=True)
-        from_r = to_modes @ unscale @ (left * np.minimum(gains, 1)) @ right @ unscale
-        return cls(
-            to_modes, (eigenvalues.conj() / slow**2)[:, None] * pushed, from_r, patterns, rest
+    def of(cls, kalman_filter: KalmanFilter) -> "AmplitudeMaps":
+        system = kalman_filter.system
+        eigenvalues, to_modes, sigma = system.eigenvalues, system.to_modes, system.noise[0]
+        k_sigma = to_modes @ system.K[0] @ sigma
+        mode_noise = to_modes @ system.state_noise[0] @ adjoint(to_modes)
+        # One record cannot tell how the modes' own random pushes correlate, so they are taken as
+        # independent. That gives E A* between any two modes, and C E A* = Σ K* gives its diagonal.
+        damping = 1 - outer(eigenvalues, eigenvalues)
+        lagged_error = (
+            -mode_noise * reciprocal(damping, np.abs(damping) > 1e-9) * eigenvalues.conj()
         )
+        np.fill_diagonal(lagged_error, 0)
+        whitening = root(precision(sigma, diagonal(sigma)))
+        patterns = whitening @ system.patterns
+        misfit = whitening @ adjoint(k_sigma) - patterns @ lagged_error
+        overlaps = (patterns.conj() * misfit).sum(axis=0)
+        lagged_error += np.diag(overlaps * reciprocal(column_squares(patterns)))
+        sizes = np.sqrt(np.maximum(diagonal(mode_noise), 0))
+        sharing = sizes[:, None] * np.linalg.pinv(patterns * sizes, thresholds.DISTINCT_PATTERNS)
+        # Every process with this spectrum has E below the inverse of the information (Faurre's
+        # bound). Modes that are too alike to be independent break it, and would cancel wildly.
+        to_state, scale = system.eigenvectors, root(kalman.information(kalman_filter))
+        scaled_error = scale @ to_state @ lagged_error @ adjoint(to_state) @ scale
+        left, singular_values, right = np.linalg.svd(scaled_error)
+        unscale = np.linalg.pinv(scale, hermitian=True)
+        from_r = to_modes @ unscale @ (left * np.minimum(singular_values, 1)) @ right @ unscale
+        moduli = np.maximum(np.abs(eigenvalues), thresholds.LEAST_TRACED_MODULUS)
+        from_u = (eigenvalues.conj() / moduli**2)[:, None] * k_sigma
+        return cls(to_modes, from_u, from_r, system.patterns, sharing @ whitening)
 
-    def __call__(self, found: Passes, signal: Array) -> Array:
-        own = found.states @ self.from_state.T + found.u @ self.from_u.T + found.r @ self.from_r.T
-        return np.asarray(own + (signal - own @ self.patterns.T) @ self.from_rest.T)
+    def __call__(self, passes: Passes, signal: Array) -> Array:
+        amplitudes = passes.states @ self.from_state.T + passes.u @ self.from_u.T
+        amplitudes += passes.r @ self.from_r.T
+        residual = signal - amplitudes @ self.patterns.T
+        return np.asarray(amplitudes + residual @ self.from_residual.T)
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """From what was seen of a prepared series to its signal, or to the modes' amplitudes."""
+    """Gives the signal of a stretch of a record or, with `amplitudes`, its unforced modes."""
 
-    filter: Kalman
-    noise: Array  # R, for each feature
+    filter: KalmanFilter
     causal: bool
-    amplitudes: Amplitudes | None = None
+    amplitudes: AmplitudeMaps | None = None
 
-    @property
-    def features(self) -> int:
-        return len(self.noise)
+    def __call__(self, observed: Array, forced: Array, axis: Axis, wanted: slice) -> Array:
+        """Return (member, row, value) for the `wanted` rows of what `series.observe` gave."""
+        observations, results = Observations.of(observed, forced, axis, self.filter), []
+        for passes in kalman.run(self.filter, observations, smooth=not self.causal):
+            signal = passes.expected - passes.u * self.filter.system.R
+            self._refuse_runaway(signal, passes.seen)
+            result = self.amplitudes(passes, signal) if self.amplitudes else signal
+            results.append(result[observations.given[wanted]])
+        if self.amplitudes:
+            return np.stack(results)
+        return np.asarray(np.stack(results) + self.filter.system.mean + forced[:, wanted])
 
-    @cached_property
-    def memory(self) -> float:
-        """After how many steps a value is forgotten, in a gap or not. It may be infinite."""
-        system = self.filter.system
-        slowest = system.slowest_decay(system.A)
-        # The filter's poles are the zeros of the model, or their mirror images if those grow.
-        slowest = min(slowest, system.slowest_decay(system.A - system.K @ system.C))
-        return float(-np.log(_FORGOTTEN) / slowest + len(system.A[0])) if slowest else np.inf
-
-    def __call__(self, seen: Array, level: Array, seasons: Array) -> Array:
-        """(member, row, value) for what `series.observe` gave, about the `level` of each row."""
-        known: dict[bytes, Gains] = {}  # members often lack the same values
-        found = []
-        for values, own_level in zip(
-            seen, np.broadcast_to(level, (*seen.shape[:2], self.features)), strict=True
-        ):
-            overlaps = self._overlaps(values)
-            key = overlaps.table.tobytes() + overlaps.entries.tobytes() if len(seen) > 1 else b""
-            if key not in known:
-                known = {key: self.filter.gains(seasons, overlaps)}
-            departures = np.nan_to_num(values[:, : self.features]) - overlaps @ own_level
-            both = kalman.passes(known[key], departures, self.causal)
-            signal = both.expected - both.u * self.noise
-            self._refuse_runaway(signal, departures)
-            found.append(self.amplitudes(both, signal) if self.amplitudes else signal + own_level)
-        return np.stack(found)
-
-    def _overlaps(self, values: Array) -> Varying:
-        """S for each row. The first in the table is the identity."""
-        size, index = self.features, np.zeros(len(values), np.intp)
-        if self.filter.outside is None:
-            gappy = np.flatnonzero(np.isnan(values).any(axis=1))
-            patterns, which = np.unique(np.isnan(values[gappy]), axis=0, return_inverse=True)
-            unseen = patterns[..., None] * np.eye(size)
-        else:
-            gappy = np.flatnonzero(values[:, size:].any(axis=1))
-            unseen, which = values[gappy, size:].reshape(-1, size, size), np.arange(len(gappy))
-            unseen = np.where(np.isnan(unseen), np.eye(size), unseen)
-        index[gappy] = which.ravel() + 1
-        return Varying(np.eye(size) - np.concatenate([np.zeros((1, size, size)), unseen]), index)
-
-    def _refuse_runaway(self, signal: Array, departures: Array) -> None:
-        usual = max(np.abs(departures).max(), 3 * self.filter.variances.max() ** 0.5)
+    def _refuse_runaway(self, signal: Array, seen: Array) -> None:
+        usual = max(np.abs(seen).max(), 3 * self.filter.variances.max() ** 0.5)
         if not np.abs(signal).max() <= thresholds.RUNAWAY * usual:
             raise DataError(
                 "The model cannot be filtered: a mode grows, and its signal runs away in a gap.",

@@ -1,64 +1,31 @@
-"""The system's matrices, in the innovations form of the Kalman filter.
+"""The state-space model that lies under every result, in the innovations form.
 
-    s(t+1) = A s(t) + K e(t),    x(t) = C s(t) + e(t),    Σ = cov e,    P = cov s
+    s(t+1) = A s(t) + B u(t) + K e(t),    x(t) = mean + C s(t) + D u(t) + e(t),    Σ = cov e
 
-s is the state as the past predicts it, and e is the part of x that the past did not predict.
+x is the prepared series, and u is any forcing less its mean. s is the state as the past predicts
+it, and the innovation e is the part of x that the past did not predict.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
 import scipy
 
-from xkoopman import thresholds
-from xkoopman.arrays import Array, adjoint, diagonal, inverse_root, outer
-from xkoopman.covariance.moments import Moments
-from xkoopman.covariance.window import Part
+from xkoopman.arrays import Array, adjoint, diagonal, graded_root, left_inverse, precision, root
+from xkoopman.statespace.filters import WindowFilter
+from xkoopman.statespace.seasonal import SeasonalCycle
 
-# Innovations below this share of a feature's variance are rounding.
-_NULL_INNOVATION = 1e-11
-_NULL_DECAY = 1e-9
-_MOST_REFINEMENTS = 5000
-
-
-def precision(noise: Array, variances: Array) -> Array:
-    """The inverse of a covariance, without the directions that are null beside `variances`."""
-    unit = outer(*[inverse_root(variances, 0)] * 2)
-    sizes, directions = np.linalg.eigh(noise * unit)
-    half = directions * inverse_root(sizes, _NULL_INNOVATION)[..., None, :]
-    return np.asarray(half @ adjoint(half) * unit)
-
-
-def root(covariance: Array) -> Array:
-    """The symmetric R with R R* = `covariance`. Negative variances are taken as none."""
-    sizes, directions = np.linalg.eigh(covariance)
-    half = directions * np.sqrt(np.maximum(sizes, 0))[..., None, :]
-    return np.asarray(half @ adjoint(directions))
-
-
-def innovation(
-    moments: Moments, taps: Array, operator: Array, output: Array
-) -> tuple[Array, Array, Array]:
-    """The covariance of e, the gain, and the covariance of s = `taps` @ the latest samples.
-
-    `output` may have zero rows for the forcing, whose new value is then part of e.
-    """
-    features, known = output.shape[-2], taps.shape[-1]
-    samples = Part(slice(0, known // features + 1), slice(0, features))
-    gram = moments.covariance(samples)[0]
-    with_past = gram[:, :known] @ adjoint(taps)
-    states = taps @ with_past[..., :known, :]
-    with_error = gram[:, known:] - with_past @ adjoint(output)
-    shared = taps @ with_error[..., :known, :]  # none for the default dual, whose s is optimal
-    noise = with_error[..., known:, :] - output @ shared
-    pushed = taps @ with_error[..., features:, :] - operator @ shared
-    return noise, pushed @ precision(noise, diagonal(gram)[known:]), states
+NULL_DECAY = 1e-9  # A mode that loses less than this share in a step does not decay.
 
 
 @dataclass(frozen=True)
 class StateSpace:
-    """Each array has a leading axis of seasons, one for each step of the year; or only one."""
+    """The matrices of the model.
+
+    The first six have a leading axis of seasons. It has an entry for each step of the year if
+    the dynamics follow a seasonal `cycle`, and otherwise only one.
+    """
 
     A: Array  # the transition matrix
     C: Array  # the observation matrix
@@ -66,129 +33,149 @@ class StateSpace:
     Sigma: Array  # the covariance of e
     P: Array  # the covariance of s
     P_start: Array  # the covariance of the part of s that one window does not show
-    is_real: bool
+    R: Array  # (feature,): the variance of the white measurement noise, which is a part of Σ
+    B: Array  # (state, input); without a forcing there are no inputs
+    D: Array  # (feature, input)
+    input_mean: Array  # (input,)
+    lasting_inputs: Array  # (input,): whether an input stays correlated over the slowest decay time
+    mean: Array  # (feature,)
+    drift: Array  # (state,): what forecasts add in a step, as f(t) and f(t+1) differ in their means
+    eigenvalues: Array  # of the annual-mean A
+    eigenvectors: Array  # (state, mode)
+    window_filter: WindowFilter  # estimates the state from a complete window of the latest samples
+    is_real: bool  # whether x is real; the matrices can be complex even so
+    cycle: SeasonalCycle | None = None
 
     @cached_property
-    def _year(self) -> tuple[Array, Array]:
-        """What a whole year does to s (the monodromy matrix), and the covariance that it adds."""
-        product, added = np.eye(self.A.shape[1]), 0 * self.P[0]
-        for a, pushes in zip(self.A, self.state_noise, strict=True):
-            product, added = a @ product, a @ added @ adjoint(a) + pushes
-        return product, added
+    def to_modes(self) -> Array:
+        """The (mode, state) map from the state to the modes' amplitudes."""
+        return left_inverse(self.eigenvectors)
+
+    @property
+    def patterns(self) -> Array:
+        """The (feature, mode) patterns of a model without seasons."""
+        return np.asarray(self.C[0] @ self.eigenvectors)
 
     @cached_property
-    def state_noise(self) -> Array:
-        roots = self.K @ self._noise_roots
-        return np.asarray(roots @ adjoint(roots))
-
-    @cached_property
-    def _noise_roots(self) -> Array:
-        return root(self.Sigma.real if self.is_real else self.Sigma)
+    def _noise_root(self) -> Array:
+        return graded_root(self.Sigma.real if self.is_real else self.Sigma)
 
     @cached_property
     def noise(self) -> Array:
-        """Σ without any negative variance, which pairwise sums can give it."""
-        return np.asarray(self._noise_roots @ adjoint(self._noise_roots))
+        """Σ without the negative variances that pairwise sums can give it."""
+        return np.asarray(self._noise_root @ adjoint(self._noise_root))
 
-    @staticmethod
-    def slowest_decay(transitions: Array) -> float:
-        """The least |log| of the Floquet multipliers of some seasons' matrices, for one step."""
-        product = reduce(lambda earlier, each: each @ earlier, transitions)
-        moduli = np.maximum(np.abs(np.linalg.eigvals(product)), 1e-300)
-        return float(np.abs(np.log(moduli)).min() / len(transitions))
+    @cached_property
+    def state_noise(self) -> Array:
+        """K Σ K*, the covariance that each step adds to the state."""
+        pushes = self.K @ self._noise_root
+        return np.asarray(pushes @ adjoint(pushes))
 
-    @property
+    @cached_property
     def decays(self) -> bool:
-        return bool(np.abs(np.linalg.eigvals(self._year[0])).max() < 1 - _NULL_DECAY)
+        """Whether the model is stable, and so has a stationary distribution."""
+        return bool(np.abs(np.linalg.eigvals(_monodromy(self.A))).max() < 1 - NULL_DECAY)
 
-    def riccati_refined(self, gained: Array) -> "StateSpace":
-        """The Riccati iteration: Kalman's filter sees further back than the window, step by step.
-
-        With U for what the further past adds to P, and Σ₀ and K₀ for the window's own:
-
-            Σ = Σ₀ - C U C*,    K = (K₀ Σ₀ - A U C*) Σ⁻¹,    U ← A U A* + K Σ K* - gained
-
-        `gained` is the covariance of the window's s(t+1), less that of A s(t).
-        Only then has the model the record's variance. If no process has these modes and that
-        variance, the innovations shrink to nothing, and the window's own are kept.
-        """
-        if not self.decays:
-            return self
-        a, c, seasons = self.A, self.C, len(self.A)
-        variances = diagonal(self.Sigma + c @ self.P @ adjoint(c))
-        first = precision(self.Sigma, variances)
-        noise, gain, unseen = self.Sigma.copy(), self.K.copy(), self.P_start.copy()
-        for _ in range(max(_MOST_REFINEMENTS // seasons, 3)):
-            before = unseen[0].copy()
-            for now in range(seasons):
-                seen = c[now] @ unseen[now] @ adjoint(c[now])
-                if (
-                    np.linalg.eigvals(first[now] @ seen).real.max()
-                    > thresholds.MOST_EXPLAINED_INNOVATION
-                ):
-                    return self
-                noise[now] = self.Sigma[now] - seen
-                shared = self.K[now] @ self.Sigma[now] - a[now] @ unseen[now] @ adjoint(c[now])
-                gain[now] = shared @ precision(noise[now], variances[now])
-                later = a[now] @ unseen[now] @ adjoint(a[now]) + gain[now] @ adjoint(shared)
-                unseen[(now + 1) % seasons] = later - gained[now]
-            if np.abs(unseen[0] - before).max() <= 1e-9 * np.abs(self.P).max():
-                return replace(self, K=gain, Sigma=noise, P=self.P + unseen, P_start=unseen)
-        return self
+    def seasons(self, times: Array) -> Array:
+        """Return the index along the axis of seasons for each of these times."""
+        return self.cycle.seasons(times) if self.cycle else np.zeros(times.shape, np.intp)
 
     def stationary(self, season: int) -> Array:
-        """The P that solves Lyapunov's equation, P = A P A* + K Σ K*. The model must decay."""
-        found = scipy.linalg.solve_discrete_lyapunov(*self._year, method="bilinear")
-        for a, pushes in zip(self.A[:season], self.state_noise, strict=False):
-            found = a @ found @ adjoint(a) + pushes
-        return np.asarray(found)
+        """Return the P that solves Lyapunov's equation P = A P A* + K Σ K*, for a stable model."""
 
-    def covariances(self, stationary: bool = False) -> tuple[Array, Array]:
-        """Λ(0) and N, which give Λ(h) = C Aʰ⁻¹ N; for a model without seasons.
+        def advanced(covariance: Array, now: int) -> Array:
+            carried = self.A[now] @ covariance @ adjoint(self.A[now])
+            return np.asarray(carried + self.state_noise[now])
 
-        They are the record's own or, if `stationary`, those that the model would settle to.
+        yearly = reduce(advanced, range(len(self.A)), 0 * self.P[0])
+        first = scipy.linalg.solve_discrete_lyapunov(_monodromy(self.A), yearly, method="bilinear")
+        return reduce(advanced, range(season), np.asarray(first))
+
+    def covariances(self) -> tuple[Array, Array]:
+        """Return Λ(0) and N, which give Λ(h) = C Aʰ⁻¹ N, for a model without seasons.
+
+        With a forcing, P holds the response too, so the stationary covariance takes its place.
         """
         a, c, noise = self.A[0], self.C[0], self.noise[0]
-        states = self.stationary(0) if stationary and self.decays else self.P[0]
+        states = self.stationary(0) if self.B.size and self.decays else self.P[0]
         return c @ states @ adjoint(c) + noise, a @ states @ adjoint(c) + self.K[0] @ noise
 
-    def error_covariances(self, seasons: Array) -> Array:
-        """(lead, feature, feature) for a forecast of steps that lie in these `seasons`."""
-        unknown, found = root(self.P_start[seasons[0]]), []
-        unknown = unknown @ adjoint(unknown)
+    def propagators(self, leads: int) -> Array:
+        """Return Λ(h) Λ(0)⁻¹, the regression of x(t + h) on x(t), as (lead, feature, feature)."""
+        variance, cross = self.covariances()
+        first_states = (cross @ precision(variance, diagonal(variance))).T
+        responses = self._outputs(first_states, leads, 0 * self.drift).transpose(1, 2, 0)
+        return responses.real if self.is_real else responses
+
+    def expected(self, states: Array, times: Array, leads: int) -> Array:
+        """Return the (member, row, lead, feature) mean of x, from its `states` at these `times`."""
+        if self.cycle:
+            return np.asarray(self.cycle.outputs_from(states, times, leads) + self.mean)
+        return np.asarray(self._outputs(states, leads, self.drift) + self.mean)
+
+    def _outputs(self, states: Array, leads: int, drift: Array) -> Array:
+        """Return C s along s ← A s + drift, as (..., lead, feature), by repeated squaring."""
+        path, power = states[..., None, :], self.A[0].T
+        with np.errstate(over="ignore", invalid="ignore"):  # A growing mode overflows in the end.
+            while (known := path.shape[-2]) < leads:
+                later = np.tensordot(path[..., : leads - known, :], power, 1) + drift
+                path = np.concatenate([path, later], axis=-2)
+                drift, power = drift @ power + drift, power @ power
+            return np.tensordot(path, self.C[0].T, 1)
+
+    def error_covariances(self, errors: Array, seasons: Array) -> Array:
+        """Return the (..., lead, feature, feature) covariance of a forecast's error.
+
+        `errors` is that of its first state, and `seasons` has an entry for each lead.
+        """
+        errors, by_lead = root(errors) @ adjoint(root(errors)), []
         for now in seasons:
-            a, c, roots = self.A[now], self.C[now], self._noise_roots[now]
-            found.append(roots @ adjoint(roots) + c @ unknown @ adjoint(c))
-            unknown = a @ unknown @ adjoint(a) + self.state_noise[now]
-        return np.array(found)
+            by_lead.append(self.noise[now] + self.C[now] @ errors @ adjoint(self.C[now]))
+            errors = self.A[now] @ errors @ adjoint(self.A[now]) + self.state_noise[now]
+        return np.stack(by_lead, axis=-3)
 
     def paths(self, random: np.random.Generator, start: Array, seasons: Array, count: int) -> Array:
-        """(path, row, step, feature) values of x in (row, step) `seasons`.
+        """Return `count` random paths for each member, as (path, row, step, feature) anomalies.
 
-        `start` is the covariance of s at each row's first step.
+        `start` is the (member, row, state, state) covariance of the first state, and `seasons`
+        is (row, step).
         """
-        rows, steps = seasons.shape
-        shape = rows, count, start.shape[-1]
-        states = normal(random, shape, self.is_real) @ root(start).swapaxes(1, 2)
-        found = normal(random, (steps, rows, count, self.Sigma.shape[1]), self.is_real)
-        found = found.astype(np.result_type(found, self.K), copy=False)
-        a, c, k, roots = (x.swapaxes(1, 2) for x in (self.A, self.C, self.K, self._noise_roots))
-        for values, now in zip(found, seasons.T if len(a) > 1 else [0] * steps, strict=True):
-            errors = values @ roots[now]
-            values[...] = states @ c[now] + errors
-            states = states @ a[now] + errors @ k[now]
-        return (found.real if self.is_real else found).transpose(2, 1, 0, 3)
+        (members, rows, rank, _), steps = start.shape, seasons.shape[1]
+        draws = normal(random, (rows, members, count, rank), self.is_real)
+        states = (draws @ root(start).transpose(1, 0, 3, 2)).reshape(rows, -1, rank)
+        series = normal(random, (steps, rows, members * count, len(self.mean)), self.is_real)
+        series = series.astype(np.result_type(series, self.K), copy=False)
+        a, c, k, roots = (x.swapaxes(1, 2) for x in (self.A, self.C, self.K, self._noise_root))
+        for values, now in zip(series, seasons.T if self.cycle else [0] * steps, strict=True):
+            innovations = values @ roots[now]
+            values[...] = states @ c[now] + innovations
+            states = states @ a[now] + innovations @ k[now]
+        return (series.real if self.is_real else series).transpose(2, 1, 0, 3)
 
     def densities(self, angles: Array) -> Array:
-        """(angle, feature, feature): H Σ H*, for a model without seasons."""
-        a, c, roots = self.A[0], self.C[0], self._noise_roots[0]
+        """Return the (angle, feature, feature) spectral density of a model without seasons.
+
+        It is H Σ H*, for the transfer function H(ω) = I + C (exp(iω) - A)⁻¹ K.
+        """
+        a, c, roots = self.A[0], self.C[0], self._noise_root[0]
         shifts = np.exp(1j * angles)[:, None, None] * np.eye(len(a))
         response = roots + c @ np.linalg.solve(shifts - a, (self.K[0] @ roots)[None])
         return np.asarray(response @ adjoint(response))
 
 
+def _monodromy(transitions: Array) -> Array:
+    """Return the product of the seasons' matrices, which advances a state by a year."""
+    return np.asarray(reduce(lambda earlier, each: each @ earlier, transitions))
+
+
+def slowest_rate(transitions: Array) -> float:
+    """Return the least rate of decay or growth in one step, from the Floquet multipliers."""
+    moduli = np.maximum(np.abs(np.linalg.eigvals(_monodromy(transitions))), 1e-300)
+    return float(np.abs(np.log(moduli)).min() / len(transitions))
+
+
 def normal(random: np.random.Generator, shape: tuple[int, ...], is_real: bool) -> Array:
-    """Independent numbers of unit variance."""
+    """Return independent Gaussian numbers of unit variance, real or complex."""
     if is_real:
         return random.standard_normal(shape)
     return np.asarray(random.standard_normal((*shape, 2)).view(complex)[..., 0] * 0.5**0.5)

@@ -1,107 +1,108 @@
-"""What becomes of a state over the leads: its expectation, its spread, or random paths.
+"""Where a forecast starts, and what follows: its mean, its spread, or random paths.
 
-E x(t + h) = C Aʰ⁻¹ s(t+1),    cov = Σ + Σⱼ (C Aʲ K) Σ (C Aʲ K)* + what s leaves unknown
+    E x(t + h) = mean + C Aʰ⁻¹ s(t+1)
+
+An *origin* holds the estimate of s(t+1) from the rows up to t and, where it is needed, then the
+flattened covariance of that estimate's error.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from xkoopman.arrays import Array
 from xkoopman.records.axis import Axis
-from xkoopman.statespace.seasonal import SeasonalModel
-from xkoopman.statespace.steady import Readout
+from xkoopman.statespace import kalman
+from xkoopman.statespace.gains import KalmanFilter
+from xkoopman.statespace.kalman import Observations
 from xkoopman.statespace.system import StateSpace
 
-# What gives the `expected` samples and their `seasons`, from the time of the last known sample.
-Predictor = Readout | SeasonalModel
-
-
-class Origins(NamedTuple):
-    """Where forecasts start."""
-
-    states: Array  # (member, row, mode)
-    gaps: Array | None = None  # (member,): how many steps a single row lies before the record's end
-
-
-# From states, the rows' times, a number of leads, a number of paths and a chunk's index,
-# to (member, path, row, lead, value).
-Trajectory = Callable[[Array, Array, int, int, tuple[int, ...]], Array]
+# A trajectory takes (member, row, value) origins, the (row, lead) times to come, the number of
+# paths for each member, and its chunk's index. It gives (path, row, lead, value).
+Trajectory = Callable[[Array, Array, int, tuple[int, ...]], Array]
 
 
 @dataclass(frozen=True)
-class Paths:
-    """The expected samples or, given a noise model, random paths around them."""
+class Origins:
+    """Gives an origin for each row of a stretch of a record.
 
-    predictor: Predictor
-    noise: StateSpace | None = None
-    seed: int = 0
+    A complete window gives it by regression, and any other row by Kalman's filter.
+    """
 
-    def __call__(
-        self, states: Array, times: Array, leads: int, paths: int, index: tuple[int, ...]
-    ) -> Array:
-        expected = self.predictor.expected(states, times, leads)[:, None]
-        if self.noise is None:
-            return expected
-        seasons = self.predictor.seasons(times, leads)
-        random = np.random.default_rng([self.seed, 0, *index])
-        start = self.noise.P_start[seasons[:, 0]]
-        errors = self.noise.paths(random, start, seasons, len(states) * paths)
-        return np.asarray(expected + errors.reshape(len(states), paths, *errors.shape[1:]))
+    filter: KalmanFilter
+    with_errors: bool
 
+    @property
+    def width(self) -> int:
+        rank = len(self.filter.system.drift)
+        return rank + rank**2 if self.with_errors else rank
 
-@dataclass(frozen=True)
-class Covariances:
-    """Those of a forecast's error, from a single row of states."""
-
-    predictor: Predictor
-    noise: StateSpace
-
-    def __call__(
-        self, states: Array, times: Array, leads: int, paths: int, index: tuple[int, ...]
-    ) -> Array:
-        found = self.noise.error_covariances(self.predictor.seasons(times, leads)[0])
-        known = np.where(np.isnan(states).any(axis=2), np.nan, 1)
-        return np.asarray(known[..., None, None, None] * found.reshape(leads, -1))
-
-
-@dataclass(frozen=True)
-class Stationary:
-    """Paths that start from a random state, as if they had always run."""
-
-    predictor: Predictor
-    noise: StateSpace
-    mean: Array
-    seed: int
-
-    def __call__(
-        self, states: Array, times: Array, leads: int, paths: int, index: tuple[int, ...]
-    ) -> Array:
-        seasons = self.predictor.seasons(times, leads)
-        random = np.random.default_rng([self.seed, 0, *index])
-        start = self.noise.stationary(int(seasons[0, 0]))[None]
-        return np.asarray(self.noise.paths(random, start, seasons, paths)[None] + self.mean)
+    def __call__(self, observed: Array, forced: Array, axis: Axis, wanted: slice) -> Array:
+        """Return (member, row, value) for the `wanted` rows of what `series.observe` gave."""
+        system, rank = self.filter.system, len(self.filter.system.drift)
+        recent = slice(max(wanted.start + 1 - len(system.window_filter.taps), 0), None)
+        series = observed["series"][:, recent] - forced[:, recent]
+        origins = system.window_filter(series, axis.rows(recent), at_end=True)
+        origins = origins[:, wanted.start - recent.start :]
+        times = axis.rows(wanted).positions() + axis.step
+        if system.cycle:
+            origins = (system.cycle.mixing(system.cycle.phases(times)) @ origins[..., None])[..., 0]
+        incomplete = np.asarray(np.isnan(origins).any(axis=2))
+        if self.with_errors:
+            errors = system.P_start[system.seasons(times)].reshape(len(times), -1)
+            origins = np.concatenate([origins, np.tile(errors, (len(origins), 1, 1))], axis=2)
+        if not (members := np.flatnonzero(incomplete.any(axis=1))).size:
+            return origins
+        # The rows after the last incomplete window need no filter.
+        needed = slice(wanted.start + np.flatnonzero(incomplete.any(axis=0))[-1] + 1)
+        forced = np.broadcast_to(forced, observed["values"].shape)[members, needed]
+        seen = Observations.of(observed[members, needed], forced, axis.rows(needed), self.filter)
+        filtered = kalman.run(self.filter, seen, smooth=False, drift=system.drift)
+        for member, passes in zip(members, filtered, strict=True):
+            rows = np.flatnonzero(incomplete[member])
+            following = seen.given[wanted.start + rows] + 1
+            origins[member, rows, :rank] = passes.a[following]
+            if self.with_errors:
+                origins[member, rows, rank:] = passes.gains.errors(following).reshape(len(rows), -1)
+        return origins
 
 
-def follow(
-    trajectory: Trajectory,
-    origins: Origins,
-    axis: Axis,
-    leads: int,
+def _errors(origins: Array, system: StateSpace) -> Array:
+    rank = len(system.drift)
+    return origins[..., rank:].reshape(*origins.shape[:2], rank, rank)
+
+
+def means(system: StateSpace, origins: Array, times: Array, *_: object) -> Array:
+    """Return the expected values. Given a `system`, this and the next three are trajectories."""
+    return system.expected(origins[..., : len(system.drift)], times[:, 0], times.shape[1])
+
+
+def covariances(system: StateSpace, origins: Array, times: Array, *_: object) -> Array:
+    """Return the flattened covariance of the error of a forecast from a single row."""
+    errors = system.error_covariances(_errors(origins, system), system.seasons(times[0]))
+    return errors.reshape(*errors.shape[:3], -1)
+
+
+def members(
+    system: StateSpace,
+    seed: int,
+    stream: tuple[int, ...],
+    origins: Array,
+    times: Array,
     paths: int,
     index: tuple[int, ...],
 ) -> Array:
-    """(path, row, lead, value). A forecast from before a gap first runs through that gap."""
-    states, times = origins.states, axis.positions()
-    if origins.gaps is None:
-        whole = trajectory(states, times, leads, paths, index)
-        return whole.reshape(-1, *whole.shape[2:])
-    found: dict[int, Array] = {}
-    for gap in np.unique(origins.gaps).tolist():
-        members = np.flatnonzero(origins.gaps == gap)
-        start = times - gap * axis.step
-        whole = trajectory(states[members], start, gap + leads, paths, (*index, gap))
-        found |= dict(zip(members, whole[..., gap:, :], strict=True))
-    return np.concatenate([found[member] for member in range(len(states))])
+    """Return random paths around the expected values."""
+    random = np.random.default_rng([seed, 0, *index, *stream])
+    errors = system.paths(random, _errors(origins, system), system.seasons(times), paths)
+    return np.asarray(means(system, origins, times).repeat(paths, axis=0) + errors)
+
+
+def stationary_paths(
+    system: StateSpace, seed: int, origins: Array, times: Array, paths: int, index: tuple[int, ...]
+) -> Array:
+    """Return random paths that start from the stationary distribution, whatever the origins."""
+    random, seasons = np.random.default_rng([seed, 0, *index]), system.seasons(times)
+    start = system.stationary(int(seasons[0, 0]))[None, None]
+    return np.asarray(system.paths(random, start, seasons, paths) + system.mean)

@@ -17,7 +17,7 @@ from xkoopman.version import __version__
 
 Entry = dict[str, Any]  # part of the metadata: whatever `tagged` can write
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FORMAT_ATTRIBUTE = "xkoopman_format_version"
 _READ_AS_TIMEDELTAS = ("days", "hours", "minutes", "seconds")  # by xarray, but not the singular
 _DECODING = "units scale_factor add_offset missing_value valid_min valid_max valid_range _Unsigned"
@@ -121,6 +121,9 @@ class Reader:
 
     def __init__(self, saved: Saved) -> None:
         self._arrays = saved["arrays"] | saved["metadata"]["empty"]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._arrays or f"{name}_real" in self._arrays
 
     def __getitem__(self, name: str) -> Array:
         if name in self._arrays:

@@ -16,14 +16,14 @@ from xkoopman.covariance.window import Window
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.fitting.fit import Fit
-from xkoopman.fitting.training import FittedGrid, Training
+from xkoopman.fitting.training import Choices, FittedGrid, Training
 from xkoopman.inputs.grid.layout import Attrs, Field, Grid
 from xkoopman.inputs.tables import LONG_NAMES
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.seasons import Anomalies
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.preprocessing.subsample import CycleShares
-from xkoopman.results.projection import Projection
+from xkoopman.results.modes import labelled_modes
 from xkoopman.statespace.modes import Modes
 from xkoopman.storage import coordinates
 from xkoopman.storage.archive import (
@@ -35,26 +35,28 @@ from xkoopman.storage.archive import (
     refuse_other_settings,
     verified,
 )
+from xkoopman.storage.migrations import migrated_metadata, with_cells_set_aside
 
 _RESERVED = (
     "mode|period|frequency|growth_rate|decay_time|variance_fraction"
     "|(eigenvalue|modes|solution|gram|data|source|label)(_.*)?"
-    "|forcing_(kept|baseline|slopes|fill|scale|variance|cell|season|term)(_real|_imag)?"
+    "|forcing_(kept|active|baseline|slopes|fill|scale|variance|cell|season|term)(_real|_imag)?"
 )
 _CLOCK = "kind scale step unit unit_length calendar reference tolerance wall_clock pattern late"
 _WINDOW = "features delays dual_delays powers source_features forcings masked harmonics bridges"
-_WINDOW += " oversampling"
 _ANOMALIES = "deseasonalize detrend first last"
-_TRAINING = "dim members missing automatic fixed_dual cautions arguments best_rank"
+_TRAINING = "dim members missing fixed_dual cautions arguments"
 _MODES = "eigenvalue solution_right solution_left variance_fraction"
 _PREPARATION = {
     "kept": ((), "1 for cells that are not always missing"),
+    "active": ((), "1 for cells that take part in the fit"),
     "baseline": (("season",), "mean or climatology that is subtracted"),
     "slopes": (("term",), "coefficients of the harmonics and the trend that are subtracted"),
     "fill": ((), "value given to missing anomalies"),
     "scale": ((), "factor for weights and standardization"),
     "variance": ((), "variance of the anomalies"),
     "eofs": (("eof",), "EOFs of the scaled anomalies"),
+    "loadings": (("feature",), "regression of each scaled cell on the fitted ones"),
 }
 
 
@@ -77,7 +79,7 @@ def to_saved(training: Training, fit: Fit | None = None) -> Saved:
 
 
 def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
-    sums = training.sums
+    sums, smoothing = training.sums, training.choices.smoothing
     own = {"center": sums.center, "rows": sums.length, "end": sums.timing.end}
     metadata = {
         "parts": [_write_part(writer, *pair) for pair in training.grids.items()],
@@ -86,14 +88,15 @@ def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
         "last_stamps": coordinates.write(writer, "times", training.last_stamps, shown=False),
         "state": _pick(training, _TRAINING) | own,
         "shares": _pick(training.shares, "trend seasons"),
-        "prefilter": training.prefilter and _pick(training.prefilter, "steps lag is_mean"),
+        "prefilter": smoothing and _pick(smoothing, "steps lag is_mean"),
+        "choices": _pick(training.choices, "automatic reason rank"),
         "clock": _pick(training.clock, _CLOCK),
         "anomalies": _pick(training.anomalies, _ANOMALIES),
         "window": _pick(sums.window, _WINDOW) | {"gap": sums.window.dual_lag},
         "blocks": _pick(sums.blocks, "length by_member"),
     }
     if fit:
-        metadata["solve"] = _pick(fit.options, "rank method whiten")
+        metadata["solve"] = _pick(fit.options, "rank method whiten oversampling drops_stop_band")
         _write_solution(writer, fit)
     _write_sums(writer, sums)
     return metadata
@@ -120,15 +123,19 @@ def _settings(fit: Fit) -> Entry:
 
 
 def from_dataset(dataset: xr.Dataset) -> Fit:
-    _, fit = from_saved(saved := verified(dataset))
+    training, fit = _read(saved := verified(dataset))
     assert fit
     if "digests" not in saved["metadata"]:
         _check_format_1(dataset, fit)
-    return fit
+    return fit if "choices" in saved["metadata"] else with_cells_set_aside(training, fit)[1] or fit
 
 
 def from_saved(saved: Saved) -> tuple[Training, Fit | None]:
-    reader, metadata = Reader(saved), _migrated(saved["metadata"])
+    return _read(saved) if "choices" in saved["metadata"] else with_cells_set_aside(*_read(saved))
+
+
+def _read(saved: Saved) -> tuple[Training, Fit | None]:
+    reader, metadata = Reader(saved), migrated_metadata(saved["metadata"])
     entries, clock = metadata["state"], Clock(**metadata["clock"])
     grids = {
         role: _read_part(reader, role, each)
@@ -145,6 +152,7 @@ def from_saved(saved: Saved) -> tuple[Training, Fit | None]:
         entries["rows"],
         Timing(clock.step, clock.year, entries["end"]),
     )
+    smoothing = metadata["prefilter"]
     training = Training(
         sums,
         **{key: entries[key] for key in _TRAINING.split()},
@@ -152,7 +160,7 @@ def from_saved(saved: Saved) -> tuple[Training, Fit | None]:
         last_stamps=coordinates.read(reader, metadata["last_stamps"]),
         anomalies=Anomalies(clock, **metadata["anomalies"]),
         grids=grids,
-        prefilter=Prefilter(**metadata["prefilter"]) if metadata.get("prefilter") else None,
+        choices=Choices(**metadata["choices"], smoothing=smoothing and Prefilter(**smoothing)),
         shares=CycleShares(**metadata["shares"]),
     )
     if "solve" not in metadata:
@@ -181,15 +189,6 @@ def _check_format_1(dataset: xr.Dataset, fit: Fit) -> None:
             raise ValueError(f"{name} does not match the model")
 
 
-def _migrated(metadata: Entry) -> Entry:
-    """The metadata with what older formats lack."""
-    window = metadata["window"]
-    training = {"fixed_dual": window["dual_delays"] not in (None, window["delays"]), "cautions": ()}
-    training |= {"arguments": (), "best_rank": None}
-    absent = {"shares": {}, "last_stamps": [], "roles": ["data", "source"]}
-    return absent | metadata | {"state": training | metadata["state"]}
-
-
 def _write_part(writer: Writer, scope: str, part: FittedGrid) -> Entry:
     for name, (dims, long_name) in _PREPARATION.items():
         if (values := getattr(part.preparation, name)) is not None:
@@ -206,14 +205,13 @@ def _read_part(reader: Reader, scope: str, entry: Entry) -> FittedGrid:
     fields = tuple(Field(**field) for field in entry["fields"])
     coords = coordinates.read(reader, entry["coords"])
     grid = Grid(fields, coords, entry["is_dataset"], entry["attrs"], entry.get("left_out", {}))
-    names = (name for name in _PREPARATION if name != "eofs" or entry["has_eofs"])
-    arrays = {name: reader[f"{scope}_{name}"] for name in names}
-    arrays["kept"] = arrays["kept"].astype(bool)
+    arrays = {name: reader[key] for name in _PREPARATION if (key := f"{scope}_{name}") in reader}
+    arrays |= {name: arrays.get(name, arrays["kept"]).astype(bool) for name in ("kept", "active")}
     return FittedGrid(grid, Preparation(**arrays), entry["captured"])
 
 
 def _write_patterns(writer: Writer, fit: Fit) -> None:
-    grid, modes = fit.training.data.grid, Projection(fit).modes()
+    grid, modes = fit.training.data.grid, labelled_modes(fit)
     for field in grid.fields:
         name = f"modes_{writer.plain_name('fields', field.name)}" if grid.is_dataset else "modes"
         dims = ["mode", *(writer.plain_name("data", dim) for dim in field.dims)]

@@ -107,6 +107,11 @@ class Grid:
         named = {field.name: each for field, each in zip(self.fields, variables, strict=True)}
         return xr.Dataset(named, frame.coords, dict(self.attrs))
 
+    def labelled(self, values: Array, dims: Sequence[Hashable], *coords: xr.Dataset) -> Labelled:
+        """Label (*dims, feature) values."""
+        pairs = zip(self.fields, self.split(values), strict=True)
+        return self.label([xr.Variable((*dims, *field.dims), x) for field, x in pairs], *coords)
+
     def arranging(self, other: "Grid", noun: str = "data") -> "Grid":
         """The grid of `other` data, with its variables and dimensions in this one's order."""
         self._refuse_other(other, noun)

@@ -59,7 +59,7 @@ class RegionMatrix:
     def _unscaled_pieces(self) -> Iterator[tuple[Array, Array]]:
         design = self.axis.design()
         for some, values in taken_pieces(self.region.values, np.flatnonzero(self._own.scale)):
-            preparation = self._own.columns(some, passing=True)
+            preparation = self._own.columns(some, reuse_buffer=True)
             yield some, self._flat(preparation.anomalies(values, design, self.dtype)[0])
 
     def times(self, directions: "Operand") -> Array:

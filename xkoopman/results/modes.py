@@ -1,0 +1,104 @@
+"""The modes on the grid: their patterns, phases and pairs, and their order of importance."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from xkoopman.arguments import listed
+from xkoopman.arrays import Array, inverse_root
+from xkoopman.errors import DataError
+from xkoopman.fitting.fit import Fit
+from xkoopman.fitting.training import FittedGrid
+from xkoopman.inputs.dimensions import Labelled
+
+_LARGEST_WITH_NOISE = 2000  # An observable with more entries than this averages the noise away.
+
+
+def upright(data: FittedGrid, patterns: Iterable[Array]) -> Array:
+    """Return the phases that make each pattern's largest entry real and positive.
+
+    Variables are compared in their own standard deviations, so their units play no part. Nor do
+    the cells that were set aside.
+    """
+    active, unit = data.preparation.active, 1.0 * data.preparation.active
+    for cut in data.grid.cuts if len(data.grid.fields) > 1 else ():
+        variances = data.preparation.variance[cut][active[cut]]
+        unit[cut] *= inverse_root(np.array(variances.sum() / max(len(variances), 1)), 0)
+    largest = [each[np.nanargmax(np.abs(each) * unit)] for each in patterns]
+    return np.asarray(np.exp(-1j * np.angle(largest)))
+
+
+def _patterns(fit: Fit) -> Iterable[Array]:
+    first_samples = fit.modes.right[: fit.training.window.features].T
+    return map(fit.training.data.preparation.patterns, first_samples)
+
+
+def phases(fit: Fit) -> Array:
+    """Return the factor on each mode that users see. Its amplitude is divided by the same."""
+    return upright(fit.training.data, _patterns(fit))
+
+
+def mode_coords(fit: Fit) -> xr.Dataset:
+    return xr.Dataset(coords={"mode": range(fit.rank)})
+
+
+def labelled_modes(fit: Fit) -> Labelled:
+    """Return the patterns on (mode, ...space), in the data's type and units."""
+    grid, patterns = fit.training.data.grid, np.stack(list(_patterns(fit)))
+    patterns *= upright(fit.training.data, patterns)[:, None]
+    return grid.labelled(patterns, ["mode"], mode_coords(fit))
+
+
+def patterns_to_draw(fit: Fit) -> Labelled:
+    """Return the modes or, for a single index, their course along the delays."""
+    grid, clock = fit.training.data.grid, fit.training.clock
+    if grid.cuts[-1].stop > 1 or not fit.training.window.delays:
+        return labelled_modes(fit)
+    right = fit.modes.right * phases(fit)
+    values = fit.training.data.preparation.patterns(right.T[..., None])[..., 0]
+    delay = ("delay", np.arange(values.shape[1]) * clock.time_step, {"units": clock.units})
+    field = grid.fields[0]
+    return xr.DataArray(values, {"delay": delay}, ("mode", "delay"), field.name, field.attrs)
+
+
+def chosen(fit: Fit, modes: int | Sequence[int] | None) -> Array:
+    """Return a mask of `modes` and, for real data, of their conjugates."""
+    eigenvalues, rank = fit.modes.eigenvalues, fit.rank
+    if modes is None:
+        return np.ones(rank, bool)
+    numbers = listed(modes)
+    if len(numbers) == rank and all(isinstance(each, bool) for each in numbers):
+        numbers = np.flatnonzero(numbers).tolist()
+    if not all(type(each) is int and 0 <= each < rank for each in numbers):
+        raise DataError(f"modes must be mode numbers from 0 to {rank - 1}; got {modes!r}.")
+    mask = np.isin(np.arange(rank), numbers)
+    if fit.training.is_real:
+        for eigenvalue in eigenvalues[mask & (eigenvalues.imag != 0)]:
+            mask[np.abs(eigenvalues - eigenvalue.conjugate()).argmin()] = True
+    return mask
+
+
+def distinct_modes(fit: Fit, modes: int | Sequence[int] | None = None) -> list[int]:
+    """Return the numbers of `modes`, with one for each conjugate pair of real data."""
+    repeated = fit.training.has_pairs & (fit.modes.eigenvalues.imag < 0)
+    return list(np.flatnonzero(chosen(fit, modes) & ~repeated).tolist())
+
+
+def variance_shares(fit: Fit) -> Array:
+    """Return each mode's share of the variance, with that of its conjugate in real data.
+
+    An amplitude from a short window holds noise too, so their sum is cut to the signal's.
+    """
+    fractions = fit.modes.variance_fraction
+    shares = fractions * (1 + (fit.training.has_pairs & (fit.modes.eigenvalues.imag != 0)))
+    if fit.training.window.now.size > _LARGEST_WITH_NOISE:
+        return np.asarray(shares)
+    signal = 1 - fit.noise_fraction
+    return np.asarray(shares * (signal / fractions.sum() if fractions.sum() > signal else 1))
+
+
+def by_importance(fit: Fit) -> list[int]:
+    """Return the distinct modes, by falling share of the variance."""
+    shares = variance_shares(fit)
+    return sorted(distinct_modes(fit), key=lambda mode: -shares[mode])

@@ -1,0 +1,94 @@
+"""Data that a model is applied to: as the model sees it, and as a template for results."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xkoopman.arrays import Array, double
+from xkoopman.errors import DataError
+from xkoopman.execution.plan import Values
+from xkoopman.fitting.fit import Fit
+from xkoopman.inputs import dimensions
+from xkoopman.inputs.dimensions import Labelled
+from xkoopman.inputs.grid.layout import coords_along
+from xkoopman.inputs.intake import Intake
+from xkoopman.options import Input
+from xkoopman.preprocessing.series import Extents, observe, prepare
+from xkoopman.records.axis import Axis
+from xkoopman.records.record import Record
+from xkoopman.results.driving import Drive
+from xkoopman.results.modes import mode_coords
+from xkoopman.results.rendering import AsValues, on_grid
+
+
+@dataclass(frozen=True)
+class NewData:
+    """A record with the fitted variables, grid and time step, and any forcing over it."""
+
+    fit: Fit
+    intake: Intake
+    axis: Axis  # of the rows to use, which are the last of the intake's
+    drive: Drive | None = None
+
+    @classmethod
+    def of(cls, fit: Fit, data: Input, forcing: Input | None, causal: bool = False) -> "NewData":
+        """Take the data, and for a forced model a `forcing` that covers all of its stamps."""
+        intake, axis = fit.training.take(data)
+        if inputs := fit.training.take_forcing(forcing, intake, axis):
+            inputs.check_against(axis)
+        return cls(fit, intake, axis, Drive(fit, inputs, causal) if inputs else None)
+
+    def last(self, rows: int) -> "NewData":
+        return NewData(self.fit, self.intake, self.axis.rows(slice(-rows, None)), self.drive)
+
+    @property
+    def forced(self) -> Array | None:
+        """The (member, row, feature) part of the series that a forcing drives."""
+        return self.drive.series(self.axis.positions()) if self.drive else None
+
+    def _record(self) -> tuple[Record, Extents]:
+        """Return the values, and the extents that the fit saw of each variable."""
+        last = self.axis.length if self.axis.length < self.intake.length else None
+        record = self.intake.record(~self.fit.training.data.preparation.kept, last)
+        if record.dtype.kind == "c" and self.fit.training.is_real:
+            raise DataError("The data is complex, but the model is real. Pass data.real.")
+        return record, [field.extent for field in self.intake.grid.fields]
+
+    def unforced(self) -> Values:
+        """Return the prepared (member, row, feature) series, less its forced part."""
+        (record, usual), training = self._record(), self.fit.training
+        series = prepare(record, self.axis, training.data.preparation, training.missing, usual)
+        return series - self.forced if self.drive else series
+
+    def observed(self, missing: str) -> Values:
+        """Return what Kalman's filter takes of it, beside the series under a `missing` policy."""
+        record, usual = self._record()
+        return observe(record, self.axis, self.fit.training.data.preparation, missing, usual)
+
+    @property
+    def dtypes(self) -> list[np.dtype]:
+        """The types of its results. In a complex model, a Dataset's real variables stay real."""
+        dtypes = [double(variable.dtype) for variable in self.intake.variables]
+        fitted = self.fit.training.dtype
+        return dtypes if double(*dtypes) == fitted else [fitted] * len(dtypes)
+
+    def like(self, series: Values) -> Labelled:
+        """Return a prepared (member, row, feature) series in the data's own units and labels."""
+        intake, training = self.intake, self.fit.training
+        rendering = AsValues(training.data.preparation, training.anomalies)
+        kept = bool(intake.members), True, False
+        arrays = on_grid(series[:, :, None], self.axis, rendering, intake.grid, self.dtypes, kept)
+        pairs = zip(arrays, intake.grid.fields, strict=True)
+        variables = intake.ordered_alike([intake.along_time(x, field.dims) for x, field in pairs])
+        dims = {dim for variable in variables for dim in variable.dims}
+        return intake.grid.label(variables, coords_along(intake.data, dims))
+
+    def as_eigenfunctions(self, amplitudes: Values) -> xr.DataArray:
+        """Return (member, row, mode) amplitudes with the data's labels."""
+        intake = self.intake
+        dimensions.refuse_reserved(intake.coords(timed=True), "mode")
+        coords = intake.coords(timed=True).assign_coords(mode_coords(self.fit).coords)
+        variable = intake.along_time(amplitudes, ["mode"]).transpose(intake.dim, ..., "mode")
+        attrs = {"long_name": "Koopman eigenfunction", "units": "1"}
+        return xr.DataArray(variable, coords.coords, name="eigenfunction", attrs=attrs)

@@ -1,0 +1,75 @@
+"""The signal in any data, and the modes' amplitudes: by Kalman's smoother, or window by window."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import xarray as xr
+
+from xkoopman.arrays import Array
+from xkoopman.execution.plan import Values
+from xkoopman.fitting.fit import Fit
+from xkoopman.inputs.dimensions import Labelled
+from xkoopman.options import Input
+from xkoopman.records.axis import Axis
+from xkoopman.results.modes import chosen, phases
+from xkoopman.results.new_data import NewData
+from xkoopman.statespace.filters import WindowFilter
+from xkoopman.statespace.gains import KalmanFilter
+from xkoopman.statespace.passes import Stretches, in_stretches
+from xkoopman.statespace.signal import AmplitudeMaps, Smoother, missing_noise
+
+ModeNumbers = int | Sequence[int] | None
+
+
+def smoothed(data: NewData, observed: Values, causal: bool, of_modes: bool = False) -> Values:
+    """Return the (member, row, feature) signal, or the unforced amplitudes of the annual modes."""
+    fit, system = data.fit, data.fit.annual if of_modes else data.fit.model
+    if data.drive:
+        cure = "select the part of the data that it covers"
+        data.drive.require(data.axis.positions(), "the data", cure)
+    kalman = KalmanFilter(system, fit.mean_outside, missing_noise(fit.annual))
+    smoother = Smoother(kalman, causal, AmplitudeMaps.of(kalman) if of_modes else None)
+    stretches = Stretches.of_filter(kalman, fit.training.cells, causal)
+    width, dtype = (fit.rank, complex) if of_modes else (len(system.mean), system.K.dtype)
+    return in_stretches(observed, data.forced, data.axis, smoother, stretches, width, dtype)
+
+
+def _projected(data: NewData) -> Values:
+    """Return the unforced (member, row, mode) amplitudes in the window that starts in each row."""
+    series, taps = data.unforced(), data.fit.eigenfunction_filter
+    work, stretches = partial(_of_windows, taps), Stretches.of_windows(series, taps)
+    return in_stretches(series, None, data.axis, work, stretches, data.fit.rank, complex)
+
+
+def _of_windows(taps: WindowFilter, series: Array, _: Array, axis: Axis, wanted: slice) -> Array:
+    return taps(series, axis, at_end=False)[:, wanted]
+
+
+def _part_of_modes(data: NewData, amplitudes: Values, mask: Array) -> Labelled:
+    """Return the part of the data in the modes of a `mask`, from their unforced amplitudes."""
+    fit = data.fit
+    series = amplitudes @ (fit.modes.right[: len(fit.mean)] * mask).T + fit.mean
+    return data.like(
+        series + data.drive.series(data.axis.positions(), mask) if data.drive else series
+    )
+
+
+def smooth(
+    fit: Fit, given: Input, modes: ModeNumbers, causal: bool, forcing: Input | None
+) -> Labelled:
+    mask, data = chosen(fit, modes), NewData.of(fit, given, forcing, causal)
+    result = smoothed(data, data.observed("skip"), causal, of_modes=modes is not None)
+    return data.like(result) if modes is None else _part_of_modes(data, result, mask)
+
+
+def reconstruct(fit: Fit, given: Input, modes: ModeNumbers, forcing: Input | None) -> Labelled:
+    mask, data = chosen(fit, modes), NewData.of(fit, given, forcing)
+    return _part_of_modes(data, _projected(data), mask)
+
+
+def eigenfunctions(fit: Fit, given: Input, causal: bool, forcing: Input | None) -> xr.DataArray:
+    data = NewData.of(fit, given, forcing, causal)
+    amplitudes = smoothed(data, data.observed("skip"), True, True) if causal else _projected(data)
+    if data.drive:
+        amplitudes = amplitudes + data.drive.amplitudes(data.axis.positions())
+    return data.as_eigenfunctions(amplitudes / phases(fit))

@@ -1,0 +1,66 @@
+"""Bringing a model of an older format to today's form."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xkoopman.arrays import NULL_VARIANCE
+from xkoopman.fitting.fit import Fit
+from xkoopman.fitting.training import Training
+from xkoopman.storage.archive import Entry
+
+_ABSENT: Entry = {"shares": {}, "last_stamps": [], "roles": ["data", "source"], "prefilter": None}
+
+
+def migrated_metadata(metadata: Entry) -> Entry:
+    """The metadata with what formats 1 to 3 lack, or hold elsewhere."""
+    if "choices" in metadata:
+        return metadata
+    window, state = dict(metadata["window"]), metadata["state"]
+    oversampling = window.pop("oversampling", 1.0)
+    fixed_dual = window["dual_delays"] not in (None, window["delays"])
+    reason = "forecasts" if state.get("best_rank") else None
+    moved = {
+        "window": window,
+        "state": {"fixed_dual": fixed_dual, "cautions": (), "arguments": ()} | state,
+        "choices": {
+            "automatic": state["automatic"],
+            "reason": reason,
+            "rank": state.get("best_rank"),
+        },
+    }
+    if "solve" in metadata:
+        smoothed = {"oversampling": oversampling, "drops_stop_band": oversampling > 1}
+        moved["solve"] = metadata["solve"] | smoothed
+    return _ABSENT | metadata | moved
+
+
+def with_cells_set_aside(training: Training, fit: Fit | None) -> tuple[Training, Fit | None]:
+    """Take the cells without variance or weight out of the sums and the modes of formats 1 to 3.
+
+    Those do not hold the weights, so a cell is weightless if its scale is null within its variable.
+    """
+    data, window, sums = training.data, training.window, training.sums
+    scales = (data.preparation.scale[cut] ** 2 for cut in data.grid.cuts)
+    weightless = np.concatenate([each < NULL_VARIANCE * each.max() for each in scales])
+    weightless &= data.preparation.power < NULL_VARIANCE * data.preparation.power.max()
+    preparation = data.preparation.setting_aside(weightless)
+    if preparation.weightless.any() and preparation.eofs is None:
+        first, covariance = window.samples(0, 1), np.zeros((training.cells,) * 2, training.dtype)
+        gram = sums.moments().gram(first, first)[0].conj()
+        covariance[np.ix_(preparation.kept, preparation.kept)] = (
+            gram.real if training.is_real else gram
+        )
+        preparation = preparation.with_loadings(covariance)
+    shown = {role: each.preparation.shown for role, each in training.grids.items()}
+    channels = window.channels_of(shown | {"data": preparation.shown}) > 0
+    window = replace(window, features=preparation.features)
+    sums = sums.of_channels(window, channels, np.ones(len(channels)))
+    grids = dict(training.grids)
+    grids["data"] = replace(data, preparation=preparation)
+    training = replace(training, sums=sums, grids=grids)
+    if fit is None:
+        return training, None
+    entries = np.tile(preparation.shown, window.delays + 1)
+    modes = fit.modes._replace(right=fit.modes.right[entries], left=fit.modes.left[:, entries])
+    return training, replace(fit, training=training, modes=modes)
