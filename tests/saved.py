@@ -54,3 +54,14 @@ def fit_of_format_3(data):
     """With absent stamps, a curved trend and a forcing."""
     options = SETTINGS | {"detrend": 2, "missing": "bridge", "forcing": forcing_of(data)}
     return data[:600].drop_isel(time=[50, 200, 201]).koopman.fit(**options)
+
+
+def with_idle_cells(data):
+    """The record behind 3-idle.nc, whose cell at (0, "b") is constant."""
+    return data.where((data.lat > 0) | (data.station != "b"), 20.0)
+
+
+def fit_with_idle_cells(data):
+    """Without EOFs, and with no weight at (30, "a")."""
+    weights = xr.DataArray([[1, 1, 1], [0, 1, 1]], dims=("lat", "station"))
+    return with_idle_cells(data)[:600].koopman.fit(delays=2, rank=2, weights=weights)

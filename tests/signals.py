@@ -83,3 +83,10 @@ class CountedReads:
     @property
     def most(self):
         return max(self.reads.values(), default=0)
+
+
+def stations(seed=0, steps=2000):
+    """Two red signals of memory 0.8, seen monthly at five places under noise of 0.5."""
+    signals = np.stack([red(steps, 0.8, 2 * seed + each) for each in range(2)], axis=1)
+    mixing = np.random.default_rng([seed, 3]).standard_normal((2, 5))
+    return labelled(noisy(signals @ mixing, 0.5, seed), months(steps))

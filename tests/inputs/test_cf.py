@@ -138,10 +138,11 @@ def test_sparse_chunks(eofs):
 def test_a_forecast_runs_through_a_gap_at_the_end(iris, chunks, capsys):
     soi = xr.load_dataset(iris / "SOI_Darwin.nc").SOI_Darwin
     model = soi.koopman.fit(delays=23, rank=2)
+    # Without its empty end the record has a complete window, whose state is near the filter's.
     for call in (model.forecast, model.spread):
         with pytest.warns(xk.KoopmanWarning, match="2012-12-01.*through 12 time steps"):
             found = call(soi.chunk(time=chunks) if chunks else soi, 6).compute()
-        xr.testing.assert_allclose(found, call(soi.dropna("time"), 18)[12:])
+        xr.testing.assert_allclose(found, call(soi.dropna("time"), 18)[12:], atol=0.03)
     model.to_netcdf("m.nc")
     assert (
         main(["forecast", "m.nc", str(iris / "SOI_Darwin.nc"), "--steps", "6", "-o", "f.nc"]) == 0

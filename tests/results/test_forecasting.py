@@ -74,7 +74,7 @@ def test_hindcasts_never_look_ahead(eofs):
     np.testing.assert_allclose(model.forecast(data[:301], 6), hindcast[300], rtol=1e-12)
 
 
-def test_results_are_lazy_and_a_forecast_reads_only_the_end():
+def test_results_are_lazy():
     data = field()
     model, counted = data.koopman.fit(**OPTIONS), CountedReads(data, (20, 5, 8))
     results = [
@@ -86,14 +86,13 @@ def test_results_are_lazy_and_a_forecast_reads_only_the_end():
     assert not counted.reads
     assert all(each.data.nbytes / each.data.npartitions < 2**27 for each in results)
     xr.testing.assert_allclose(forecast.compute(), model.forecast(data, 3))
-    assert counted.reads.total() == 1
+    assert counted.most == 1
 
 
-def test_a_forecast_needs_a_complete_last_window():
+def test_a_forecast_needs_no_complete_window():
     data = field()
     model = data.koopman.fit(**OPTIONS)
-    for bad in (data[:3], data[:6].drop_isel(time=3), data.where(data.time.dt.month % 3 > 0)):
-        with pytest.raises(xk.DataError, match="last 4 time steps"):
-            model.forecast(bad, 2)
+    for short in (data[:3], data[:6].drop_isel(time=3), data.where(data.time.dt.month % 3 > 0)):
+        assert (model.forecast(short, 2).isnull() == data[0].isnull()).all()
     with pytest.raises(xk.DataError, match="steps must be"):
         model.forecast(data, 0)

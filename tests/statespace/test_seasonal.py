@@ -226,3 +226,23 @@ def test_skill_on_oras5(real_data):
 def test_skill_on_kaplan(kaplan):
     options = {"delays": 11, "rank": 10, "eofs": 10, "seasonal": 1}
     assert (skill.kaplan(kaplan, options)[1:3] >= [0.69, 0.52]).all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_pair_that_splits_keeps_the_larger_modulus_first(seed):
+    """The coupling changes its sign with the season, so the modes are real for part of the year."""
+    random, time = np.random.default_rng(seed), months(6000)
+    coupling = -0.05 + 0.2 * np.cos(2 * np.pi * time.month.values / 12)
+    values = random.standard_normal((6000, 2))
+    for step in range(1, 6000):
+        values[step] += np.array([[0.6, 0.4], [coupling[step], 0.6]]) @ values[step - 1]
+    found = []
+    for scale in (1, 3, 1e-3 / 7):
+        model = labelled(scale * values, time).koopman.fit(delays=0, rank=2, seasonal=1)
+        first, second = model.by_season().eigenvalue.values.T
+        real = first.imag == 0
+        assert 2 <= real.sum() <= 10
+        assert (abs(first) > abs(second))[real].all()
+        assert (first.imag > 0)[~real].all()
+        found.append(first)
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=1e-7)

@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from saved import FORMATS, SETTINGS, fit_of_format_3, forcing_of, record
+from saved import (
+    FORMATS,
+    SETTINGS,
+    fit_of_format_3,
+    fit_with_idle_cells,
+    forcing_of,
+    record,
+    with_idle_cells,
+)
 
 import xkoopman as xk
 
@@ -60,3 +68,15 @@ def test_format_3(name):
         lambda m: m.gram.update(data[600:], forcing=forcing).solve(2).eigenvalues,
     ):
         xr.testing.assert_allclose(result(model), result(fresh), atol=1e-7)
+
+
+def test_format_3_has_its_idle_cells_set_aside(tmp_path):
+    """Release 3ecbe37 kept a constant and a weightless cell in the sums of this model."""
+    data = with_idle_cells(record())
+    xk.open_model(FORMATS / "3-idle.nc").to_netcdf(tmp_path / "again.nc")
+    fresh = fit_with_idle_cells(record())
+    for model in map(xk.open_model, (FORMATS / "3-idle.nc", tmp_path / "again.nc")):
+        np.testing.assert_allclose(model.spread(data, 40)[-1], data.std("time"), 0.05, 1e-12)
+        xr.testing.assert_allclose(model.forecast(data, 3), fresh.forecast(data, 3), atol=0.02)
+        updated = (each.gram.update(data[600:]).solve(2).eigenvalues for each in (model, fresh))
+        xr.testing.assert_allclose(*updated, atol=1e-8)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman import thresholds
-from xkoopman.arrays import Array, adjoint, diagonal
+from xkoopman.arrays import Array, adjoint, diagonal, outer
 from xkoopman.covariance.kernel import lagged_sums
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.record_sums import RecordSums
@@ -61,6 +61,11 @@ def simulated(sums: RecordSums, fitted: Estimate, system: StateSpace) -> tuple[R
     """Return replicates from records that `system` makes, and their length over the record's."""
     window = replace(sums.window, masked=False, harmonics=0, bridges=False)
     random = np.random.default_rng(0)
+    # Rounding decides the signs of the state's basis, and must not decide what the seed draws.
+    signs = np.sign(system.C[0].sum(axis=0).conj() + 1e-300)
+    flips = outer(signs.conj(), signs.conj())
+    k = signs.conj()[:, None] * system.K
+    system = replace(system, A=system.A * flips, C=system.C * signs, K=k, P=system.P * flips)
     effective = int(fitted.moments.count[0])
     windows = min(effective, max(_MOST_WINDOWS, 20 * window.span))
     steps, size = windows + window.span - 1, max(window.now.size, window.dual.size)

@@ -176,7 +176,7 @@ class Preparation:
     def scaled(self, values: Array, design: Design) -> tuple[Array, Array | None]:
         """The `anomalies`, scaled: all of the preparation but `reduce`."""
         found, missing = self.anomalies(values, design)
-        if (self.scale[self.active] != 1).any():
+        if (self.scale[self.kept] != 1).any():
             found *= self.scale
         return found, missing
 
