@@ -10,6 +10,7 @@ MODULES = {
     "in_memory": "peers gaps maps",
     "out_of_core": "wide long pop members scaling cluster",
     "after_a_fit": "after window_costs long_smooth",
+    "proportion": "proportion",
     "accuracy": "accuracy",
     "bare_fits": "bare error_bars",
     "real_records": "real",

@@ -9,6 +9,7 @@ from signals import CountedReads, field, labelled, mixed, months, noisy
 import xkoopman as xk
 from xkoopman.maps.sliding import BatchSums
 from xkoopman.records import regions
+from xkoopman.maps import points
 
 OPTIONS = [
     {},
@@ -18,6 +19,7 @@ OPTIONS = [
     {"deseasonalize": True, "detrend": True},
     {"missing": "skip"},
     {"missing": "fill"},
+    {"missing": "pairwise", "standardize": "feature", "center": False},
 ]
 
 
@@ -88,7 +90,7 @@ def test_bad_points_are_nan_and_the_map_is_lazy_and_can_be_saved(tmp_path):
     spectra = counted.data.koopman.local_spectra(["lat", "lon"], delays=4, rank=2)
     assert not counted.reads
     spectra = spectra.compute()
-    assert counted.most == 2
+    assert counted.most == 1
     bad = np.zeros((5, 8), bool)
     bad[:2, :2] = True
     np.testing.assert_array_equal(spectra.decay_time.isnull().all("mode"), bad)
@@ -136,8 +138,9 @@ def test_refusals(options, message):
         data.koopman.local_spectra(**{"over": ["lat", "lon"], "delays": 4, "rank": 1} | options)
 
 
+@pytest.mark.parametrize("detrend", [False, True])
 @pytest.mark.parametrize("rows", [4, 2])
-def test_few_sums_wait_however_many_chunks_there_are(rows, tmp_path, monkeypatch):
+def test_few_sums_wait_however_many_chunks_there_are(rows, detrend, tmp_path, monkeypatch):
     monkeypatch.setattr(regions, "_MOST_CHUNKS_IN_A_TASK", 1)
     values = np.random.default_rng(0).standard_normal((4000, 4, 200))
     data = xr.DataArray(values, dims=("time", "y", "x"), name="data")
@@ -146,12 +149,39 @@ def test_few_sums_wait_however_many_chunks_there_are(rows, tmp_path, monkeypatch
     waiting = []
 
     def count(key, result, graph, state, worker):
-        waiting.append(
-            sum(
-                isinstance(x, list) and isinstance(x[0], BatchSums) for x in state["cache"].values()
-            )
-        )
+        values = (x[0] if type(x) is tuple else x for x in state["cache"].values())
+        waiting.append(sum(isinstance(x, list) and isinstance(x[0], BatchSums) for x in values))
 
     with Callback(posttask=count):
-        data.koopman.local_spectra(["y", "x"], delays=4, rank=1).compute(scheduler="sync")
-    assert 0 < max(waiting) <= 5
+        spectra = data.koopman.local_spectra(["y", "x"], delays=4, rank=1, detrend=detrend)
+        spectra.compute(scheduler="sync")
+    assert 0 < max(waiting) <= (2 * points._REGIONS_AHEAD + 2 if detrend else 5)
+
+
+@pytest.mark.parametrize("options", [*OPTIONS[:3], *OPTIONS[-2:], {"window": 100}])
+@pytest.mark.parametrize("kind", ["field", "dataset", "late start"])
+def test_a_map_without_anomalies_takes_one_read(kind, options, monkeypatch):
+    monkeypatch.setattr(regions, "_MOST_CHUNKS_IN_A_TASK", 2)
+    data = field(400) + 270
+    data = data.where(np.random.default_rng(0).random(data.shape) > 0.02)
+    if kind == "late start":
+        data[:250, 2:4] = np.nan
+    counted = CountedReads(data, (50, 3, 8))
+
+    def spectra(values):
+        both = xr.Dataset({"u": values, "v": values**2}) if kind == "dataset" else values
+        return both.koopman.local_spectra(["lat", "lon"], delays=2, rank=1, level=0.9, **options)
+
+    xr.testing.assert_allclose(spectra(counted.data).compute(), spectra(data), rtol=1e-7)
+    # Sliding windows of several series are filled with means that must be known first.
+    assert (counted.most == 1) != (kind == "dataset" and "window" in options)
+
+
+def test_a_late_cell_that_one_read_would_round_away_is_refused_and_the_cure_works(monkeypatch):
+    monkeypatch.setattr(regions, "_MOST_CHUNKS_IN_A_TASK", 1)
+    data = labelled(mixed(2000, 2) + np.array([0, 1e8]))
+    data[:1000, 1] = np.nan
+    with pytest.raises(xk.DataError, match="Subtract each cell's mean"):
+        data.chunk(time=100).koopman.local_spectra("a", delays=2, rank=1).compute()
+    cured = (data - data.mean("time")).chunk(time=100).koopman.local_spectra("a", delays=2, rank=1)
+    xr.testing.assert_allclose(cured, data.koopman.local_spectra("a", delays=2, rank=1))

@@ -34,6 +34,14 @@ class WindowSums(NamedTuple):
     totals: Array  # (series, span, channel)
     products: Array  # (series, span * channel, span * channel)
 
+    def mixed(self, matrix: Array) -> "WindowSums":
+        """Return the sums of `matrix` @ u, for a (series, new channel, channel) matrix."""
+        series, span, channels = self.totals.shape
+        half = self.products.reshape(series, -1, channels) @ adjoint(matrix)
+        products = matrix[:, None] @ half.reshape(series, span, channels, -1)
+        totals = self.totals @ matrix.swapaxes(1, 2)
+        return WindowSums(self.size, totals, products.reshape(series, -1, products.shape[3]))
+
 
 class Moments:
     """The moments of the windows in `sums`, whose samples are departures from `origin`."""

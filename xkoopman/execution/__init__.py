@@ -1,1 +1,1 @@
-"""Plans of work, and running them in memory or as dask graphs. Nothing here knows a record."""
+"""Plans of work, and running them as dask graphs. Nothing here knows a record."""

@@ -6,25 +6,36 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import reduce
-from graphlib import TopologicalSorter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import dask.array
+import dask.local
+import dask.threaded
 import numpy as np
 from dask.array.core import Array as DaskArray
 from dask.array.core import getter
 from dask.base import get_scheduler
 from dask.callbacks import Callback
-from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Graph, Key, SchedulerGetCallable
 from numpy.typing import DTypeLike
 
+from xkoopman.errors import DataError
 from xkoopman.execution import plan
-from xkoopman.execution.direct import quietly
-from xkoopman.execution.plan import Advance, Argument, Call, Chunk, Fold, Result, Shared, Step
+from xkoopman.execution.plan import (
+    Advance,
+    Argument,
+    Call,
+    Chunk,
+    Fold,
+    Result,
+    Shared,
+    Step,
+    quietly,
+)
 from xkoopman.execution.resources import single_threaded_blas
+from xkoopman.execution.tokens import token_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -32,7 +43,6 @@ if TYPE_CHECKING:
 _MOST_MARKERS = 200
 _LONGEST_CHAIN = 32
 _POLL_SECONDS = 0.1
-_AGAIN = "koopman-again-"
 
 
 def _run(function: Callable[..., Result], *arguments: Argument) -> Result:
@@ -40,21 +50,15 @@ def _run(function: Callable[..., Result], *arguments: Argument) -> Result:
         return quietly(function, *arguments)
 
 
-def _ignore(*results: Argument) -> None:
-    """A task that only shows that others are done."""
-
-
-def _layered(name: str, tasks: Graph, below: list[DaskArray]) -> HighLevelGraph:
-    return HighLevelGraph.from_collections(name, tasks, below)  # type: ignore[arg-type]
-
-
 class _Builder:
     """Turns steps into tasks. A call's own arguments are computed within its task."""
 
-    def __init__(self) -> None:
+    def __init__(self, token: str, run: Callable[..., Any] = _run) -> None:
         self.tasks: dict[Key, GraphNode] = {}
-        self.token = uuid.uuid4().hex
+        self.token, self._run = token, run
         self._keys: dict[int, Key] = {}
+        self._sources: dict[Key, Any] = {}  # the tasks behind the chunks that are read anew
+        self._copies: dict[Key, Key] = {}
 
     def key(self, step: Step[Result]) -> Key:
         """The key of a task that computes `step`."""
@@ -65,11 +69,16 @@ class _Builder:
     def task(self, function: Callable[..., Result], *arguments: Argument) -> Key:
         """Add a task, and return its key."""
         key = self._new_key(function.__name__)
-        self.tasks[key] = Task(key, _run, function, *arguments)
+        self.tasks[key] = Task(key, self._run, function, *arguments)
         return key
 
     def graph(self, name: str, step: Argument) -> HighLevelGraph:
-        return _layered(name, self.tasks, plan.dask_arrays(step))
+        if dask.config.get("array.query-planning", None):
+            raise DataError(
+                "Lazy data and results do not work with dask's setting array.query-planning. Set "
+                "it to False before dask.array is imported, or load the data."
+            )
+        return HighLevelGraph.from_collections(name, self.tasks, plan.dask_arrays(step))  # type: ignore[arg-type]
 
     def _new_key(self, name: str) -> tuple[str, int]:
         return f"koopman-{name.strip('_').replace('_', '-')}-{self.token}", len(self.tasks)
@@ -98,11 +107,31 @@ class _Builder:
         self.tasks[key] = DataNode(key, step.value)
         return key
 
+    def _copy(self, key: Key, after: Key) -> Key:
+        """Copy a task, and all that it needs, to run `after` another. Data in memory is shared.
+
+        This is what dask's own `bind` is for, but that leaves the tasks of some arrays shared.
+        """
+        if key not in self._copies and isinstance(node := self._sources.get(key), Task | Alias):
+            needs = sorted(node.dependencies - {key}, key=str)
+            inputs: dict[Key, Any] = {each: self._copy(each, after) for each in needs}
+            new = self._copies[key] = self._new_key("read")
+            self.tasks[new] = Task(
+                new, plan.after, TaskRef(after), node.substitute(inputs, key=new)
+            )
+        elif key not in self._copies and key in self._sources:
+            self.tasks[key] = self._sources[key]
+        return self._copies.get(key, key)
+
     def _argument(self, step: Argument) -> Argument:
         if isinstance(step, Call):
-            return Task(None, _run, step.function, *map(self._argument, step.arguments))
+            return Task(None, self._run, step.function, *map(self._argument, step.arguments))
         if isinstance(step, Chunk):
-            return TaskRef(_chunk_key(step.array, step.index))
+            key = step.array.name, *step.index
+            if step.after is not None and key not in self._sources:
+                graph, keys = step.array.__dask_graph__(), step.array.__dask_keys__()
+                self._sources = {**dask.array.optimize(graph, keys), **self._sources}
+            return TaskRef(key if step.after is None else self._copy(key, self.key(step.after)))
         if isinstance(step, Shared | Fold):
             return TaskRef(self.key(step))
         if isinstance(step, list):
@@ -110,39 +139,39 @@ class _Builder:
         return step
 
 
-def _chunk_key(array: DaskArray, index: tuple[int, ...]) -> Key:
-    """Go past the aliases of `read_again`, whose keys would replace its ordered ones."""
-    key: Key = (array.name, *index)
-    return array.dask.layers[array.name][key].target if array.name.startswith(_AGAIN) else key
-
-
 def _listed(*values: Result) -> list[Result]:
     return list(values)
 
 
-def compute(step: Step[Result], advance: Advance | None) -> Result:
-    """The value of `step`, from the active scheduler. `advance` hears of leaves that are done."""
-    builder = _Builder()
-    result = builder.key(step)
-    markers: dict[Key, int] = {}
+def compute(step: Step[Result], advance: Advance | None = None) -> Result:
+    """The value of `step`, from the active scheduler. `advance` hears of leaves that are done.
+
+    Arrays that are in memory stay in this process: they get dask's threads, unless the scheduler is
+    the synchronous one.
+    """
+    lazy, leaves = bool(plan.dask_arrays(step)), plan.leaves(step)
+    builder = _Builder(uuid.uuid4().hex, _run if lazy else quietly)
+    result, markers = builder.key(step), dict[Key, int]()
     if advance:
-        keys = [builder.key(leaf) for leaf in plan.leaves(step)]
-        for group in np.array_split(np.arange(len(keys)), min(len(keys), _MOST_MARKERS)):
-            markers[builder.task(_ignore, TaskRef(keys[group[-1]]))] = len(group)
-    wanted = [result, *markers]
-    graph = dask.array.optimize(builder.graph(builder.token, step), wanted)
-    schedule = get_scheduler(cls=DaskArray)
-    value: Result
-    if client := _client_behind(schedule):
+        for group in np.array_split(np.arange(len(leaves)), min(len(leaves), _MOST_MARKERS)):
+            markers[builder.task(plan.ignore, TaskRef(builder.key(leaves[group[-1]])))] = len(group)
+    wanted, graph = [result, *markers], cast("Graph", builder.tasks)
+    schedule: SchedulerGetCallable = dask.local.get_sync
+    if lazy:
+        graph = dask.array.optimize(builder.graph(builder.token, step), wanted)
+        schedule = get_scheduler(cls=DaskArray)
+    elif len(leaves) > 1 and get_scheduler() is not schedule:
+        schedule = dask.threaded.get
+    if lazy and (client := _client_behind(schedule)):
         with _leaving_the_workers_pool():
-            value = _on_cluster(client, graph, result, markers, advance or _ignore)
-        return value
+            return cast(
+                "Result", _on_cluster(client, graph, result, markers, advance or plan.ignore)
+            )
     # A list of our own keeps the callbacks of fits in other threads apart.
     listen = None, None, None, lambda key, *_: advance and advance(markers.get(key, 0)), None
-    options = {"callbacks": [*Callback.active, listen]} if advance else {}
-    with single_threaded_blas():
-        value = schedule(graph, wanted, **options)[0]
-    return value
+    options = {"callbacks": [*Callback.active, listen] if lazy else [listen]}
+    with single_threaded_blas() if len(leaves) > 1 else nullcontext():
+        return cast("Result", schedule(graph, wanted, **options if advance or not lazy else {})[0])
 
 
 def _leaving_the_workers_pool() -> AbstractContextManager[object]:
@@ -202,7 +231,7 @@ def lazy_array(
 
     A `deferred` value is read by dask's own getter, as a file is. Dask fuses later slices into it.
     """
-    builder = _Builder()
+    builder = _Builder(token_of([list(steps), list(steps.values()), chunks, str(dtype), deferred]))
     name = f"koopman-{builder.token}"
     for index, step in steps.items():
         key: Key = (name, *index)
@@ -212,35 +241,3 @@ def lazy_array(
     meta = np.empty((0,) * len(chunks), dtype)
     graph = builder.graph(name, list(steps.values()))
     return DaskArray(graph, name, tuple(map(tuple, chunks)), meta=meta)
-
-
-def read_again(array: DaskArray, earlier: DaskArray) -> DaskArray:
-    """A copy of a (member, time, ...) array whose chunks are computed anew after `earlier`.
-
-    This is what dask's own `bind` is for, but it leaves the tasks of some arrays shared.
-    """
-    token, keys = uuid.uuid4().hex, list(flatten(array.__dask_keys__()))
-    name, gate = _AGAIN + token, f"koopman-gate-{token}"
-    # Dask starts the tasks behind a gate in the order of their keys as text. Unless that is the
-    # order of time, place by place, the sums of whole chains wait in memory until they are due.
-    order = {key: at for at, key in enumerate(sorted(keys, key=lambda key: (key[3:], key[1:3])))}
-    graph = dict(dask.array.optimize(array.__dask_graph__(), keys))
-    tasks: dict[Key, GraphNode] = {
-        gate: Task(gate, _ignore, *map(TaskRef, flatten(earlier.__dask_keys__())))
-    }
-    renamed: dict[Key, Key] = {}
-    inputs = {key: set(getattr(node, "dependencies", ())) - {key} for key, node in graph.items()}
-    for key in filter(graph.__contains__, TopologicalSorter(inputs).static_order()):
-        node = graph[key]
-        needs = {old: renamed[old] for old in inputs[key] if old in renamed}
-        if needs or isinstance(node, Task):
-            position = order.get(key, len(order) + len(renamed))
-            new = renamed[key] = f"koopman-read-{token}", f"{position:09}"
-            node = node.substitute(needs, key=new)
-            tasks[new] = node if needs else Task(new, plan.after, TaskRef(gate), node)
-        else:  # data that is in memory already, here or on a worker
-            tasks[key] = node
-    for key in keys:
-        tasks[name, *key[1:]] = Alias((name, *key[1:]), renamed.get(key, key))
-    layers = _layered(name, tasks, [earlier])
-    return DaskArray(layers, name, array.chunks, meta=np.empty((0,) * array.ndim, array.dtype))

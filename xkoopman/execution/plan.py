@@ -1,8 +1,10 @@
-"""A description of work that runs the same way in memory and on a dask scheduler."""
+"""A description of work, whose steps may read NumPy arrays or the chunks of dask arrays."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
 
 from xkoopman.arrays import Array
 
@@ -36,10 +38,11 @@ class Call(Step[Result]):
 
 @dataclass(frozen=True, eq=False)
 class Chunk(Step[Result]):
-    """One chunk of a dask array."""
+    """One chunk of a dask array. It is read anew, and not held, if it comes `after` a step."""
 
     array: "DaskArray"
     index: tuple[int, ...]
+    after: Step[Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,3 +116,13 @@ def total(values: list[Array]) -> Array:
 def after(earlier: object, value: Result) -> Result:
     """`value`, once `earlier` is done."""
     return value
+
+
+def ignore(*results: Argument) -> None:
+    """A step that only shows that others are done."""
+
+
+def quietly(function: Callable[..., Result], *arguments: Argument) -> Result:
+    """Call without NumPy's warnings: bad values are reported after the pass, with their place."""
+    with np.errstate(all="ignore"):
+        return function(*arguments)

@@ -4,11 +4,9 @@ Dask's workers tell the allocator to hand memory back at once. Mapping it again 
 then costs more than the arithmetic, so each thread reuses its temporaries.
 """
 
-import ctypes
 import math
-import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
@@ -31,17 +29,6 @@ def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     if purpose not in buffers or len(buffers[purpose]) < size:
         buffers[purpose] = np.empty(size, np.uint8)
     return np.ndarray(shape, dtype, buffers[purpose])
-
-
-@cache
-def _trim() -> Callable[[int], object] | None:
-    return getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
-
-
-def release_freed_memory() -> None:
-    """glibc keeps what each thread freed, which after a read adds up to several chunks."""
-    if trim := _trim():
-        trim(0)
 
 
 _owner = threading.RLock()

@@ -1,4 +1,4 @@
-"""Running plans wherever their data is, under a progress bar."""
+"""Running plans under a progress bar, and assembling arrays from their steps."""
 
 import sys
 import time
@@ -11,9 +11,8 @@ from tqdm import tqdm
 
 from xkoopman.arguments import one_of
 from xkoopman.execution import plan
-from xkoopman.execution.direct import evaluate
-from xkoopman.execution.plan import Advance, Argument, Call, Fold, Result, Shared, Step, Values
-from xkoopman.execution.resources import release_freed_memory
+from xkoopman.execution.graph import compute, lazy_array
+from xkoopman.execution.plan import Call, Fold, Result, Shared, Step, Values
 
 _QUIET_SECONDS = 2.0
 
@@ -29,23 +28,10 @@ class Runner:
     def run(self, step: Step[Result], title: str) -> Result:
         """The value of `step`."""
         if not self._shown:
-            return _value(step, None)
-        delay = max(self._quiet_until - time.monotonic(), 0)
-        with tqdm(
-            total=len(plan.leaves(step)), desc=title, unit="task", delay=delay, miniters=0
-        ) as bar:
-            return _value(step, bar.update)
-
-
-def _value(step: Step[Result], advance: Advance | None) -> Result:
-    if plan.dask_arrays(step):
-        from xkoopman.execution.graph import compute
-
-        release_freed_memory()
-        value = compute(step, advance)
-        release_freed_memory()
-        return value
-    return evaluate(step, advance)
+            return compute(step)
+        delay, tasks = max(self._quiet_until - time.monotonic(), 0), len(plan.leaves(step))
+        with tqdm(total=tasks, desc=title, unit="task", delay=delay, miniters=0) as bar:
+            return compute(step, bar.update)
 
 
 def _is_watched() -> bool:
@@ -68,24 +54,15 @@ def assemble(
     works out its values when it is indexed, so that a selection computes no others.
     """
     if lazy or plan.dask_arrays(list(steps.values())):
-        from xkoopman.execution.graph import lazy_array
-
         if check is not None:
             passed = Shared[None](check)
             steps = {index: Call(plan.after, passed, step) for index, step in steps.items()}
         return lazy_array(steps, chunks, dtype, deferred)
-    if deferred:
-        everything = (slice(None),) * len(chunks)
-        steps = {index: Call(getitem, step, everything) for index, step in steps.items()}
-    edges = [np.cumsum([0, *sizes]) for sizes in chunks]
+    edges, placing = [np.cumsum([0, *sizes]) for sizes in chunks], []
     whole = np.empty([edge[-1] for edge in edges], dtype)
-    places = iter(steps)
-
-    def place(values: list[Argument]) -> None:
-        for value in values:
-            if value is not None:
-                index = zip(edges, next(places), strict=True)
-                whole[tuple(slice(edge[at], edge[at + 1]) for edge, at in index)] = value
-
-    evaluate(Call(plan.after, Fold[Argument](place, list(steps.values())), check))
+    for index, step in steps.items():
+        place = tuple(slice(edge[at], edge[at + 1]) for edge, at in zip(edges, index, strict=True))
+        value = Call(getitem, step, (slice(None),) * len(chunks)) if deferred else step
+        placing.append(Call(whole.__setitem__, place, value))
+    compute(Call(plan.after, Fold(plan.ignore, placing), check))
     return whole

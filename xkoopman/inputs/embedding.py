@@ -9,6 +9,7 @@ from xkoopman.inputs.dimensions import Labelled, refuse_reserved
 from xkoopman.inputs.intake import Intake
 from xkoopman.inputs.tidying import as_record
 from xkoopman.inputs.time.clock import Clock
+from xkoopman.records.regions import regular
 
 
 def delayed(
@@ -46,6 +47,7 @@ def delayed(
             raised = [shifted**power for power in range(1, powers + 1)]
             shifted = xr.Variable.concat(raised, "power").transpose(..., "power")
         shifted.attrs = {k: v for k, v in array.attrs.items() if k != "units" or (powers or 1) == 1}
+        shifted.data = regular(shifted.data)
         return xr.DataArray(shifted, coords.coords, name=array.name)
 
     if isinstance(data, xr.DataArray):

@@ -19,9 +19,8 @@ from xkoopman.inputs.intake import Intake
 from xkoopman.inputs.tidying import as_record
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.options import Input
-from xkoopman.records.axis import Axis
+from xkoopman.records.axis import MOST_OFFSET, Axis
 
-_MOST_OFFSET = 0.25  # of a step, between the forcing's stamps and the data's
 _JITTER = 0.02  # of a step: an offset so small leaves no doubt which step is meant
 
 
@@ -80,15 +79,13 @@ class Forcing:
 
     def rows_at(self, times: Array) -> Array:
         """Its row at each of these times, or -1."""
-        step, own = self.axis.step, self._times
-        rows = np.minimum(np.searchsorted(own, times - step / 2), len(own) - 1)
-        offsets = np.abs(own[rows] - times) / step
-        if ((offsets > _MOST_OFFSET) & (offsets < 0.51)).any():
+        rows, offsets = self.axis.rows_at(times)
+        if ((offsets > MOST_OFFSET) & (offsets < 0.51)).any():
             raise DataError(
                 "The forcing's stamps lie between the data's. Shift its time coordinate, so that "
                 "each of its values has the stamp of the step that it acts on."
             )
-        return np.where(offsets <= _MOST_OFFSET, rows, -1)
+        return rows
 
     def covers(self, times: Array) -> bool:
         """Whether they all lie between its first stamp and its last."""

@@ -5,57 +5,36 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
 from operator import getitem
+from typing import Any
 
 import numpy as np
 
 from xkoopman.arrays import Array
 from xkoopman.covariance.moments import Moments
-from xkoopman.covariance.summing import (
-    PassSettings,
-    window_regions,
-)
+from xkoopman.covariance.summing import Preparations, window_regions
+from xkoopman.covariance.window import Window
 from xkoopman.errors import DataError
-from xkoopman.execution.plan import (
-    WIDE_FOLD,
-    Call,
-    Chunk,
-    Fold,
-    Shared,
-    Step,
-    Values,
-    by_name,
-    dask_arrays,
-    merge_by_key,
-)
+from xkoopman.execution import plan
+from xkoopman.execution.plan import WIDE_FOLD, Call, Fold, Shared, Step, Values, by_name
 from xkoopman.execution.runner import assemble
-from xkoopman.maps.sliding import Batch, BatchSums, Sliding, Spans, columns_of, join_batches
+from xkoopman.maps import batches as batching
+from xkoopman.maps.batches import MATRIX_VALUES, ExtremesByVariable
+from xkoopman.maps.sliding import Batch, BatchSums, Sliding, join_batches
 from xkoopman.maps.solving import Solving
-from xkoopman.preprocessing.inspection import (
-    Inspection,
-    inspect_columns,
-    merge_inspections,
-)
-from xkoopman.preprocessing.preparation import Preparation, Scaling
+from xkoopman.preprocessing.inspection import Inspection, inspect_columns, merge_inspections
+from xkoopman.preprocessing.preparation import Scaling
 from xkoopman.records.axis import Axis
-from xkoopman.records.bad_values import (
-    Extremes,
-    heeds_range,
-    merge_extremes,
-    refuse_missing,
-    report,
-    warn_of_masking,
-)
+from xkoopman.records.bad_values import heeds_range, merge_extremes, report, warn_of_masking
 from xkoopman.records.record import Record, Region, RegionValues, Role, is_lazy
-from xkoopman.records.regions import even_cuts, point_cuts, sizes_of
+from xkoopman.records.regions import even_cuts, point_cuts, regular_cuts, sizes_of
 from xkoopman.records.validity import Validity
 
 _SUM_VALUES = 2**20  # for the points of one task
-_MATRIX_VALUES, _POINTS_IN_A_BATCH = 2**18, 512
-_IN_MEMORY_VALUES = 2**20
-_FEWEST_POINTS = 64
+_IN_MEMORY_VALUES, _FEWEST_POINTS = 2**20, 64
+_SPANS_AT_A_TIME = 256
+_REGIONS_AHEAD = 8  # A second pass works on this many regions at a time, for each box of points.
 
-_Found = dict[tuple[Role, int], Extremes]  # by role and variable
-_Preparing = dict[tuple[int, ...], Step[tuple[list[Batch], _Found]]]  # by box of points
+_ByBox = dict[tuple[int, ...], Step[Any]]
 
 
 def fit_points(
@@ -66,62 +45,77 @@ def fit_points(
     solving: Solving,
 ) -> Values:
     """A (span, *points) array with the fields of `solving`. It is lazy if a record is."""
-    window, data = sliding.settings.window, records["data"]
-    most = _SUM_VALUES // (window.span * window.summed_channels**2)
+    data, settings, window = records["data"], sliding.settings, sliding.settings.window
     lazy = any(is_lazy(array) for record in records.values() for array in record.arrays)
+    # Holes are filled with a mean, and rows are skipped by a mask, that only a whole read can give.
+    several = max(sliding.widths.values()) > 1
+    fills = settings.missing == "fill" or (several and settings.missing == "auto")
+    corrects = fills or not solving.center or len(records) > 1
+    corrects |= several and bool(scalings["data"].standardize) and not sliding.rescaling
+    one_read = lazy and not (axis.describe or window.powers > 1)
+    one_read &= not (several and settings.missing == "skip")
+    # The sums of sliding spans would all wait in memory for their correction.
+    one_read &= not corrects or len(sliding.spans.stops) == 1
+    if one_read:
+        summed = replace(window, masked=window.masked or fills)
+        sliding = replace(sliding, settings=replace(settings, window=summed, inspect=True))
+
+    most = _SUM_VALUES // (window.span * sliding.settings.window.summed_channels**2)
     if not lazy:
         values = data.members * data.length * data.features
         most = min(most, max(_IN_MEMORY_VALUES // values, _FEWEST_POINTS))
-    cuts = point_cuts(data, most)
+    cuts, shared = point_cuts(data, most), Shared(sliding)
     boxes = dict(zip(np.ndindex(*map(len, cuts)), product(*cuts), strict=True))
     regions = {index: window_regions(records, window, box) for index, box in boxes.items()}
-    prepared: _Preparing = {}
-    for index in boxes:
-        found = by_name({k: _inspection(v, axis, regions[index]) for k, v in records.items()})
-        prepared[index] = Call(
-            _prepare, found, scalings, sliding.settings, data.members * data.length
-        )
-    if lazy:
-        records, prepared = _read_again(records, prepared, [len(side) for side in cuts])
-    else:
-        prepared = {index: Shared(step) for index, step in prepared.items()}
-    groups, steps = (
-        _groups_of_spans(sliding.spans) if lazy else [slice(0, len(sliding.spans.stops))],
-        {},
+    about = scalings, settings.missing, data.members * data.length
+    fitted: _ByBox = {}
+    for index in () if one_read else boxes:
+        inspections = by_name({k: _inspection(v, axis, regions[index]) for k, v in records.items()})
+        fitted[index] = Shared(Call(batching.fitted_points, inspections, [], *about))
+    first_pass = (
+        None if one_read else Shared[None](Call(plan.ignore, list(fitted.values()) if lazy else []))
     )
-    shared = Shared(sliding)
+
+    groups = _groups_of_spans(sliding, 1 if lazy else _SPANS_AT_A_TIME)
+    steps: _ByBox = {}
     for index, box in boxes.items():
-        batches = Call[list[Batch]](getitem, prepared[index], 0)
-        leaves = [
-            {x.corner: _leaf(records, x, batches, axis, shared) for x in group}
-            for group in regions[index]
-        ]
-        for at, some in enumerate(groups):
-            first, stop = sliding.spans.starts[some][0], sliding.spans.stops[some][-1]
-            by_member = [
-                Fold(
-                    join_batches,
-                    [
-                        own[x.corner]
-                        for x in group
-                        if x.rows.stop > first and x.rows.start < max(stop, first + 1)
-                    ],
-                    WIDE_FOLD,
-                )
-                for group, own in zip(regions[index], leaves, strict=True)
-            ]
-            steps[at, *index] = Call(
-                _solve, by_member, batches, some, tuple(sizes_of(box)), shared, solving
+        if one_read:
+            first = by_name({role: x.read(regions[index][0][0]) for role, x in records.items()})
+            batches = Shared[list[Batch]](Call(batching.guessed_batches, first, shared))
+        else:
+            batches = Shared(Call(batching.batches_of, fitted[index], shared))
+        leaves = []
+        for group in regions[index]:
+            used = [x for x in group if one_read or any(_meet(x.rows, rows) for _, rows in groups)]
+            leaves.append(_leaves(records, used, batches, axis, shared, first_pass))
+        if one_read:
+            parts = [Call[Any](getitem, leaf, 1) for group in leaves for _, leaf in group]
+            inspected = Fold(_merged_inspections, parts, WIDE_FOLD)
+            fitted[index] = Shared(Call(batching.fitted_points, inspected, batches, *about))
+        true = Call(getitem, fitted[index], 0) if one_read and corrects else None
+        for at, (some, rows) in enumerate(groups):
+            by_member = []
+            for of_members in leaves:
+                held = [x for cut, x in of_members if _meet(cut, rows)]
+                needed = [Call(Sliding.needed, shared, leaf, some) for leaf in held]
+                by_member.append(Fold(join_batches, needed, WIDE_FOLD))
+            place = some, tuple(sizes_of(box)), window
+            steps[at, *index] = Shared(
+                Call(_solve, by_member, batches, true, *place, shared, solving)
             )
-    found_in_all = Fold[_Found](_merged, [Call(getitem, each, 1) for each in prepared.values()])
-    check = Call(_screen, found_in_all, {role: each.validities for role, each in records.items()})
-    return assemble(steps, [sizes_of(groups), *map(sizes_of, cuts)], solving.fields, check=check)
+    validities = {role: each.validities for role, each in records.items()}
+    check = Call(_screen, [Call(getitem, each, 1) for each in fitted.values()], validities)
+    chunks = [sizes_of([some for some, _ in groups]), *map(sizes_of, cuts)]
+    return assemble(steps, chunks, solving.fields, check=check)
 
 
-def _groups_of_spans(spans: Spans) -> list[slice]:
-    """Those that one task solves. Its rows are at most twice a span's, which bounds the memory."""
-    longest, step = (spans.stops - spans.starts).max(), np.diff(spans.stops).max(initial=1)
-    return even_cuts(len(spans.stops), max(int(longest // step), 1))
+def _groups_of_spans(sliding: Sliding, fewest: int) -> list[tuple[slice, slice]]:
+    """The spans that one task solves, and their rows: about twice a span's, to bound the memory."""
+    edges, firsts, stops = np.array(sliding.single_rows.blocks.edges), *sliding.single_rows[1:]
+    starts, stops = edges[firsts - 1], edges[stops - 1]
+    size = max((stops - starts).max() // np.diff(stops).max(initial=1), fewest)
+    groups = regular_cuts(len(stops), int(size))
+    return [(x, slice(starts[x][0], max(stops[x][-1], starts[x][0] + 1))) for x in groups]
 
 
 def _inspection(record: Record, axis: Axis, regions: list[list[Region]]) -> Fold[Inspection]:
@@ -132,68 +126,55 @@ def _inspection(record: Record, axis: Axis, regions: list[list[Region]]) -> Fold
 
 
 def _inspected(region: RegionValues, axis: Axis, place: Region, single: bool) -> Inspection:
-    (statistics,) = inspect_columns(region, axis, place, single).tiles.values()
+    (statistics,) = inspect_columns(_possible(region), axis, place, single).tiles.values()
     return Inspection({(): statistics}, region.extremes, 0)
 
 
-def _leaf(
+def _possible(region: RegionValues) -> RegionValues:
+    """Refuse infinities before any sum is taken. Other bad values are judged over all points."""
+    for extremes in region.extremes.values():
+        report(extremes.impossible())
+    return region
+
+
+def _merged_inspections(parts: list[dict[Role, Inspection]]) -> dict[Role, Inspection]:
+    return plan.merge_by_key(parts, merge_inspections)
+
+
+def _meet(first: slice, second: slice) -> bool:
+    return bool(first.stop > second.start and first.start < second.stop)
+
+
+def _leaves(
     records: Mapping[Role, Record],
-    region: Region,
+    regions: list[Region],
     batches: Step[list[Batch]],
     axis: Axis,
     sliding: Shared[Sliding],
-) -> Call[list[BatchSums]]:
-    reads = by_name({role: record.read(region) for role, record in records.items()})
-    return Call(Sliding.of_region, sliding, reads, batches, axis.rows(region.rows), region.corner)
+    gate: Step[None] | None,
+) -> list[tuple[slice, Step[Any]]]:
+    """The rows of each of some consecutive regions, and the step that sums them.
+
+    A second pass reads its chunks anew, once the first has passed the `gate`. Nothing would then
+    keep dask from reading them all at once, so each also waits for the sums of earlier ones.
+    """
+    leaves: list[tuple[slice, Step[Any]]] = []
+    for region in regions:
+        if gate and len(leaves) >= _REGIONS_AHEAD:
+            gate = Shared(Call(plan.ignore, gate, leaves[-_REGIONS_AHEAD][1]))
+        reads = {k: Call(_possible, x.read(region, not gate, gate)) for k, x in records.items()}
+        place = axis.rows(region.rows), region.corner
+        leaves.append(
+            (region.rows, Shared(Call(Sliding.of_region, sliding, by_name(reads), batches, *place)))
+        )
+    return leaves
 
 
-def _read_again(
-    records: Mapping[Role, Record], prepared: _Preparing, counts: list[int]
-) -> tuple[dict[Role, Record], _Preparing]:
-    """Make the second pass read its chunks anew, once the first is over, so that none are held."""
-    from xkoopman.execution.graph import lazy_array, read_again
-
-    first_pass = lazy_array(prepared, [[1] * count for count in counts], object)
-    arrays = dask_arrays(list(prepared.values()))
-    later = {id(array): read_again(array, first_pass) for array in arrays}
-    anew = {role: tuple(later.get(id(a), a) for a in each.arrays) for role, each in records.items()}
-    again = {role: replace(record, arrays=anew[role]) for role, record in records.items()}
-    return again, {index: Chunk(first_pass, index) for index in prepared}
-
-
-def _prepare(
-    inspections: dict[Role, Inspection],
-    scalings: Mapping[Role, Scaling],
-    settings: PassSettings,
-    rows: int,
-) -> tuple[list[Batch], _Found]:
-    preparations, means, extremes = {}, {}, {}
-    for role, found in inspections.items():
-        for variable, each in found.of_variables(scalings[role].sizes, rows).items():
-            extremes[role, variable] = each
-            report(each.impossible())  # the rest is judged over all points
-        if settings.missing == "raise":
-            refuse_missing(found.statistics.count[found.statistics.alive] < rows)
-        own = preparations[role] = Preparation.fitted(found.statistics, scalings[role])
-        means[role] = (own.fill * own.scale).reshape(-1, sum(scalings[role].sizes))
-    origin, window = settings.window.channels_of(means), settings.window
-    alive = np.flatnonzero(preparations["data"].kept.reshape(len(origin), -1).any(axis=1))
-    most = min(_MATRIX_VALUES // (window.span * window.summed_channels) ** 2, _POINTS_IN_A_BATCH)
-    batches = []
-    for points in (alive[cut] for cut in even_cuts(len(alive), most)):
-        columns = {role: columns_of(points, each.shape[1]) for role, each in means.items()}
-        some = {role: each.columns(columns[role]) for role, each in preparations.items()}
-        batches.append(Batch(points, some, origin[points]))
-    return batches, extremes
-
-
-def _merged(parts: list[_Found]) -> _Found:
-    return merge_by_key(parts, merge_extremes)
-
-
-def _screen(found: _Found, validities: Mapping[Role, Mapping[int, Validity]]) -> None:
+def _screen(
+    by_box: list[ExtremesByVariable], validities: Mapping[Role, Mapping[int, Validity]]
+) -> None:
     """Judge each variable as a whole. A map cannot read it again, as a fit would."""
-    for (role, variable), extremes in found.items():
+    for (role, variable), extremes in plan.merge_by_key(by_box, merge_extremes).items():
         validity = validities[role].get(variable)
         if validity and heeds_range(extremes, validity) != validity.heeded:
             raise DataError(
@@ -209,24 +190,33 @@ def _screen(found: _Found, validities: Mapping[Role, Mapping[int, Validity]]) ->
 def _solve(
     by_member: list[list[BatchSums]],
     batches: list[Batch],
+    true: Preparations | None,
     spans: slice,
     shape: tuple[int, ...],
+    window: Window,
     sliding: Sliding,
     solving: Solving,
 ) -> Array:
-    window, count = sliding.settings.window, spans.stop - spans.start
-    results = solving.blank(count, math.prod(shape))
+    """The results of some `spans`. Guessed `batches` are corrected to any `true` preparations."""
+    results = solving.blank(spans.stop - spans.start, math.prod(shape))
     for batch, *sums in zip(batches, *by_member, strict=True):
-        size, added = len(batch.points), sliding.adding(sums, spans)
-        if added is None:
+        if (sums_of := sliding.adder(sums)) is None:
             continue
-        varies = batch.preparations["data"].variance.reshape(size, -1).any(axis=1)
-        most = _MATRIX_VALUES // (size * (window.span * window.summed_channels) ** 2)
-        for some in even_cuts(count, most):
-            found, scale = added(some)
-            origin = np.tile(batch.origin, (some.stop - some.start, 1)) * scale
-            moments = Moments(found, window, origin, solving.center)
-            results[some, batch.points] = solving(moments, np.resize(varies, len(origin))).reshape(
-                -1, size
-            )
-    return results.reshape(count, *shape)
+        matrix, batch = batching.correction(batch, true, sliding, window) if true else (None, batch)
+        size, data = len(batch.points), batch.preparations["data"]
+        alive, varies = (x.reshape(size, -1).any(axis=1) for x in (data.kept, data.variance))
+        most = MATRIX_VALUES // (size * (window.span * window.summed_channels) ** 2)
+        for some in even_cuts(spans.stop - spans.start, min(most, _SPANS_AT_A_TIME), spans.start):
+            added, origin = sums_of(some), np.tile(batch.origin, (some.stop - some.start, 1))
+            added = added if matrix is None else added.mixed(matrix)
+            if sliding.rescaling:
+                scales = np.ones((len(origin), window.summed_channels))
+                scales[:, : window.features] = sliding.scales(sums, some)
+                added = added.mixed(scales[..., None] * np.eye(window.summed_channels))
+                origin = origin * scales[:, : window.channels]
+            moments = Moments(added, window, origin, solving.center)
+            solved = solving(moments, np.resize(varies, len(origin))).reshape(-1, size)
+            results[some.start - spans.start :][: len(solved), batch.points[alive]] = solved[
+                :, alive
+            ]
+    return results.reshape(len(results), *shape)

@@ -4,50 +4,56 @@ Time is cut into blocks wherever a span starts or ends. Each block is summed onc
 sums are those of its blocks, so overlap costs no further work on the data.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xkoopman.arrays import Array, outer, reciprocal
+from xkoopman.arrays import Array, reciprocal
 from xkoopman.covariance.blocks import UnevenBlocks, pool
 from xkoopman.covariance.moments import WindowSums, all_products
 from xkoopman.covariance.stretches import Stretch, join
 from xkoopman.covariance.summing import PassSettings, Preparations, sum_region
-from xkoopman.covariance.window import Window
 from xkoopman.execution.plan import merge_by_key, total
-from xkoopman.execution.resources import scratch
+from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Scaling, scale_of
-from xkoopman.records.axis import Axis, Design
+from xkoopman.records.axis import Axis
 from xkoopman.records.record import RegionValues, Role
+from xkoopman.records.regions import taken_columns
 
 
-@dataclass(frozen=True)
-class Spans:
-    """Stretches of rows, each from its start to before its stop."""
+class Spans(NamedTuple):
+    """Stretches of rows, and the blocks of windows that each of them holds."""
 
-    starts: Array
-    stops: Array
+    blocks: UnevenBlocks
+    firsts: Array  # each span's first block
+    stops: Array  # and the block after its last
 
-    def blocks(self, span: int) -> UnevenBlocks:
-        """For windows of `span` rows, each of which must lie wholly inside a stretch."""
-        edges = np.union1d(self.starts, self._last_starts(span))
-        return UnevenBlocks(0, edges=tuple(edges.tolist()))
+    @classmethod
+    def of(cls, starts: Array, stops: Array, window: int) -> "Spans":
+        """From each span's rows. A `window` of so many rows must lie wholly inside its span."""
+        bounds = starts, np.maximum(stops - window + 1, starts)
+        edges = np.union1d(*bounds)
+        firsts, lasts = (np.searchsorted(edges, each, side="right") for each in bounds)
+        return cls(UnevenBlocks(0, edges=tuple(edges.tolist())), firsts, lasts)
 
-    def _last_starts(self, span: int) -> Array:
-        return np.asarray(np.maximum(self.stops - span + 1, self.starts))
+    def within(self, by_block: Mapping[int, Any], some: slice) -> dict[int, Any]:
+        """The entries of the blocks that `some` spans hold."""
+        numbers = range(self.firsts[some][0], self.stops[some][-1])
+        return {block: by_block[block] for block in numbers if block in by_block}
 
-    def membership(self, span: int, blocks: list[int], some: slice) -> Array:
-        """(stretch, block): 1 where one of `some` stretches holds one of these `blocks`."""
-        firsts = np.array([-1, *self.blocks(span).edges])[blocks]
-        starts, stops = self.starts[some, None], self._last_starts(span)[some, None]
-        return np.asarray((firsts >= starts) & (firsts < stops), float)
+    def added(self, numbers: Array, values: Array, some: slice) -> Array:
+        """Add (block, point, ...) `values` of these block `numbers`, to (span × point, ...)."""
+        firsts, stops = (np.searchsorted(numbers, x[some, None]) for x in (self.firsts, self.stops))
+        held = np.arange(firsts.min(), stops.max())
+        weights = (held >= firsts) & (held < stops)
+        added = np.tensordot(weights.astype(float), values[firsts.min() : stops.max()], 1)
+        return added.reshape(-1, *values.shape[2:])
 
 
 class Batch(NamedTuple):
-    """Some points that have values. They are few enough for their rows to stay in the cache."""
+    """Some points, which are few enough for their rows to stay in the cache."""
 
     points: Array
     preparations: Preparations  # of their columns
@@ -63,41 +69,15 @@ def columns_of(points: Array, features: int) -> Array:
     return np.ravel(points[:, None] * features + np.arange(features))
 
 
-class SpanSums(NamedTuple):
-    """The blocks of one batch, ready to be added up."""
-
-    window: Window
-    weights: Array  # (span, block)
-    blocks: WindowSums  # each array has a leading axis of blocks
-    scale: Array | None  # (span, column), which standardizes each span on its own
-
-    def __call__(self, some: slice) -> tuple[WindowSums, Array]:
-        """The sums of `some` spans, span after span; and the scale of each one's channels."""
-        window = self.window
-        counts, totals, products = (
-            np.tensordot(self.weights[some], each, 1).reshape(-1, *each.shape[2:])
-            for each in self.blocks
-        )
-        scale = np.ones((len(counts), window.summed_channels))
-        if self.scale is not None:
-            scale[:, : window.features] = self.scale[some].reshape(len(counts), -1)
-            totals = totals * scale[:, None]
-            products = products * outer(*[np.tile(scale, window.span)] * 2)
-        return WindowSums(counts.astype(int), totals, products), scale[:, : window.channels]
-
-
 @dataclass(frozen=True)
 class Sliding:
     """How the rows of a batch become the sums of each of the `spans`."""
 
     settings: PassSettings
     spans: Spans
+    single_rows: Spans  # the same spans, for windows of one row
     widths: Mapping[Role, int]  # the features of one point
     rescaling: Scaling | None  # by which each span is standardized on its own
-
-    @cached_property
-    def _row_blocks(self) -> UnevenBlocks:
-        return self.spans.blocks(1)
 
     def of_region(
         self,
@@ -105,51 +85,72 @@ class Sliding:
         batches: list[Batch],
         axis: Axis,
         corner: tuple[int, int],
-    ) -> list[BatchSums]:
-        values = {role: np.ascontiguousarray(each.values) for role, each in read.items()}
-        design, found = axis.design(), []
-        for batch in batches:
+    ) -> tuple[list[BatchSums], dict[Role, Inspection]]:
+        """The sums of each batch and, if the settings ask for them, a tile of its statistics."""
+        sums, tiles = [], {role: dict[tuple[int, ...], Any]() for role in read}
+        skips_land = self.settings.inspect and self.settings.missing not in ("fill", "pairwise")
+        for number, batch in enumerate(batches):
             own = {}
-            for role, each in values.items():
+            for role, region in read.items():
                 columns = columns_of(batch.points, self.widths[role])
-                out = scratch(f"points of the {role}", (*each.shape[:2], len(columns)), each.dtype)
-                own[role] = RegionValues(each.take(columns, 2, out, "clip"), {})
-            summed = sum_region(own, batch.preparations, batch.origin, axis, self.settings, corner)
-            powers = self._powers(own["data"].values, batch, design, corner[1])
-            found.append(BatchSums(summed.stretch, powers))
-        return found
+                own[role] = RegionValues(taken_columns(region.values, columns), {})
+            # Land has no windows, and the sums of its first rows can stand for those of all.
+            if skips_land and all(np.isnan(np.fmax.reduce(x.values, None)) for x in own.values()):
+                span = self.settings.window.span
+                own = {role: RegionValues(x.values[:, :span], {}) for role, x in own.items()}
+            rows = axis.rows(slice(own["data"].values.shape[1]))
+            summed = sum_region(own, batch.preparations, batch.origin, rows, self.settings, corner)
+            sums.append(
+                BatchSums(summed.stretch, self._powers(own["data"], batch, rows, corner[1]))
+            )
+            for role, inspection in summed.inspections.items():
+                tiles[role][number,] = inspection.statistics
+        return sums, {role: Inspection(tiles[role], x.extremes, 0) for role, x in read.items()}
 
-    def _powers(self, values: Array, batch: Batch, design: Design, row: int) -> dict[int, Array]:
+    def _powers(self, region: RegionValues, batch: Batch, axis: Axis, row: int) -> dict[int, Array]:
         if self.rescaling is None:
             return {}
-        scaled, missing = batch.preparations["data"].scaled(values, design)
+        scaled, missing = batch.preparations["data"].scaled(region.values, axis.design())
         present = np.ones(scaled.shape) if missing is None else 1.0 - missing
-        terms = np.stack([present, scaled * present, np.abs(scaled) ** 2 * present]).sum(axis=1)
-        cuts = self._row_blocks.cut(row, values.shape[1])
-        return {block: terms[:, rows].sum(axis=1) for block, rows in cuts}
+        terms = np.stack([present, scaled * present, np.abs(scaled) ** 2 * present], 3).sum(axis=0)
+        cuts = self.single_rows.blocks.cut(row, axis.length)
+        return {block: terms[rows].sum(axis=0)[None] for block, rows in cuts}
 
-    def adding(self, by_member: list[BatchSums], spans: slice) -> "SpanSums | None":
-        """The blocks of one batch that these `spans` hold; None if there are none."""
-        window, blocks = self.settings.window, pool([each.stretch.sums for each in by_member])
-        weights = self.spans.membership(window.span, list(blocks), spans)
-        if not (used := np.asarray(weights.any(axis=0))).any():
-            return None
-        parts = [each for each, wanted in zip(blocks.values(), used, strict=True) if wanted]
-        written = ((each.count, each.totals, all_products(each)) for each in parts)
-        sums = WindowSums(*(np.stack(each) for each in zip(*written, strict=True)))
-        return SpanSums(window, weights[:, used], sums, self._scale(by_member, spans))
+    def needed(self, leaf: tuple[list[BatchSums], object], some: slice) -> list[BatchSums]:
+        """The sums that `of_region` gave, without the blocks that `some` spans do not hold."""
+        return [
+            BatchSums(
+                replace(stretch, sums=self.spans.within(stretch.sums, some)),
+                self.single_rows.within(powers, some),
+            )
+            for stretch, powers in leaf[0]
+        ]
 
-    def _scale(self, by_member: list[BatchSums], some: slice) -> Array | None:
-        if self.rescaling is None:
+    def adder(self, by_member: list[BatchSums]) -> Callable[[slice], WindowSums] | None:
+        """What gives the sums of any spans of one batch, span after span; None if it has none."""
+        if not (blocks := pool([each.stretch.sums for each in by_member])):
             return None
-        powers = merge_by_key([each.powers for each in by_member], total)
-        weights = self.spans.membership(1, list(powers), some)
-        count, sums, squares = np.tensordot(weights, np.stack(list(powers.values())), 1).swapaxes(
-            0, 1
+        written = ((each.count, each.totals, all_products(each)) for each in blocks.values())
+        numbers, parts = np.array(list(blocks)), [np.stack(x) for x in zip(*written, strict=True)]
+
+        def sums_of(some: slice) -> WindowSums:
+            counts, totals, products = (self.spans.added(numbers, x, some) for x in parts)
+            return WindowSums(counts.astype(int), totals, products)
+
+        return sums_of
+
+    def scales(self, by_member: list[BatchSums], some: slice) -> Array:
+        """The (span and point, feature) factors that standardize each of `some` spans."""
+        assert self.rescaling
+        own = [self.single_rows.within(each.powers, some) for each in by_member]
+        powers = dict(sorted(merge_by_key(own, total).items()))
+        added = self.single_rows.added(
+            np.array(list(powers)), np.stack(list(powers.values())), some
         )
+        count, sums, squares = np.moveaxis(added, 2, 0)
         per_value = reciprocal(count.real)
         variance = np.maximum(squares.real * per_value - np.abs(sums * per_value) ** 2, 0)
-        return scale_of(variance, count.real > 0, self.rescaling).reshape(len(weights), -1)
+        return scale_of(variance, count.real > 0, self.rescaling).reshape(-1, self.widths["data"])
 
 
 def join_batches(parts: list[list[BatchSums]]) -> list[BatchSums]:

@@ -25,6 +25,7 @@ from xkoopman.maps.points import fit_points
 from xkoopman.maps.sliding import Sliding, Spans
 from xkoopman.maps.solving import Solving
 from xkoopman.options import Dims, GramOptions
+from xkoopman.records.regions import regular
 
 _VARIABLES = [*LONG_NAMES, "n_samples", "significant"]
 _WITH_A_LEVEL = ["decay_time_bounds", "period_bounds", "growth_rate_error", "noise_fraction"]
@@ -56,29 +57,29 @@ def local_spectra(
             f"rank={rank} is more than each point supports: the largest is {largest}, from "
             f"{window.features} features and delays={delays}. Lower the rank, or add delays."
         )
-    spans, times = _spans(job, window, own)
+    starts, stops, times = _spans(job, window, own)
+    spans = Spans.of(starts, stops, window.span)
     scaling, slides = job.scalings["data"], own.window is not None
     rescaling = scaling if slides and scaling.standardize and window.features > 1 else None
-    settings = PassSettings(window, spans.blocks(window.span), options.missing, all_columns=True)
+    settings = PassSettings(window, spans.blocks, options.missing, all_columns=True)
     solving = Solving(solve, options.center, level, options.center + options.detrend * (not slides))
-    sliding = Sliding(settings, spans, job.features, rescaling)
+    sliding = Sliding(settings, spans, Spans.of(starts, stops, 1), job.features, rescaling)
     found = fit_points(job.records(), job.scalings, job.axis, sliding, solving)
-    table = _labelled(
-        job, found if slides else found[0, ...], (*[job.intake.dim] * slides, *points), level
-    )
+    dims = (job.intake.dim, *points) if slides else tuple(points)
+    table = _labelled(job, regular(found) if slides else regular(found)[0, ...], dims, level)
     if slides:
         table = table.assign_coords(times.coords).assign_attrs(window=int(own.window or 0))
     coords = coords_along(job.intake.data, set(points)).drop_vars(names, errors="ignore")
     return table.assign_coords(coords.coords)
 
 
-def _spans(job: Job, window: Window, own: MapOptions) -> tuple[Spans, xr.Dataset]:
-    """The rows of each sliding window, and the stamps of their ends. Absent stamps count."""
+def _spans(job: Job, window: Window, own: MapOptions) -> tuple[Array, Array, xr.Dataset]:
+    """Each sliding window's first row and stop, and the stamp of its end. Absent stamps count."""
     axis = job.axis
     if own.window is None:
         if own.stride is not None:
             raise DataError("stride is the step between sliding windows. Pass window= too.")
-        return Spans(np.array([0]), np.array([axis.length])), xr.Dataset()
+        return np.array([0]), np.array([axis.length]), xr.Dataset()
     length, rows = whole_number("window", own.window, 1), axis.padded(2**40)[1]
     stride = max(length // 10, 1) if own.stride is None else whole_number("stride", own.stride, 1)
     if length > rows[-1] + 1:
@@ -94,8 +95,8 @@ def _spans(job: Job, window: Window, own: MapOptions) -> tuple[Spans, xr.Dataset
         )
     ends = np.arange(rows[-1], length - 2, -stride)[::-1]
     stops = np.searchsorted(rows, ends, side="right")
-    spans = Spans(np.searchsorted(rows, ends - length + 1), stops)
-    return spans, _stamps(job, stops - 1, ends - rows[stops - 1])
+    starts = np.searchsorted(rows, ends - length + 1)
+    return starts, stops, _stamps(job, stops - 1, ends - rows[stops - 1])
 
 
 def _stamps(job: Job, rows: Array, later: Array) -> xr.Dataset:

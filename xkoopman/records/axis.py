@@ -9,6 +9,8 @@ import scipy
 
 from xkoopman.arrays import Array
 
+MOST_OFFSET = 0.25  # of a step, between a time and the row that stands for it
+
 
 @dataclass(frozen=True)
 class Design:
@@ -97,7 +99,7 @@ class Axis:
         added = np.cumsum([min(before, most), *np.minimum(self.absences(), most)])
         starts, positions = self.run_starts + added, self.run_positions.astype(float)
         rows = np.arange(self.length)
-        rows += added[np.searchsorted(self.run_starts, rows, side="right") - 1]
+        rows += np.repeat(added, np.diff(np.maximum(self.run_starts, 0), append=self.length))
         starts[0], positions[0] = self.run_starts[0], positions[0] - added[0] * self.step
         return Axis(int(rows[-1]) + 1, self.step, starts, positions, self.describe, True), rows
 
@@ -106,6 +108,13 @@ class Axis:
         rows = np.arange(self.length) if rows is None else rows
         run = np.searchsorted(self.run_starts, rows, side="right") - 1
         return np.asarray(self.run_positions[run] + (rows - self.run_starts[run]) * self.step)
+
+    def rows_at(self, times: Array) -> tuple[Array, Array]:
+        """The row at each of these times, or -1; and how many steps the nearest row lies off."""
+        own = self.positions()
+        rows = np.minimum(np.searchsorted(own, times - self.step / 2), len(own) - 1)
+        offsets = np.abs(own[rows] - times) / self.step
+        return np.where(offsets <= MOST_OFFSET, rows, -1), offsets
 
     @property
     def end(self) -> float:

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeGuard
 
 import numpy as np
 
 from xkoopman.arrays import Array, double, spread_over
-from xkoopman.execution.plan import Call, Chunk, Shared, Values
+from xkoopman.execution.plan import Call, Chunk, Shared, Step, Values
 from xkoopman.records.bad_values import Extremes
 from xkoopman.records.validity import Validity, masked
 
@@ -123,7 +123,9 @@ class Record:
         masks = np.split(self.excluded, np.cumsum(self.sizes[:-1]))
         return [Shared(mask.reshape(space)) for mask, space in zip(masks, self.spaces, strict=True)]
 
-    def read(self, region: Region, inspect: bool = False) -> Call[RegionValues]:
+    def read(
+        self, region: Region, inspect: bool = False, after: Step[Any] | None = None
+    ) -> Call[RegionValues]:
         """The step that gives the region's `RegionValues`, with its extremes if `inspect`."""
         boxes = {
             at: tuple(slice(0, size) for size in space) for at, space in enumerate(self.spaces)
@@ -133,19 +135,19 @@ class Record:
         parts, corners = {}, {}
         for variable, space in boxes.items():
             box = (region.members, region.rows, *region.points, *space)
-            part = _box(self.arrays[variable], box)
+            part = _box(self.arrays[variable], box, after)
             mask = self._masks[variable]
             parts[variable] = part if mask is None else Call(_masked, part, mask, space)
             corners[variable] = tuple(side.start for side in box) if inspect else None
         return Call(_region_values, list(parts.values()), corners, self.validities, self.point_axes)
 
 
-def _box(array: Values, box: tuple[slice, ...]) -> Array | Call[Array]:
+def _box(array: Values, box: tuple[slice, ...], after: Step[Any] | None) -> Array | Call[Array]:
     """A view of a NumPy array, or the step that joins the chunks of a dask array in `box`."""
     if isinstance(array, np.ndarray):
         return array[box]
     sides = [_overlaps(edges, side) for edges, side in zip(_edges(array), box, strict=True)]
-    chunks = [Chunk[Array](array, index) for index in product(*sides)]
+    chunks = [Chunk[Array](array, index, after) for index in product(*sides)]
     return Call(_joined, chunks, tuple(tuple(side.values()) for side in sides))
 
 

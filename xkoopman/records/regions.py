@@ -3,14 +3,13 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise, product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from xkoopman.arrays import Array
 from xkoopman.execution.plan import Call, Values
-from xkoopman.execution.resources import scratch
 from xkoopman.execution.runner import assemble
 from xkoopman.records.record import Record, Region, is_lazy
 
@@ -22,6 +21,7 @@ PIECE_VALUES = 2**20
 _MOST_CHUNKS_IN_A_TASK = 64
 _WIDE_TASK_VALUES = 2**23
 _WIDE_TASK_ROWS = 64
+_COLUMNS_IN_A_RUN = 8
 
 
 def even_cuts(length: int, most: int, start: int = 0) -> list[slice]:
@@ -43,15 +43,33 @@ def column_pieces(rows: int, columns: int) -> list[slice]:
 
 
 def taken_pieces(values: Array, columns: Array) -> Iterator[tuple[Array, Array]]:
-    """Some columns of (member, row, column) values, a piece at a time, in a scratch array."""
-    values = np.ascontiguousarray(values)  # or each take would copy them all
+    """Some columns of (member, row, column) values, a piece at a time."""
     for cut in column_pieces(values.shape[0] * values.shape[1], len(columns)):
-        some = columns[cut]
-        if some[-1] - some[0] == len(some) - 1:
-            yield some, values[..., some[0] : some[-1] + 1]
-        else:
-            out = scratch("taken", (*values.shape[:2], len(some)), values.dtype)
-            yield some, values.take(some, 2, out, "clip")
+        yield columns[cut], taken_columns(values, columns[cut])
+
+
+def taken_columns(values: Array, columns: Array) -> Array:
+    """`values[..., columns]`, which is several times quicker a run at a time, as the sea's are."""
+    runs = runs_in(columns)
+    if len(runs) == 1:
+        return values[..., runs[0]]
+    if _COLUMNS_IN_A_RUN * len(runs) > len(columns):
+        return values.take(columns, -1) if values.flags.c_contiguous else values[..., columns]
+    return np.concatenate([values[..., run] for run in runs], axis=-1)
+
+
+def runs_in(columns: Array) -> list[slice]:
+    """The runs of consecutive numbers among rising `columns`."""
+    edges = [0, *np.flatnonzero(np.diff(columns) != 1) + 1, len(columns)]
+    return [slice(columns[start], columns[stop - 1] + 1) for start, stop in pairwise(edges)]
+
+
+def regular(array: Values) -> Values:
+    """The array with chunks that Zarr takes: all alike along an axis, but for a shorter last."""
+    chunks = getattr(array, "chunks", ())
+    if all({*sizes[:-1]} <= {max(sizes)} for sizes in chunks):
+        return array
+    return cast("DaskArray", array).rechunk(tuple(map(max, chunks)))  # type: ignore[no-any-return]
 
 
 def _chunk_cuts(sizes: Sequence[int], most: int = 0) -> list[slice]:

@@ -11,8 +11,7 @@ from xkoopman.errors import Advice, DataError, Phrase
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.forcing import Forcing
 from xkoopman.preprocessing.series import prepare
-from xkoopman.records.axis import Axis
-from xkoopman.statespace.response import forced_amplitudes
+from xkoopman.statespace.response import Forced, forced_amplitudes
 
 _FILLING = (
     "first: reindex it to every stamp, and then use "
@@ -72,10 +71,10 @@ class Drive:
             series = self._amplitudes * chosen @ system.patterns.T
         return self._at(series.real if system.is_real else series, times)
 
-    def ahead(self, axis: Axis, steps: int) -> Array:
-        """Return (member, row, lead, feature) after each row, and NaN once it is unknown."""
-        series = self.series(axis.positions()[:, None] + axis.step * np.arange(1, steps + 1))
-        return np.where(np.logical_or.accumulate(np.isnan(series), axis=2), np.nan, series)
+    @property
+    def forced(self) -> Forced:
+        """The forced part of x, in a form that tasks can take."""
+        return Forced(self.series(self.forcing.axis.positions()), self.forcing.axis)
 
     def require(self, times: Array, needed: str, cure: str) -> None:
         """Refuse a forcing that is not known at all these `times`, which are what is `needed`."""

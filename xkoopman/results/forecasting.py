@@ -65,7 +65,7 @@ def spread(fit: Fit, given: Input, steps: int, forcing: Input | None) -> Labelle
     layout = Layout(1, steps, len(fit.mean) ** 2, fit.model.K.dtype)
     lazy = is_large(fit.training.cells, len(origin), steps)
     trajectory = partial(trajectories.covariances, fit.model)
-    covariances = passes.trajectories(origin, end, trajectory, layout, lazy, random=False)
+    covariances = passes.trajectories(origin, end, trajectory, layout, lazy)
     rendering = AsVariances(fit.training.data.preparation, fit.outside, power=0.5)
     dtypes, kept = [np.dtype(float)] * len(grid.fields), (bool(data.intake.members), False, True)
     return _after(
@@ -153,18 +153,14 @@ def _values(
     # What a seed draws depends on the stream and on the chunks, so neither may ever change.
     stream = () if from_each_row else (0,)
     width = len(fit.model.window_filter.offset) + len(stream)
-    layout = Layout(paths, steps, len(fit.mean), fit.model.K.dtype, width)
+    layout = Layout(paths, steps, len(fit.mean), fit.model.K.dtype, bool(draws.members), width)
     trajectory = partial(trajectories.means, fit.model)
     if draws.members:
         trajectory = partial(trajectories.members, fit.model, draws.entropy, stream)
-    values = passes.trajectories(origins, axis, trajectory, layout, lazy, bool(draws.members))
-    if data.drive:
-        forced = data.drive.ahead(axis, steps)
-        values = values + (forced.repeat(paths, axis=0) if len(forced) > 1 else forced)
-    outside = fit.outside if draws.members else None
-    rendering = AsValues(
-        fit.training.data.preparation, fit.training.anomalies, outside, draws.entropy
-    )
+    forced = data.drive.forced if data.drive else None
+    values = passes.trajectories(origins, axis, trajectory, layout, lazy, forced)
+    outside, seed = (fit.outside, draws.entropy) if draws.members else (None, 0)
+    rendering = AsValues(fit.training.data.preparation, fit.training.anomalies, outside, seed)
     kept = bool(intake.members or draws.members), from_each_row, True
     arrays = on_grid(values, axis.later(), rendering, intake.grid, data.dtypes, kept, lazy)
     if not draws.members:

@@ -17,6 +17,7 @@ from xkoopman.options import Input
 from xkoopman.preprocessing.series import Extents, observe, prepare
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record
+from xkoopman.records.regions import regular
 from xkoopman.results.driving import Drive
 from xkoopman.results.modes import mode_coords
 from xkoopman.results.rendering import AsValues, on_grid
@@ -90,5 +91,6 @@ class NewData:
         dimensions.refuse_reserved(intake.coords(timed=True), "mode")
         coords = intake.coords(timed=True).assign_coords(mode_coords(self.fit).coords)
         variable = intake.along_time(amplitudes, ["mode"]).transpose(intake.dim, ..., "mode")
+        variable.data = regular(variable.data)
         attrs = {"long_name": "Koopman eigenfunction", "units": "1"}
         return xr.DataArray(variable, coords.coords, name="eigenfunction", attrs=attrs)

@@ -10,15 +10,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xkoopman.arrays import Array
-from xkoopman.execution.direct import quietly
-from xkoopman.execution.plan import Call, Shared, Values
+from xkoopman.execution.plan import Call, Shared, Values, quietly
 from xkoopman.execution.resources import single_threaded_blas
 from xkoopman.execution.runner import assemble
 from xkoopman.inputs.grid.layout import Grid
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis, Design
 from xkoopman.records.record import Record, Region, RegionValues
-from xkoopman.records.regions import even_cuts, sizes_of
+from xkoopman.records.regions import even_cuts, regular_cuts, sizes_of
 from xkoopman.statespace import passes
 from xkoopman.statespace.system import normal
 
@@ -92,14 +91,15 @@ def on_grid(
     """
     record, shared = Record((series,)), Shared(rendering)
     length, width = series.shape[2:]
-    arrays = []
+    # What a seed draws depends on the cuts, so random values keep even ones.
+    cuts, arrays = even_cuts if rendering.is_random else regular_cuts, []
     for variable, (columns, dtype) in enumerate(zip(grid.cuts, dtypes, strict=True)):
         space = grid.fields[variable].shape
         room = passes.CHUNK_VALUES // max(math.prod(space), width)
-        leads = even_cuts(length, room)
+        leads = cuts(length, room)
         room //= max(sizes_of(leads))
-        rows = even_cuts(record.length, room)
-        paths = even_cuts(record.members, room // max(sizes_of(rows)))
+        rows = cuts(record.length, room)
+        paths = cuts(record.members, room // max(sizes_of(rows)))
         steps = {}
         for i, j, k in np.ndindex(len(paths), len(rows), len(leads)):
             read = record.read(Region(paths[i], rows[j], (), 0, (leads[k], slice(0, width))))

@@ -47,15 +47,12 @@ def simulate(
         )
     grid = leaving_room(training.data.grid, *draws.dims, *map(str, scenarios))
     sizes: dict[Hashable, int] = {**scenarios, **dict.fromkeys(draws.dims, draws.members or 1)}
-    layout = Layout(math.prod(sizes.values()), steps, len(system.mean), system.K.dtype)
+    layout = Layout(math.prod(sizes.values()), steps, len(system.mean), system.K.dtype, True)
     lazy = is_large(training.cells, layout.paths, steps)
     trajectory = partial(stationary_paths, system, draws.entropy)
-    values = passes.trajectories(np.zeros((1, 1, 1)), before, trajectory, layout, lazy, random=True)
-    coords = [times, member_coords(draws)]
-    if drive:
-        forced = drive.ahead(before, steps)
-        values = values + (forced.repeat(draws.members or 1, axis=0) if scenarios else forced)
-        coords.append(drive.forcing.intake.coords(timed=False))
+    forced = drive.forced if drive else None
+    values = passes.trajectories(np.zeros((1, 1, 1)), before, trajectory, layout, lazy, forced)
+    coords = [times, member_coords(draws), *([drive.forcing.intake.coords(False)] if drive else [])]
     seasons = training.anomalies.without_trend
     rendering = AsValues(training.data.preparation, seasons, fit.outside, draws.entropy)
     dtypes, kept = [training.dtype] * len(grid.fields), (bool(sizes), False, True)

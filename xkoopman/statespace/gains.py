@@ -114,7 +114,8 @@ class KalmanFilter:
         pending, run_ends = np.ones(count + 1, bool), _ends_of_repeats(coverage, block)
         # A lane is a stretch of blocks of which one runs at a time. It must outlast a wrong guess.
         settling = -np.log(_AGREEMENT) / max(self._forgetting_rate, 1e-9) / block
-        lane = int(max(settling, count * self.noise[0].size / _LANE_VALUES)) + 1
+        lanes = min(_LANE_VALUES // self.noise[0].size, np.count_nonzero(np.diff(run_ends)) // 4)
+        lane = int(max(settling, count / max(lanes, 1))) + 1
         batches, run_of, runs = [], np.empty(count, np.intp), 0
         push = np.abs(self.noise[:, :rank, :rank]).max()
 
@@ -123,8 +124,8 @@ class KalmanFilter:
             return np.asarray(change > _AGREEMENT * (size + push))
 
         while (blocks := np.flatnonzero(pending[:count])).size:
-            lanes = blocks // (lane if runs < _MOST_RUNS * count else count)
-            blocks = blocks[np.diff(lanes, prepend=-1) > 0]
+            numbers = blocks // (lane if runs < _MOST_RUNS * count else count)
+            blocks = blocks[np.diff(numbers, prepend=-1) > 0]
             *matrices, errors = self.run_blocks(coverage, blocks, starts[blocks])
             batches.append(matrices)
             run_of[blocks], runs = runs + np.arange(len(blocks)), runs + len(blocks)

@@ -32,7 +32,7 @@ class Observations(NamedTuple):
 
     anomalies: Array  # (member, row, feature), NaN where nothing was seen
     overlaps: Array | None  # with EOFs: (member, row) objects, which are S in rows seen in part
-    times: Array  # (row,)
+    seasons: Array  # (row,)
     given: Array  # where the given rows lie among these
 
     @classmethod
@@ -49,20 +49,22 @@ class Observations(NamedTuple):
             overlaps = np.zeros((len(observed), axis.length + 1), object)
             overlaps[:, given] = observed["overlaps"]
         anomalies = np.pad(anomalies, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
-        times = axis.positions(np.arange(axis.length + 1))
-        return cls(spread_over(anomalies, rows), overlaps, times, given)
+        seasons = np.zeros(axis.length + 1, np.intp)
+        if kalman.system.cycle:
+            seasons = kalman.system.seasons(axis.positions(np.arange(len(seasons))))
+        return cls(spread_over(anomalies, rows), overlaps, seasons, given)
 
-    def coverage(self, member: int, seasons: Array) -> Coverage:
+    def coverage(self, member: int) -> Coverage:
         """Return S for each row of one member."""
         present = ~np.isnan(self.anomalies[member])
         gappy, features = ~present.all(axis=1), present.shape[1]
         if self.overlaps is None:
             return Coverage(
-                seasons, gappy.cumsum() * gappy, np.vstack([[1] * features, present[gappy]])
+                self.seasons, gappy.cumsum() * gappy, np.vstack([[1] * features, present[gappy]])
             )
         partial = ~gappy & np.fromiter(map(np.ndim, self.overlaps[member]), bool)
         table = np.stack([np.eye(features), 0 * np.eye(features), *self.overlaps[member, partial]])
-        return Coverage(seasons, np.where(partial, partial.cumsum() + 1, gappy), table)
+        return Coverage(self.seasons, np.where(partial, partial.cumsum() + 1, gappy), table)
 
 
 class Passes(NamedTuple):
@@ -98,9 +100,9 @@ def run(
     kalman: KalmanFilter, observations: Observations, smooth: bool, drift: Array | float = 0.0
 ) -> Iterator[Passes]:
     """Filter each member in turn, and `smooth` it if asked."""
-    seasons, gains = kalman.system.seasons(observations.times), None
+    gains = None
     for member, anomalies in enumerate(observations.anomalies):
-        coverage = observations.coverage(member, seasons)
+        coverage = observations.coverage(member)
         # Members often lack the same values, and then have the same gains.
         if gains is None or not all(map(np.array_equal, coverage, gains.coverage)):
             gains = kalman.gains(coverage)

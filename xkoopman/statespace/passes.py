@@ -15,6 +15,7 @@ from xkoopman.records.record import Record, Region, RegionValues, is_lazy
 from xkoopman.records.regions import PIECE_VALUES, by_region, even_cuts, regular_cuts, sizes_of
 from xkoopman.statespace.filters import WindowFilter
 from xkoopman.statespace.gains import KalmanFilter
+from xkoopman.statespace.response import Forced
 from xkoopman.statespace.trajectories import Trajectory
 
 CHUNK_VALUES = 2**22
@@ -34,43 +35,58 @@ class Layout(NamedTuple):
     leads: int
     width: int
     dtype: DTypeLike
+    random: bool = False
     least_width: int = 1  # Chunks are cut as if the values were at least this wide.
 
 
 def trajectories(
-    origins: Values, axis: Axis, trajectory: Trajectory, layout: Layout, lazy: bool, random: bool
+    origins: Values,
+    axis: Axis,
+    trajectory: Trajectory,
+    layout: Layout,
+    lazy: bool,
+    forced: Forced | None = None,
 ) -> Values:
     """Return (path, row, lead, value), with all the paths of one member before the next member's.
 
-    Each chunk of `random` paths is seeded by its index, so those chunks follow from the shapes
+    Each chunk of random paths is seeded by its index, so those chunks follow from the shapes
     alone. Others are no longer than the origins' own, so that a selection reads little.
     """
-    record, shared = Record((origins,)), Shared(trajectory)
+    record, shared = Record((origins,)), (Shared(trajectory), Shared(forced))
     room = CHUNK_VALUES // (layout.leads * max(layout.width, layout.least_width))
     paths = sizes_of(even_cuts(layout.paths, room))
-    longest = max(origins.chunks[1]) if is_lazy(origins) and not random else CHUNK_VALUES
-    rows = even_cuts(axis.length, min(room // max(paths), longest))
+    longest = min(room, max(origins.chunks[1])) if is_lazy(origins) else room
+    rows = (
+        even_cuts(axis.length, room // max(paths))
+        if layout.random
+        else regular_cuts(axis.length, longest)
+    )
     together = room // (layout.paths * max(sizes_of(rows)))
     groups = list(product(even_cuts(record.members, together), paths))
+    sizes = [(members.stop - members.start) * count for members, count in groups]
+    shares = np.split(np.arange(sum(sizes)) / sum(sizes), np.cumsum(sizes))
     steps: dict[tuple[int, ...], Call[Array]] = {}
     for (i, (members, count)), (j, cut) in product(enumerate(groups), enumerate(rows)):
-        arguments = record.read(Region(members, cut)), axis.rows(cut), layout.leads, count, (i, j)
-        steps[i, j, 0, 0] = Call(_followed, shared, *arguments)
-    first = [(members.stop - members.start) * count for members, count in groups]
-    chunks = [first, sizes_of(rows), [layout.leads], [layout.width]]
+        place = axis.rows(cut), layout.leads, count, (i, j), shares[i] + 0.5 / sum(sizes)
+        steps[i, j, 0, 0] = Call(_followed, *shared, record.read(Region(members, cut)), *place)
+    chunks = [sizes, sizes_of(rows), [layout.leads], [layout.width]]
     return assemble(steps, chunks, layout.dtype, lazy)
 
 
 def _followed(
     trajectory: Trajectory,
+    forced: Forced | None,
     origins: RegionValues,
     axis: Axis,
     leads: int,
     paths: int,
     index: tuple[int, ...],
+    places: Array,
 ) -> Array:
+    """Return one chunk. Its paths have these `places`, from 0 to 1, among all the paths."""
     times = axis.positions()[:, None] + axis.step * np.arange(1, leads + 1)
-    return trajectory(origins.values, times, paths, index)
+    values = trajectory(origins.values, times, paths, index)
+    return values if forced is None else values + forced.ahead(places, times)
 
 
 class Stretches(NamedTuple):

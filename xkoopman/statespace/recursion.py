@@ -25,6 +25,8 @@ class Varying(NamedTuple):
         """Return each row's matrix times that row's vector."""
         usual = self.entries[len(self.entries) // 2]
         products: Array = np.dot(vectors, self.table[usual].T)
+        if len(self.table) == 1:
+            return products
         others = np.flatnonzero(self.entries != usual)
         for rows in np.array_split(others, len(others) * self.table[0].size // _BATCH_VALUES + 1):
             products[rows] = np.einsum("tij,tj->ti", self.table[self.entries[rows]], vectors[rows])

@@ -6,10 +6,13 @@ The system is linear, so the unforced part obeys the model without forcing. Fore
 and the smoother therefore take the forced part off, do their work, and add it back.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xkoopman import thresholds
 from xkoopman.arrays import Array, column_squares, reciprocal
+from xkoopman.records.axis import Axis
 from xkoopman.statespace.recursion import recursion
 from xkoopman.statespace.system import NULL_DECAY, StateSpace
 
@@ -57,3 +60,22 @@ def _lasts(inputs: Array, eigenvalues: Array) -> Array:
     products = (early.conj() * late).sum(axis=0).real
     sizes = np.sqrt(column_squares(early) * column_squares(late))
     return np.asarray(products > thresholds.LASTING_INPUT * sizes)
+
+
+class Forced(NamedTuple):
+    """The forced part of the series, on the forcing's own rows."""
+
+    series: Array  # (member, row, feature), and NaN where the forcing is
+    axis: Axis
+
+    def ahead(self, places: Array, times: Array) -> Array:
+        """Return it at (row, lead) `times`, and NaN from the first lead at which it is unknown.
+
+        The members share out the range from 0 to 1, and each of the `places` picks one of them.
+        """
+        members, rows = (places * len(self.series)).astype(int), self.axis.rows_at(times)[0]
+        series = self.series[
+            members[: len(places) if len(self.series) > 1 else 1, None, None], rows
+        ]
+        unknown = np.logical_or.accumulate(np.isnan(series) | (rows < 0)[..., None], axis=2)
+        return np.where(unknown, np.nan, series)

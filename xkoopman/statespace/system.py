@@ -14,9 +14,11 @@ import scipy
 
 from xkoopman.arrays import Array, adjoint, diagonal, graded_root, left_inverse, precision, root
 from xkoopman.statespace.filters import WindowFilter
+from xkoopman.statespace.recursion import Varying, recursion
 from xkoopman.statespace.seasonal import SeasonalCycle
 
 NULL_DECAY = 1e-9  # A mode that loses less than this share in a step does not decay.
+_FEW_PATHS = 2000  # With less work than this in a step, a loop over the steps is mostly overhead.
 
 
 @dataclass(frozen=True)
@@ -145,12 +147,25 @@ class StateSpace:
         states = (draws @ root(start).transpose(1, 0, 3, 2)).reshape(rows, -1, rank)
         series = normal(random, (steps, rows, members * count, len(self.mean)), self.is_real)
         series = series.astype(np.result_type(series, self.K), copy=False)
-        a, c, k, roots = (x.swapaxes(1, 2) for x in (self.A, self.C, self.K, self._noise_root))
-        for values, now in zip(series, seasons.T if self.cycle else [0] * steps, strict=True):
-            innovations = values @ roots[now]
-            values[...] = states @ c[now] + innovations
-            states = states @ a[now] + innovations @ k[now]
+        if states.size * (rank + 8) < min(_FEW_PATHS, steps):
+            for row, path in np.ndindex(states.shape[:2]):
+                series[:, row, path] = self._path(
+                    states[row, path], series[:, row, path], seasons[row]
+                )
+        else:
+            a, c, k, roots = (x.swapaxes(1, 2) for x in (self.A, self.C, self.K, self._noise_root))
+            for values, now in zip(series, seasons.T if self.cycle else [0] * steps, strict=True):
+                innovations = values @ roots[now]
+                values[...] = states @ c[now] + innovations
+                states = states @ a[now] + innovations @ k[now]
         return (series.real if self.is_real else series).transpose(2, 1, 0, 3)
+
+    def _path(self, start: Array, draws: Array, seasons: Array) -> Array:
+        """Return one (step, feature) path from its standard `draws`, without a loop."""
+        innovations = Varying(self._noise_root, seasons) @ draws
+        pushes = np.vstack([start, (Varying(self.K, seasons) @ innovations)[:-1]])
+        states = recursion(self.A.__getitem__, seasons, pushes)
+        return np.asarray(Varying(self.C, seasons) @ states + innovations)
 
     def densities(self, angles: Array) -> Array:
         """Return the (angle, feature, feature) spectral density of a model without seasons.

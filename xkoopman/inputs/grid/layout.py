@@ -15,6 +15,7 @@ from xkoopman.errors import DataError
 from xkoopman.inputs.cf.decoding import PACKING, same_units
 from xkoopman.inputs.cf.missing import DECLARATIONS, is_flag
 from xkoopman.inputs.dimensions import Labelled
+from xkoopman.records.regions import regular
 from xkoopman.records.validity import Ranges
 
 Attrs = dict[Hashable, Any]
@@ -101,7 +102,7 @@ class Grid:
         for more in coords:
             frame = frame.assign_coords(more.coords)
         for variable, field in zip(variables, self.fields, strict=True):
-            variable.attrs = dict(field.attrs)
+            variable.attrs, variable.data = dict(field.attrs), regular(variable.data)
         if not self.is_dataset:
             return xr.DataArray(variables[0], frame.coords, name=self.fields[0].name)
         named = {field.name: each for field, each in zip(self.fields, variables, strict=True)}
