@@ -11,6 +11,7 @@ MODULES = {
     "out_of_core": "wide long pop members scaling cluster",
     "after_a_fit": "after window_costs long_smooth",
     "proportion": "proportion",
+    "shortcuts": "shortcuts",
     "accuracy": "accuracy",
     "bare_fits": "bare error_bars",
     "real_records": "real",

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from signals import CountedReads, field, labelled, mixed, months, noisy
 
 import xkoopman as xk
+from xkoopman.maps import points
 from xkoopman.maps.sliding import BatchSums
 from xkoopman.records import regions
-from xkoopman.maps import points
 
 OPTIONS = [
     {},

@@ -19,6 +19,10 @@ from xkoopman.arrays import Array
 _MOST_BYTES = 2**24
 _own = threading.local()
 
+# Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it maps
+# each piece's temporaries afresh, and the page faults cost more than the arithmetic.
+np.empty(30 * 2**20, np.uint8)
+
 
 def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """An uninitialized array, which this thread's next call for the same `purpose` overwrites."""

@@ -93,7 +93,7 @@ class Sliding:
             own = {}
             for role, region in read.items():
                 columns = columns_of(batch.points, self.widths[role])
-                own[role] = RegionValues(taken_columns(region.values, columns), {})
+                own[role] = RegionValues(taken_columns(region.values, columns, role), {})
             # Land has no windows, and the sums of its first rows can stand for those of all.
             if skips_land and all(np.isnan(np.fmax.reduce(x.values, None)) for x in own.values()):
                 span = self.settings.window.span

@@ -106,7 +106,7 @@ class Axis:
     def positions(self, rows: Array | None = None) -> Array:
         """The time of each row, or of some."""
         rows = np.arange(self.length) if rows is None else rows
-        run = np.searchsorted(self.run_starts, rows, side="right") - 1
+        run = np.searchsorted(self.run_starts, rows, "right") - 1 if len(self.run_starts) > 1 else 0
         return np.asarray(self.run_positions[run] + (rows - self.run_starts[run]) * self.step)
 
     def rows_at(self, times: Array) -> tuple[Array, Array]:

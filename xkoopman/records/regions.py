@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from xkoopman.arrays import Array
 from xkoopman.execution.plan import Call, Values
+from xkoopman.execution.resources import scratch
 from xkoopman.execution.runner import assemble
 from xkoopman.records.record import Record, Region, is_lazy
 
@@ -21,7 +22,6 @@ PIECE_VALUES = 2**20
 _MOST_CHUNKS_IN_A_TASK = 64
 _WIDE_TASK_VALUES = 2**23
 _WIDE_TASK_ROWS = 64
-_COLUMNS_IN_A_RUN = 8
 
 
 def even_cuts(length: int, most: int, start: int = 0) -> list[slice]:
@@ -48,20 +48,14 @@ def taken_pieces(values: Array, columns: Array) -> Iterator[tuple[Array, Array]]
         yield columns[cut], taken_columns(values, columns[cut])
 
 
-def taken_columns(values: Array, columns: Array) -> Array:
-    """`values[..., columns]`, which is several times quicker a run at a time, as the sea's are."""
-    runs = runs_in(columns)
-    if len(runs) == 1:
-        return values[..., runs[0]]
-    if _COLUMNS_IN_A_RUN * len(runs) > len(columns):
-        return values.take(columns, -1) if values.flags.c_contiguous else values[..., columns]
-    return np.concatenate([values[..., run] for run in runs], axis=-1)
-
-
-def runs_in(columns: Array) -> list[slice]:
-    """The runs of consecutive numbers among rising `columns`."""
-    edges = [0, *np.flatnonzero(np.diff(columns) != 1) + 1, len(columns)]
-    return [slice(columns[start], columns[stop - 1] + 1) for start, stop in pairwise(edges)]
+def taken_columns(values: Array, columns: Array, purpose: str = "taken") -> Array:
+    """`values[..., columns]` for rising columns, as a view or in the scratch for this `purpose`."""
+    if columns[-1] - columns[0] == len(columns) - 1:
+        return values[..., columns[0] : columns[-1] + 1]
+    if not values.flags.c_contiguous:  # `take` would first copy all of them.
+        return values[..., columns]
+    out = scratch(purpose, (*values.shape[:2], len(columns)), values.dtype)
+    return values.take(columns, 2, out, "clip")
 
 
 def regular(array: Values) -> Values:

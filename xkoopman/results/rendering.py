@@ -135,7 +135,9 @@ class _Chunk:
         paths, rows, some, *box = (
             np.atleast_1d(np.arange(n)[x]) for n, x in zip(shape, sides, strict=True)
         )
-        series = self.series.values.reshape(*shape[:3], -1)[np.ix_(paths, rows, some)]
+        series = self.series.values.reshape(*shape[:3], -1)
+        if not all(isinstance(side, slice) and side == slice(None) for side in sides[:3]):
+            series = series[np.ix_(paths, rows, some)]
         times = self.axis.positions(rows)[:, None] + self.axis.step * leads[some]
         columns: slice | Array = self.columns
         if not all(np.array_equal(x, np.arange(n)) for x, n in zip(box, self.space, strict=True)):

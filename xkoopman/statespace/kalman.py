@@ -59,9 +59,9 @@ class Observations(NamedTuple):
         present = ~np.isnan(self.anomalies[member])
         gappy, features = ~present.all(axis=1), present.shape[1]
         if self.overlaps is None:
-            return Coverage(
-                self.seasons, gappy.cumsum() * gappy, np.vstack([[1] * features, present[gappy]])
-            )
+            patterns, table = np.zeros(len(gappy), int), np.vstack([[1] * features, present[gappy]])
+            patterns[gappy] = np.arange(1, len(table))
+            return Coverage(self.seasons, patterns, table)
         partial = ~gappy & np.fromiter(map(np.ndim, self.overlaps[member]), bool)
         table = np.stack([np.eye(features), 0 * np.eye(features), *self.overlaps[member, partial]])
         return Coverage(self.seasons, np.where(partial, partial.cumsum() + 1, gappy), table)
@@ -79,13 +79,15 @@ class Passes(NamedTuple):
 
     @property
     def expected(self) -> Array:
-        """The conditional mean of x, which is x itself where that was seen."""
-        kalman, seasons, cross = self.gains.filter, self.gains.coverage.seasons, self.gains.cross
+        """The conditional mean of x, which is x itself in complete rows."""
+        kalman, rows = self.gains.filter, np.flatnonzero(self.gains.coverage.patterns)
+        seasons, r, u = self.gains.coverage.seasons[rows], self.r[rows], self.u[rows]
         a, c = Varying(kalman.system.A, seasons), Varying(kalman.system.C, seasons)
-        noises = Varying(kalman.noise[:, self.a.shape[1] :], seasons) @ np.hstack([self.r, self.u])
-        return np.asarray(
-            c @ (self.a + cross @ self.u) + cross.adjoint @ (a.adjoint @ self.r) + noises
-        )
+        cross = Varying(self.gains.cross.table, self.gains.cross.entries[rows])
+        noises = Varying(kalman.noise[:, r.shape[1] :], seasons) @ np.hstack([r, u])
+        expected = self.seen.astype(noises.dtype)
+        expected[rows] = c @ (self.a[rows] + cross @ u) + cross.adjoint @ (a.adjoint @ r) + noises
+        return expected
 
     @property
     def states(self) -> Array:

@@ -1,0 +1,50 @@
+"""What each special path earns. One that earns less than a fifth is not worth its code."""
+
+import os
+from importlib import import_module
+from unittest import mock
+
+import numpy as np
+from measure import in_turn, table
+
+
+def without(shortcut, module, setup, *arguments):
+    """The work of `module.setup(*arguments)`, with one `shortcut` turned off, or with None."""
+    empty = np.empty
+
+    def no_large_block(shape, *rest, **options):
+        return empty(0 if shape == 30 * 2**20 else shape, *rest, **options)
+
+    # The block is freed on import, so this module must not import the package before.
+    with mock.patch("numpy.empty", no_large_block if shortcut == "block" else empty):
+        from xkoopman.covariance import kernel
+        from xkoopman.execution import resources
+    if shortcut == "circles":
+        kernel.products_by_short_circles = kernel.products_by_lag
+    if shortcut == "scratch":
+        resources._MOST_BYTES = 0
+    return getattr(import_module(module), setup)(*arguments)
+
+
+def shortcuts(folder):
+    import out_of_core
+    import records
+
+    def row(title, shortcut, work, environment=()):
+        with mock.patch.dict(os.environ, environment):
+            kept, dropped = in_turn((without, None, *work), (without, shortcut, *work))
+        return title, f"{kept.seconds:.2g} s", f"**{dropped.seconds / kept.seconds:.2f}×**"
+
+    wide = "out_of_core", "ours", records.stored_sea(folder), out_of_core.WIDE
+    as_on_a_worker = {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    long_smooth = "after_a_fit", "one_series", True
+    rows = [
+        (
+            "short circles: 200,000 × 64, `delays=4`",
+            "circles",
+            ("in_memory", "ours", 200_000, 64, 4),
+        ),
+        ("scratch arrays: the wide field's `fit`, as on a worker", "scratch", wide, as_on_a_worker),
+        ("one large block freed on import: `smooth` of 1,000,000 steps", "block", long_smooth),
+    ]
+    table(("shortcut, and work", "with it", "without"), (row(*each) for each in rows))
