@@ -362,9 +362,8 @@ class Model:
         ('member', 'time', 'lat', 'lon')
         """
         draws = Draws(members, seed)
-        return cast(
-            "Data", forecasting.forecast(self._fit, data, draws.steps(steps), draws, forcing)
-        )
+        result = forecasting.forecast(self._fit, data, draws.steps(steps), draws, forcing)
+        return cast("Data", result)
 
     def spread(self, data: Data | Table, steps: int, *, forcing: Input | None = None) -> Data:
         """The standard deviation of `forecast`'s error against what will be measured.
@@ -427,9 +426,8 @@ class Model:
         >>> at_six_months = model.hindcast(ocean, 6).sel(lead=6)
         """
         draws = Draws(members, seed)
-        return cast(
-            "Data", forecasting.hindcast(self._fit, data, draws.steps(steps), draws, forcing)
-        )
+        result = forecasting.hindcast(self._fit, data, draws.steps(steps), draws, forcing)
+        return cast("Data", result)
 
     def simulate(
         self,

@@ -80,3 +80,19 @@ def test_format_3_has_its_idle_cells_set_aside(tmp_path):
         xr.testing.assert_allclose(model.forecast(data, 3), fresh.forecast(data, 3), atol=0.02)
         updated = (each.gram.update(data[600:]).solve(2).eigenvalues for each in (model, fresh))
         xr.testing.assert_allclose(*updated, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["4.nc", "4.zarr"])
+def test_format_4(name):
+    """Fitted like 3-idle.nc."""
+    model, data = xk.open_model(FORMATS / name), with_idle_cells(record())
+    fresh = fit_with_idle_cells(record())
+    np.testing.assert_allclose(model.eigenvalues[0], 0.723923565573 + 0.452857888266j, rtol=1e-9)
+    np.testing.assert_allclose(model.forecast(data, 1)[0, 1, 0], 20.458511404164, rtol=1e-9)
+    assert repr(model) == repr(fresh)
+    for result in (
+        lambda m: m.spread(data, 3),
+        lambda m: m.smooth(data),
+        lambda m: m.gram.update(data[600:]).solve(2).eigenvalues,
+    ):
+        xr.testing.assert_allclose(result(model), result(fresh), atol=1e-7)

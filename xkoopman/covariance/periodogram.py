@@ -29,20 +29,14 @@ def periodogram(series: Array, is_real: bool) -> tuple[Array, Array]:
     def density(lagged: Array) -> Array:
         return np.asarray(np.fft.fftshift(np.fft.fft(lagged, axis=0).real.mean(axis=1)[::2]))
 
-    autocovariance, frequencies = (
-        covariances(np.where(present, series - mean, 0)),
-        _frequencies(length),
-    )
+    autocovariance = covariances(np.where(present, series - mean, 0))
+    frequencies = _frequencies(length)
     smooth = _smoothed(density(autocovariance), frequencies)
     if not present.all():
         whole = covariances(np.ones((1, length, 1))).real
         shares = covariances(present.astype(float)).real / np.maximum(whole, 1e-12)
-        autocovariance = (
-            autocovariance / np.maximum(shares, 0.05 * shares[0] + 1e-12) * (whole > 1e-9)
-        )
-        smooth = np.maximum(
-            _smoothed(density(autocovariance), frequencies), _LEAST_OF_THE_LEAK * smooth
-        )
+        corrected = autocovariance / np.maximum(shares, 0.05 * shares[0] + 1e-12) * (whole > 1e-9)
+        smooth = np.maximum(_smoothed(density(corrected), frequencies), _LEAST_OF_THE_LEAK * smooth)
     shown = frequencies > 0 if is_real else frequencies != 0
     return frequencies[shown], smooth[shown]
 

@@ -194,10 +194,8 @@ def _slow_mode(evidence: Evidence) -> Advice | None:
         return None
     rate = np.log(np.abs(eigenvalues[slow]).max()) / evidence.clock.time_step
     lasts = f"lasts {_rounded(-1 / rate)} {{}}" if rate < 0 else "does not decay"
-    degree, cure = (
-        evidence.anomalies.detrend + 1,
-        " Pass {detrend} to remove one of the next degree.",
-    )
+    degree = evidence.anomalies.detrend + 1
+    cure = " Pass {detrend} to remove one of the next degree."
     return Advice(
         f"A leading mode does not oscillate, and {lasts}. The record is too short to tell that "
         f"from a trend.{cure if degree <= thresholds.HIGHEST_DEGREE else ''}",
@@ -232,9 +230,8 @@ def _false_growth(evidence: Evidence) -> Advice | None:
     Growth that would hardly show within the record is only a neutral mode's scatter. Automatic
     settings need no warning, as they were chosen for forecasts that hold such modes neutral.
     """
-    notable = np.abs(evidence.fitted.modes.eigenvalues) > max(
-        np.exp(1 / evidence.sums.count), _GROWING
-    )
+    least_modulus = max(np.exp(1 / evidence.sums.count), _GROWING)
+    notable = np.abs(evidence.fitted.modes.eigenvalues) > least_modulus
     notable &= evidence.variance > thresholds.NOTABLE_MODE
     given = [name for name in ("delays", "rank") if name not in evidence.automatic]
     if not (given and notable.any() and (notable & evidence.accidental).any()):

@@ -67,9 +67,8 @@ class Estimate:
     @cached_property
     def seasons(self) -> SeasonalEstimate | None:
         """The seasonal dynamics, if the sums hold any harmonics."""
-        return (
-            SeasonalEstimate.of(self.solver, self.modes) if self.moments.window.harmonics else None
-        )
+        is_seasonal = self.moments.window.harmonics
+        return SeasonalEstimate.of(self.solver, self.modes) if is_seasonal else None
 
     def annual_model(self, neutral: Array) -> StateSpace:
         """Return the annual-mean model, with the `neutral` modes held on the unit circle."""

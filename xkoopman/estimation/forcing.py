@@ -92,7 +92,6 @@ def likeness(moments: Moments) -> tuple[float, float]:
 def novelty(moments: Moments) -> Array:
     """Return the share of each input's variance that its own later values do not explain."""
     first = moments.window.inputs(0, 1)
-    residual, whole = (
-        diagonal(x.gram(first, first)[0]) for x in (given_forcing(moments, 1), moments)
-    )
+    residual = diagonal(given_forcing(moments, 1).gram(first, first)[0])
+    whole = diagonal(moments.gram(first, first)[0])
     return np.asarray(residual * reciprocal(whole))

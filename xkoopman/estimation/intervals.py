@@ -96,10 +96,7 @@ class ErrorBars:
             short = widths.too_slow | (noisy & (steps < 2 * self.sums.window.span))
         if not (short.any() and (simulated := self._by_simulation(level))):
             return Intervals(growth, angle, none, noisy & ~short, short)
-        growth, angle = (
-            np.where(short, simulated.growth, growth),
-            np.where(short, simulated.angle, angle),
-        )
+        growth, angle = np.where(short, [simulated.growth, simulated.angle], [growth, angle])
         return Intervals(growth, angle, short, np.where(short, simulated.unmatched, noisy), none)
 
     def _by_simulation(self, level: float) -> HalfWidths | None:

@@ -102,9 +102,8 @@ def simulated_scatter(eigenvalues: Array, replicates: list[Array], level: float)
     distances[np.eye(len(distances), dtype=bool) | twins] = np.inf
     reach = np.minimum(distances.min(axis=1) / 2, np.abs(eigenvalues))
     unmatched = ~(np.median(np.abs(matched - eigenvalues), axis=0) < reach)
-    changes = logarithm(
-        np.divide(matched, eigenvalues, out=np.ones_like(matched), where=~unmatched)
-    )
+    ratios = np.divide(matched, eigenvalues, out=np.ones_like(matched), where=~unmatched)
+    changes = logarithm(ratios)
     growth, angle = (simulated_half_width(each, level) for each in changes)
     growth[unmatched] = angle[unmatched] = np.inf
     return HalfWidths(growth, angle, unmatched, np.zeros_like(unmatched))

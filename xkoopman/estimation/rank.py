@@ -83,12 +83,10 @@ def _error_weights(closed_loop: Array, gain: Array, output: Array, taps: Array, 
     """
     ranks, features, _ = output.shape
     steps = span - 1 - taps.shape[-1] // features
-    observability, power = (
-        output[:, None],
-        closed_loop,
-    )  # It grows to [C, C L, C L², …] by doubling.
+    # This grows to [C, C L, C L², …] by doubling.
+    observability, power = output[:, None], closed_loop
     while observability.shape[1] <= steps:
-        later = (observability.reshape(ranks, -1, len(closed_loop[0])) @ power).reshape(
+        later = (observability.reshape(ranks, -1, power.shape[-1]) @ power).reshape(
             observability.shape
         )
         observability, power = np.concatenate([observability, later], axis=1), power @ power

@@ -127,9 +127,8 @@ class Solver:
         ridge = np.where(ridge > 0, ridge, 1)[:, None, None] * np.eye(w.shape[1])
         weights = adjoint(np.linalg.solve(covariance + ridge, w))
         inverse = np.linalg.solve(weights @ w, weights)
-        return np.asarray(
-            inverse + (np.eye(rank) - inverse @ w) @ adjoint(w)
-        )  # This mends rounding.
+        # One step of refinement mends the rounding.
+        return np.asarray(inverse + (np.eye(rank) - inverse @ w) @ adjoint(w))
 
     def _projector(self, rank: int, coordinates: Array | None = None) -> Array:
         """Return the inverse of S, times W* or another left inverse of W."""
@@ -216,9 +215,8 @@ class Solver:
         instrument = self._dual if self._robust else window.samples(window.span - 1, window.span)
         if not self._robust:
             v = moments.gram(instrument, window.now) @ w
-        variances = (adjoint(w) @ self._covariance @ w) * (
-            adjoint(v) @ moments.covariance(instrument) @ v
-        )
+        variances = adjoint(w) @ self._covariance @ w
+        variances = variances * (adjoint(v) @ moments.covariance(instrument) @ v)
         covariance = adjoint(w) @ moments.gram(window.now, instrument) @ v
         correlation = (np.abs(covariance) * inverse_root(variances.real, 0))[:, 0, 0]
         clear = correlation > noise_edge(moments, window.now.size, self._dual.size)

@@ -99,9 +99,7 @@ class _Folds:
         if len(by_fold) < count - 1:
             return None
         width = min(max(map(len, by_fold)), _MOST_ORIGINS // count)
-        origins = np.stack(
-            [each[np.linspace(0, len(each) - 1, width).astype(int)] for each in by_fold]
-        )
+        origins = np.stack([x[np.linspace(0, len(x) - 1, width).astype(int)] for x in by_fold])
         leads = 2 ** np.arange((longest + 1).bit_length())
         return cls(window, values - np.nanmean(values, axis=0), links, fold, origins, leads)
 

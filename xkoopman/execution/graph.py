@@ -116,9 +116,8 @@ class _Builder:
             needs = sorted(node.dependencies - {key}, key=str)
             inputs: dict[Key, Any] = {each: self._copy(each, after) for each in needs}
             new = self._copies[key] = self._new_key("read")
-            self.tasks[new] = Task(
-                new, plan.after, TaskRef(after), node.substitute(inputs, key=new)
-            )
+            renamed = node.substitute(inputs, key=new)
+            self.tasks[new] = Task(new, plan.after, TaskRef(after), renamed)
         elif key not in self._copies and key in self._sources:
             self.tasks[key] = self._sources[key]
         return self._copies.get(key, key)
@@ -164,9 +163,8 @@ def compute(step: Step[Result], advance: Advance | None = None) -> Result:
         schedule = dask.threaded.get
     if lazy and (client := _client_behind(schedule)):
         with _leaving_the_workers_pool():
-            return cast(
-                "Result", _on_cluster(client, graph, result, markers, advance or plan.ignore)
-            )
+            value: Result = _on_cluster(client, graph, result, markers, advance or plan.ignore)
+            return value
     # A list of our own keeps the callbacks of fits in other threads apart.
     listen = None, None, None, lambda key, *_: advance and advance(markers.get(key, 0)), None
     options = {"callbacks": [*Callback.active, listen] if lazy else [listen]}

@@ -76,9 +76,8 @@ def _holes_cost_much(survey: Survey, summed: Summed) -> bool:
         return False
     unbroken = Extent(summed.usable, summed.runs - summed.holes, summed.sums.window.measured)
     windows_lost = summed.holes * 2 * (rule_of_thumb(unbroken) + 1)
-    return (
-        not survey.job.options.seasonal and windows_lost > thresholds.WINDOWS_LOST * summed.usable
-    )
+    costly = windows_lost > thresholds.WINDOWS_LOST * summed.usable
+    return costly and not survey.job.options.seasonal
 
 
 def _too_smooth(job: Job, moments: Moments) -> bool:

@@ -85,9 +85,7 @@ class Job:
 
     def with_intake(self, intake: Intake) -> "Job":
         """Return the job with a newer intake in the place of the one that has its title."""
-        intakes = {
-            role: intake if x.title == intake.title else x for role, x in self.intakes.items()
-        }
+        intakes = {k: intake if x.title == intake.title else x for k, x in self.intakes.items()}
         return replace(self, intakes=intakes)
 
     def records(self) -> dict[Role, Record]:
@@ -167,9 +165,8 @@ def source_intake(data: Intake, source: Input, clock: Clock, fitted: Grid | None
     """Return the intake of a dual's source, on the same times and members as the `data`."""
     space = (dim for field in (fitted or data.grid).fields for dim in field.dims)
     taken = [*data.members, *data.points, *space]
-    record, dim = as_record(
-        source, None, taken, data.dim, clock.kind == "date", "The dual's source"
-    )
+    has_dates = clock.kind == "date"
+    record, dim = as_record(source, None, taken, data.dim, has_dates, "The dual's source")
     return data.beside(record, dim, clock, fitted)
 
 

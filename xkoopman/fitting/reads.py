@@ -265,9 +265,8 @@ def _screened(
     intake, scaling = job.intakes[role], job.scalings[role]
     grid = screening.settled_grid(intake, inspection)
     screening.screen_values(intake, inspection)
-    preparation = Preparation.fitted(inspection.statistics, scaling).setting_aside(
-        scaling.weightless
-    )
+    preparation = Preparation.fitted(inspection.statistics, scaling)
+    preparation = preparation.setting_aside(scaling.weightless)
     if role == "forcing":
         screening.refuse_idle_inputs(intake, preparation, bool(job.anomalies))
     screening.refuse_lifeless(intake.title, preparation, bool(job.anomalies))

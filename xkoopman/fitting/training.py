@@ -98,11 +98,8 @@ class Training:
     def oversampling(self) -> float:
         """The rows for each independent one, if the dual's gap clears a smoothing of the record."""
         smoothing = self.choices.smoothing
-        return (
-            smoothing.steps / 2
-            if smoothing and smoothing.is_cleared_by(self.window.dual_lag)
-            else 1.0
-        )
+        cleared = smoothing and smoothing.is_cleared_by(self.window.dual_lag)
+        return smoothing.steps / 2 if smoothing and cleared else 1.0
 
     def with_cells_set_aside(self, matrix: Array, of_dual: bool) -> Array:
         """Return a matrix on the observable, or on it and its dual, with zeros for those cells."""

@@ -78,19 +78,15 @@ def fitted_points(
             tiles = zip(columns, inspection.tiles.values(), strict=True)
             whole = side_by_side(tiles, sum(map(len, columns)), single=False)
             inspection = Inspection({(): whole}, inspection.extremes, 0)
-        statistics, of_variables = (
-            inspection.statistics,
-            inspection.of_variables(scalings[role].sizes, rows),
-        )
+        statistics = inspection.statistics
+        of_variables = inspection.of_variables(scalings[role].sizes, rows)
         extremes |= {(role, variable): each for variable, each in of_variables.items()}
         if missing == "raise":
             refuse_missing(statistics.count[statistics.alive] < rows)
         true = preparations[role] = Preparation.fitted(statistics, scalings[role])
         if guessed:
-            own, shifts = (
-                np.concatenate(columns),
-                np.hstack([x.preparations[role].baseline[0] for x in guessed]),
-            )
+            own = np.concatenate(columns)
+            shifts = np.hstack([x.preparations[role].baseline[0] for x in guessed])
             spread = np.sqrt(true.variance[own])
             if (np.abs(statistics.mean[own] - shifts) > _FAR_SHIFT * spread)[spread > 0].any():
                 raise DataError(
@@ -117,8 +113,7 @@ def correction(
     offset = channels("baseline", batch.preparations) - channels("baseline")
     if window == sliding.settings.window:
         factors = np.hstack([scale, np.ones_like(scale)]) if window.masked else scale
-        return factors[..., None] * np.eye(factors.shape[1]), Batch(
-            batch.points, true, offset * scale
-        )
+        matrix = factors[..., None] * np.eye(factors.shape[1])
+        return matrix, Batch(batch.points, true, offset * scale)
     parts = (each[..., None] * np.eye(scale.shape[1]) for each in (scale, (offset - fill) * scale))
     return np.concatenate(list(parts), axis=2), Batch(batch.points, true, fill * scale)

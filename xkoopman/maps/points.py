@@ -72,9 +72,8 @@ def fit_points(
     for index in () if one_read else boxes:
         inspections = by_name({k: _inspection(v, axis, regions[index]) for k, v in records.items()})
         fitted[index] = Shared(Call(batching.fitted_points, inspections, [], *about))
-    first_pass = (
-        None if one_read else Shared[None](Call(plan.ignore, list(fitted.values()) if lazy else []))
-    )
+    awaited = list(fitted.values()) if lazy else []
+    first_pass = None if one_read else Shared[None](Call(plan.ignore, awaited))
 
     groups = _groups_of_spans(sliding, 1 if lazy else _SPANS_AT_A_TIME)
     steps: _ByBox = {}
@@ -100,9 +99,8 @@ def fit_points(
                 needed = [Call(Sliding.needed, shared, leaf, some) for leaf in held]
                 by_member.append(Fold(join_batches, needed, WIDE_FOLD))
             place = some, tuple(sizes_of(box)), window
-            steps[at, *index] = Shared(
-                Call(_solve, by_member, batches, true, *place, shared, solving)
-            )
+            solved = Call(_solve, by_member, batches, true, *place, shared, solving)
+            steps[at, *index] = Shared(solved)
     validities = {role: each.validities for role, each in records.items()}
     check = Call(_screen, [Call(getitem, each, 1) for each in fitted.values()], validities)
     chunks = [sizes_of([some for some, _ in groups]), *map(sizes_of, cuts)]
@@ -164,9 +162,8 @@ def _leaves(
             gate = Shared(Call(plan.ignore, gate, leaves[-_REGIONS_AHEAD][1]))
         reads = {k: Call(_possible, x.read(region, not gate, gate)) for k, x in records.items()}
         place = axis.rows(region.rows), region.corner
-        leaves.append(
-            (region.rows, Shared(Call(Sliding.of_region, sliding, by_name(reads), batches, *place)))
-        )
+        summed = Call(Sliding.of_region, sliding, by_name(reads), batches, *place)
+        leaves.append((region.rows, Shared(summed)))
     return leaves
 
 
@@ -216,7 +213,6 @@ def _solve(
                 origin = origin * scales[:, : window.channels]
             moments = Moments(added, window, origin, solving.center)
             solved = solving(moments, np.resize(varies, len(origin))).reshape(-1, size)
-            results[some.start - spans.start :][: len(solved), batch.points[alive]] = solved[
-                :, alive
-            ]
+            rows = slice(some.start - spans.start, some.stop - spans.start)
+            results[rows, batch.points[alive]] = solved[:, alive]
     return results.reshape(len(results), *shape)

@@ -100,9 +100,8 @@ class Sliding:
                 own = {role: RegionValues(x.values[:, :span], {}) for role, x in own.items()}
             rows = axis.rows(slice(own["data"].values.shape[1]))
             summed = sum_region(own, batch.preparations, batch.origin, rows, self.settings, corner)
-            sums.append(
-                BatchSums(summed.stretch, self._powers(own["data"], batch, rows, corner[1]))
-            )
+            powers = self._powers(own["data"], batch, rows, corner[1])
+            sums.append(BatchSums(summed.stretch, powers))
             for role, inspection in summed.inspections.items():
                 tiles[role][number,] = inspection.statistics
         return sums, {role: Inspection(tiles[role], x.extremes, 0) for role, x in read.items()}
@@ -144,9 +143,8 @@ class Sliding:
         assert self.rescaling
         own = [self.single_rows.within(each.powers, some) for each in by_member]
         powers = dict(sorted(merge_by_key(own, total).items()))
-        added = self.single_rows.added(
-            np.array(list(powers)), np.stack(list(powers.values())), some
-        )
+        blocks, terms = np.array(list(powers)), np.stack(list(powers.values()))
+        added = self.single_rows.added(blocks, terms, some)
         count, sums, squares = np.moveaxis(added, 2, 0)
         per_value = reciprocal(count.real)
         variance = np.maximum(squares.real * per_value - np.abs(sums * per_value) ** 2, 0)

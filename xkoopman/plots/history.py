@@ -170,15 +170,13 @@ class History:
 
         def in_the_cell(result: Labelled) -> Array:
             array = result[field.name] if isinstance(result, xr.Dataset) else result
-            return array.isel(
-                cell | dict.fromkeys(self.data.intake.members, 0), missing_dims="ignore"
-            ).values
+            first_member = dict.fromkeys(self.data.intake.members, 0)
+            return array.isel(cell | first_member, missing_dims="ignore").values
 
         try:
             with noting_warnings(quiet=True):
-                mean = in_the_cell(
-                    forecasting.forecast(self.data.fit, data, steps, Draws(), self.forcing)
-                )
+                result = forecasting.forecast(self.data.fit, data, steps, Draws(), self.forcing)
+                mean = in_the_cell(result)
                 spread = in_the_cell(forecasting.spread(self.data.fit, data, steps, None))
         except DataError:
             return None

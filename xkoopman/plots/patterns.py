@@ -84,10 +84,8 @@ class Patterns:
         fitted, parts = self._fit, []
         if hidden:
             count = int(chosen(self._fit, hidden).sum())
-            parts.append(
-                f"{count} of {fitted.rank} modes, with "
-                f"{percent(variance_shares(self._fit)[hidden].sum())} of the variance"
-            )
+            share = percent(variance_shares(fitted)[hidden].sum())
+            parts.append(f"{count} of {fitted.rank} modes, with {share} of the variance")
         if self._hidden_panels:
             parts.append(
                 f"the last {self._hidden_panels} of {len(self._arrays)} panels of variables"

@@ -96,10 +96,7 @@ def draw_power(
 
 def _slowest(fit: Fit) -> float:
     """The frequency below which the model's spectrum is flat, or the record says nothing."""
-    eigenvalues, least = (
-        fit.stationary_annual.eigenvalues,
-        1 / fit.training.sums.length,
-    )
+    eigenvalues, least = fit.stationary_annual.eigenvalues, 1 / fit.training.sums.length
     cycles = np.abs(np.angle(eigenvalues)) / (2 * np.pi)
     flat = min(
         cycles[cycles > least].min(initial=1) / 4, (1 - np.abs(eigenvalues)).min() / 12, 0.02

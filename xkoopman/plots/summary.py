@@ -40,11 +40,8 @@ def draw_summary(fit: Fit, data: Input | None, forcing: Input | None) -> Figure:
     ranked, history, own = by_importance(fit), None, None
     if data is not None:
         with noting_warnings(quiet=True):  # the fit's own are on the page
-            whole = (
-                NewData(fit, *training.take(data))
-                if forcing is None
-                else NewData.of(fit, data, forcing)
-            )
+            alone = forcing is None
+            whole = NewData(fit, *training.take(data)) if alone else NewData.of(fit, data, forcing)
             recent = whole.last(min(_MOST_STEPS, _MOST_VALUES // training.window.features**2))
             observed = np.asarray(recent.observed("pairwise"))
         history = History(whole, ranked[0], observed, forcing)
@@ -56,11 +53,8 @@ def draw_summary(fit: Fit, data: Input | None, forcing: Input | None) -> Figure:
     lines = [*_text(display.report(training, fit, wait=True)), *_warnings(fit)]
     line_height = 1.45 * rcParams["font.size"] / 72
     heights = {"text": (len(lines) + 1.2) * line_height, "spectra": _SPECTRA}
-    patterns = (
-        Patterns(fit, highest=1.6, table=table)
-        if training.data.preparation.kept.sum() > 1
-        else None
-    )
+    is_field = training.data.preparation.kept.sum() > 1
+    patterns = Patterns(fit, highest=1.6, table=table) if is_field else None
     if patterns:
         patterns.arrange(ranked, min(_PATTERNS, _TALLEST - sum(heights.values()) - _HISTORY - 0.3))
         heights["patterns"] = patterns.height + 0.3 * bool(patterns.left_out(ranked))

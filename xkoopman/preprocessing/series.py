@@ -133,9 +133,8 @@ def _series(share: _Share, columns: int, missing: str) -> Array:
     if missing == "raise":
         refuse_missing(gappy)
     if missing != "pairwise":
-        return np.where(
-            usable_rows(share.absent, columns, missing)[..., None], share.filled, np.nan
-        )
+        usable = usable_rows(share.absent, columns, missing)
+        return np.where(usable[..., None], share.filled, np.nan)
     if not share.hidden.size:
         return share.present
     # The components follow by least squares. One that the present cells hardly show is missing.
@@ -155,9 +154,7 @@ def _observed(share: _Share, columns: int, missing: str, dtype: np.dtype) -> Arr
         overlaps = _overlaps(share, partial)
         regular = overlaps + _NULL_OVERLAP * np.eye(overlaps.shape[1])
         components = np.linalg.solve(regular, share.present[partial][..., None])[..., 0]
-        observed["values"][partial], observed["values"][share.absent == columns] = (
-            components,
-            np.nan,
-        )
+        observed["values"][partial] = components
+        observed["values"][share.absent == columns] = np.nan
         observed["overlaps"][partial] = np.fromiter(overlaps, object, len(overlaps))
     return observed[..., None]

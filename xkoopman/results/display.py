@@ -124,14 +124,9 @@ def _settings(training: Training, fit: Fit | None) -> list[str]:
         "powers": (window.powers, 1),
         "source": ("source" if window.source_features else None, None),
     }
-    dual = ", ".join(
-        f"{name}={value}" for name, (value, usual) in of_dual.items() if value != usual
-    )
-    return (
-        [*texts, f"dual=xk.Dual({dual})"]
-        if dual and window.has_dual and method == "robust"
-        else texts
-    )
+    dual = ", ".join(f"{name}={x}" for name, (x, usual) in of_dual.items() if x != usual)
+    has_dual = dual and window.has_dual and method == "robust"
+    return [*texts, f"dual=xk.Dual({dual})"] if has_dual else texts
 
 
 def _memory(table: xr.Dataset, clock: Clock) -> str:
@@ -185,8 +180,7 @@ def as_html(contents: Report) -> str:
     html = "".join(f"<div><b>{name}:</b> {text}</div>" for name, text in facts.items())
     if contents.table:
         body = "".join(line(row, "td") for row in contents.table[1:])
-        html += (
-            f"<table><thead>{line(contents.table[0], 'th')}</thead><tbody>{body}</tbody></table>"
-        )
+        head = line(contents.table[0], "th")
+        html += f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
     html += "".join(f"<div><small>{escape(note)}</small></div>" for note in contents.notes)
     return f"<div><div><code>{contents.title}</code></div>{html}</div>"

@@ -39,10 +39,9 @@ def hindcast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | 
     shape = origins.width, fit.model.K.dtype
     starts = in_stretches(observed, data.forced, data.axis, origins, stretches, *shape)
     arrays = _values(data, starts, steps, draws, from_each_row=True)
+    order = intake.dim, "lead", *draws.dims, ...
     variables = [
-        intake.along_time(array, ("lead", *field.dims, *draws.dims)).transpose(
-            intake.dim, "lead", *draws.dims, ...
-        )
+        intake.along_time(array, ("lead", *field.dims, *draws.dims)).transpose(*order)
         for array, field in zip(arrays, intake.grid.fields, strict=True)
     ]
     taken = "lead_time" in {*dimensions.names_in(intake.data), intake.grid.fields[0].name}
@@ -68,9 +67,8 @@ def spread(fit: Fit, given: Input, steps: int, forcing: Input | None) -> Labelle
     covariances = passes.trajectories(origin, end, trajectory, layout, lazy)
     rendering = AsVariances(fit.training.data.preparation, fit.outside, power=0.5)
     dtypes, kept = [np.dtype(float)] * len(grid.fields), (bool(data.intake.members), False, True)
-    return _after(
-        data, on_grid(covariances, end, rendering, grid, dtypes, kept, lazy), steps, Draws()
-    )
+    arrays = on_grid(covariances, end, rendering, grid, dtypes, kept, lazy)
+    return _after(data, arrays, steps, Draws())
 
 
 def _with_forcing_to_come(data: NewData, given: Input | None, steps: int) -> NewData:

@@ -49,9 +49,8 @@ def _part_of_modes(data: NewData, amplitudes: Values, mask: Array) -> Labelled:
     """Return the part of the data in the modes of a `mask`, from their unforced amplitudes."""
     fit = data.fit
     series = amplitudes @ (fit.modes.right[: len(fit.mean)] * mask).T + fit.mean
-    return data.like(
-        series + data.drive.series(data.axis.positions(), mask) if data.drive else series
-    )
+    forced = data.drive.series(data.axis.positions(), mask) if data.drive else None
+    return data.like(series if forced is None else series + forced)
 
 
 def smooth(

@@ -109,10 +109,8 @@ def as_quantity(result: Labelled, long_name: str, units: Callable[[str], str]) -
     """Return the result with the attributes of a quantity whose `units` follow from the data's."""
     for each in result.values() if isinstance(result, xr.Dataset) else [result]:
         kept = {key: each.attrs[key] for key in ("grid_mapping",) if key in each.attrs}
-        each.attrs = kept | {
-            "long_name": long_name,
-            "units": units(str(each.attrs.get("units", ""))),
-        }
+        its_units = units(str(each.attrs.get("units", "")))
+        each.attrs = kept | {"long_name": long_name, "units": its_units}
     return result
 
 

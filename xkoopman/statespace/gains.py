@@ -58,9 +58,8 @@ class KalmanFilter:
         """The joint covariance [[K Σ K*, K Σ], [Σ K*, Σ]] of the noises, in each season."""
         system, shared = self.system, self.system.K @ self.system.noise
         sigma = system.noise + np.diag(_RIDGE * self.variances + self.added_noise)
-        return np.block(
-            [[system.state_noise + _RIDGE * system.P, shared], [adjoint(shared), sigma]]
-        )
+        state_noise = system.state_noise + _RIDGE * system.P
+        return np.block([[state_noise, shared], [adjoint(shared), sigma]])
 
     @cached_property
     def _forgetting_rate(self) -> float:
@@ -202,9 +201,8 @@ class Gains(NamedTuple):
         system, gain, now = self.filter.system, self.gain.table[entries], np.array(0)
         if system.cycle:
             slots, rows = np.divmod(np.arange(len(gain)) + (entries.start or 0), self.filter.block)
-            now = self.coverage.seasons.take(
-                self.blocks[slots] * self.filter.block + rows, mode="clip"
-            )
+            rows += self.blocks[slots] * self.filter.block
+            now = self.coverage.seasons.take(rows, mode="clip")
         return np.asarray(system.A[now] - _times(gain, system.C[now]))
 
     def errors(self, rows: Array) -> Array:

@@ -56,11 +56,8 @@ def trajectories(
     room = CHUNK_VALUES // (layout.leads * max(layout.width, layout.least_width))
     paths = sizes_of(even_cuts(layout.paths, room))
     longest = min(room, max(origins.chunks[1])) if is_lazy(origins) else room
-    rows = (
-        even_cuts(axis.length, room // max(paths))
-        if layout.random
-        else regular_cuts(axis.length, longest)
-    )
+    cuts, most = (even_cuts, room // max(paths)) if layout.random else (regular_cuts, longest)
+    rows = cuts(axis.length, most)
     together = room // (layout.paths * max(sizes_of(rows)))
     groups = list(product(even_cuts(record.members, together), paths))
     sizes = [(members.stop - members.start) * count for members, count in groups]

@@ -74,8 +74,6 @@ class Forced(NamedTuple):
         The members share out the range from 0 to 1, and each of the `places` picks one of them.
         """
         members, rows = (places * len(self.series)).astype(int), self.axis.rows_at(times)[0]
-        series = self.series[
-            members[: len(places) if len(self.series) > 1 else 1, None, None], rows
-        ]
+        series = self.series[members[: None if len(self.series) > 1 else 1, None, None], rows]
         unknown = np.logical_or.accumulate(np.isnan(series) | (rows < 0)[..., None], axis=2)
         return np.where(unknown, np.nan, series)

@@ -71,9 +71,8 @@ class AmplitudeMaps(NamedTuple):
         # One record cannot tell how the modes' own random pushes correlate, so they are taken as
         # independent. That gives E A* between any two modes, and C E A* = Σ K* gives its diagonal.
         damping = 1 - outer(eigenvalues, eigenvalues)
-        lagged_error = (
-            -mode_noise * reciprocal(damping, np.abs(damping) > 1e-9) * eigenvalues.conj()
-        )
+        lagged_error = -mode_noise * reciprocal(damping, np.abs(damping) > 1e-9)
+        lagged_error = lagged_error * eigenvalues.conj()
         np.fill_diagonal(lagged_error, 0)
         whitening = root(precision(sigma, diagonal(sigma)))
         patterns = whitening @ system.patterns

@@ -149,9 +149,8 @@ class StateSpace:
         series = series.astype(np.result_type(series, self.K), copy=False)
         if states.size * (rank + 8) < min(_FEW_PATHS, steps):
             for row, path in np.ndindex(states.shape[:2]):
-                series[:, row, path] = self._path(
-                    states[row, path], series[:, row, path], seasons[row]
-                )
+                noise = series[:, row, path]
+                noise[...] = self._path(states[row, path], noise, seasons[row])
         else:
             a, c, k, roots = (x.swapaxes(1, 2) for x in (self.A, self.C, self.K, self._noise_root))
             for values, now in zip(series, seasons.T if self.cycle else [0] * steps, strict=True):

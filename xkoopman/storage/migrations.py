@@ -48,9 +48,8 @@ def with_cells_set_aside(training: Training, fit: Fit | None) -> tuple[Training,
     if preparation.weightless.any() and preparation.eofs is None:
         first, covariance = window.samples(0, 1), np.zeros((training.cells,) * 2, training.dtype)
         gram = sums.moments().gram(first, first)[0].conj()
-        covariance[np.ix_(preparation.kept, preparation.kept)] = (
-            gram.real if training.is_real else gram
-        )
+        kept = np.ix_(preparation.kept, preparation.kept)
+        covariance[kept] = gram.real if training.is_real else gram
         preparation = preparation.with_loadings(covariance)
     shown = {role: each.preparation.shown for role, each in training.grids.items()}
     channels = window.channels_of(shown | {"data": preparation.shown}) > 0
