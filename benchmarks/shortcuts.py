@@ -40,9 +40,9 @@ def shortcuts(folder):
     long_smooth = "after_a_fit", "one_series", True
     rows = [
         (
-            "short circles: 200,000 × 64, `delays=4`",
+            "short circles: 100,000 × 200, `delays=2`",
             "circles",
-            ("in_memory", "ours", 200_000, 64, 4),
+            ("in_memory", "ours", 100_000, 200, 2),
         ),
         ("scratch arrays: the wide field's `fit`, as on a worker", "scratch", wide, as_on_a_worker),
         ("one large block freed on import: `smooth` of 1,000,000 steps", "block", long_smooth),

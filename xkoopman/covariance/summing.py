@@ -81,11 +81,14 @@ def sum_windows(
 
 
 def window_regions(
-    records: Mapping[Role, Record], window: Window, points: tuple[slice, ...] = ()
+    records: Mapping[Role, Record],
+    window: Window,
+    points: tuple[slice, ...] = (),
+    most_rows: int = PIECE_VALUES,
 ) -> list[list[Region]]:
     """Return regions for `sum_windows` that are several windows long."""
-    fewest = _WINDOWS_IN_A_PIECE * window.span
-    return regions_in_time(records.values(), fewest_rows=fewest, points=points)
+    values = min(PIECE_VALUES, most_rows * point_count(points))
+    return regions_in_time(records.values(), values, _WINDOWS_IN_A_PIECE * window.span, points)
 
 
 def sum_prepared(

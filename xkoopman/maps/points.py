@@ -32,6 +32,7 @@ from xkoopman.records.validity import Validity
 _SUM_VALUES = 2**20  # for the points of one task
 _IN_MEMORY_VALUES, _FEWEST_POINTS = 2**20, 64
 _SPANS_AT_A_TIME = 256
+_BLOCKS_IN_A_REGION = 2048  # Each block of sliding spans keeps sums of its own.
 _REGIONS_AHEAD = 8  # A second pass works on this many regions at a time, for each box of points.
 
 _ByBox = dict[tuple[int, ...], Step[Any]]
@@ -66,7 +67,8 @@ def fit_points(
         most = min(most, max(_IN_MEMORY_VALUES // values, _FEWEST_POINTS))
     cuts, shared = point_cuts(data, most), Shared(sliding)
     boxes = dict(zip(np.ndindex(*map(len, cuts)), product(*cuts), strict=True))
-    regions = {index: window_regions(records, window, box) for index, box in boxes.items()}
+    most_rows = _BLOCKS_IN_A_REGION * data.length // len(sliding.spans.blocks.edges)
+    regions = {at: window_regions(records, window, box, most_rows) for at, box in boxes.items()}
     about = scalings, settings.missing, data.members * data.length
     fitted: _ByBox = {}
     for index in () if one_read else boxes:
