@@ -11,22 +11,33 @@ from bare_fits import has_period, seconds
 
 import xkoopman as xk
 
-SETTING = r'\b(\w+)=(xk\.Dual\(.*?\)|"\w+"|\w+)'
+SETTING = r'\b(\w+)=(xk\.Dual\(.*?\)|["\']\w+["\']|\w+)'
 PLAIN_ENDS = "too short|only noise"
 
 
 def followed(data, **options):
     """The model at the end of its warnings' cures, those cures, and the warnings that are left."""
-    while True:
+    return followed_with_data(data, **options)[1:]
+
+
+def followed_with_data(data, **options):
+    """The same, after the data as the cures have left it. A cure is a setting, or else a call."""
+    for _ in range(12):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", xk.KoopmanWarning)
             model = xk.fit(data, **options)
-        messages = [str(each.message) for each in caught]
-        cures = (re.search(SETTING, message.rpartition("Pass ")[2]) for message in messages)
-        new = {cure[1]: eval(cure[2]) for cure in cures if cure}
-        if all(options.get(name) == value for name, value in new.items()):
-            return model, options, messages
-        options = options | new
+        messages, before = [str(each.message) for each in caught], (data, repr(options))
+        for message in messages:
+            advice = re.split("[Pp]ass ", message)[-1].partition(", or ")[0]
+            if call := re.search(r"with (data[ .].*)\.$", advice):
+                data = eval(call[1])
+            elif cures := re.findall(SETTING, advice):
+                options = options | {name: eval(value) for name, value in cures}
+            if "realizations" in advice:  # The other warnings are about the wrong record.
+                break
+        if data is before[0] and repr(options) == before[1]:
+            return data, model, options, messages
+    raise AssertionError(f"The cures lead nowhere: {messages}")
 
 
 def oscillations(model, least=0.01):
@@ -88,8 +99,8 @@ KNOWN_FOR = {
     "lynx": ("9.6 years", near(9.6)),
     "nao_daily": ("a memory of about 7 days", remembers(5.5, 8.5)),
     "nao_monthly": ("next to no memory", lambda model, cures: model.memory().e_folding_time < 0.17),
-    "ndvi": ("the year", near(1)),
-    "nottingham": ("the year", near(1)),
+    "ndvi": ("the year", the_year),
+    "nottingham": ("the year", the_year),
     "overturning": ("a filter, and the year", only_the_year),
     "polar_motion": ("14.2 months and the year", near(14.2, 12, within=0.01)),
     "rain_sums": ("running sums, and the year", only_the_year),
@@ -104,9 +115,42 @@ KNOWN_FOR = {
 }
 
 
+def only_periods(*periods, within=0.1):
+    """Whether the model surely has these periods, and no other that holds some variance."""
+
+    def check(model, cures):
+        misses = abs(oscillations(model)[:, None] / np.array(periods) - 1)
+        found = near(*periods, within=within, least=0)(model, cures)
+        return found and (misses < within).any(axis=1).all()
+
+    return check
+
+
+HARD = {
+    "control_run": (
+        "the year, and anomalies of 24 months",
+        both(the_year, remembers(20, 28), only_periods()),
+    ),
+    "europe_pressure": (
+        "the year, and a memory of about 4 days",
+        both(the_year, remembers(3, 5), only_periods()),
+    ),
+    "harbour_temperature": ("a weak daily cycle", only_periods(24, within=0.01)),
+    "large_ensemble": ("El Niño at about 4 years, beside warming", only_periods(4, within=0.15)),
+    "solar_flux": ("27 days, and 11 years", only_periods(11 * 365.25)),
+}
+KNOWN_FOR |= HARD
+
+
+def opened(folder, name):
+    path = Path(folder) / ("hard" if name in HARD else "records") / f"{name}.nc"
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        return xr.load_dataset(path)
+
+
 def outcome(folder, name):
     """The record, its last model and cures, and whether it ended well."""
-    data = xr.load_dataset(Path(folder) / "records" / f"{name}.nc")
+    data = opened(folder, name)
     model, cures, left = followed(data)
     ended = all(re.search(PLAIN_ENDS, message) for message in left)
     return data, model, cures, ended and bool(KNOWN_FOR[name][1](model, cures))

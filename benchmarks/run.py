@@ -16,6 +16,7 @@ MODULES = {
     "bare_fits": "bare error_bars",
     "real_records": "real",
     "trust": "trust",
+    "checks": "checks check_costs",
     "skill": "skill",
     "growth": "growth",
     "changing_memory": "windows map_bounds",

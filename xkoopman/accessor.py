@@ -28,7 +28,7 @@ def fit(
     center: bool = True,
     standardize: Standardize = "auto",
     weights: Literal["coslat"] | xr.DataArray | None = None,
-    deseasonalize: bool = False,
+    deseasonalize: bool | int = False,
     detrend: bool | int = False,
     realizations: Dims | None = None,
     missing: Missing = "auto",
@@ -68,8 +68,10 @@ def fit(
         several variables, and False for one.
     weights : "coslat" or xarray.DataArray, optional
         Cell areas. Their square root is applied, and cells of NaN weight are left out.
-    deseasonalize : bool, default False
-        Remove each feature's mean seasonal cycle.
+    deseasonalize : bool or int, default False
+        Remove each feature's seasonal cycle. True takes its mean for each calendar month, or for
+        each day or hour of the year, which is noisy unless there are decades. A number takes so
+        many harmonics of the year, and as many of the day if the steps are shorter.
     detrend : bool or int, default False
         Remove from each feature a polynomial of this degree. True is 1, a straight line.
     realizations : str or sequence of str, optional
@@ -158,7 +160,7 @@ class KoopmanAccessor:
         center: bool = True,
         standardize: Standardize = "auto",
         weights: Literal["coslat"] | xr.DataArray | None = None,
-        deseasonalize: bool = False,
+        deseasonalize: bool | int = False,
         detrend: bool | int = False,
         realizations: Dims | None = None,
         missing: Missing = "auto",
@@ -201,7 +203,7 @@ class KoopmanAccessor:
         whiten: bool = True,
         center: bool = True,
         standardize: Standardize = "auto",
-        deseasonalize: bool = False,
+        deseasonalize: bool | int = False,
         detrend: bool | int = False,
         realizations: Dims | None = None,
         missing: Missing = "auto",

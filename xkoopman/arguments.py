@@ -14,6 +14,7 @@ Value = TypeVar("Value")
 # Far above real use, and low enough that a slip of the finger cannot hang a process.
 LIMITS = {
     "degrees of the trend": 20,
+    "harmonics": 50,
     "powers": 100,
     "listed values": 10**4,
     "delays": 10**4,
@@ -26,7 +27,7 @@ LIMITS = {
 }
 
 
-def whole_number(name: str | Phrase, value: object, least: int, *others: str | None) -> int:
+def whole_number(name: str | Phrase, value: object, least: int, *others: str | bool | None) -> int:
     """Return `value` as an int of at least `least`. The message also offers `others`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)

@@ -96,6 +96,16 @@ def spread_over(array: Any, rows: Array) -> Array:
     return np.where(known.reshape(-1, *[1] * (array.ndim - 2)), array[:, nearest], np.nan)
 
 
+def with_straight_lines(series: Array) -> Array:
+    """A (..., row, column) series with a line through each hole. A column of NaN becomes 0."""
+    filled, rows = series.copy(), np.arange(series.shape[-2])
+    for index in np.argwhere(np.isnan(series).any(axis=-2)):
+        column = filled[(*index[:-1], slice(None), index[-1])]
+        known = ~np.isnan(column)
+        column[~known] = np.interp(rows[~known], rows[known], column[known]) if known.any() else 0
+    return filled
+
+
 def _in_long_rows(matrix: Array) -> tuple[Array, Array, int]:
     """Most rows of a narrow matrix, laid some to a row; the other rows; and how many to a row.
 

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+_FLAGS_FOR_NUMBERS = {"detrend": "detrend-degree", "deseasonalize": "harmonics"}
 _notes: ContextVar[tuple[list[str], bool] | None] = ContextVar("notes", default=None)
 
 
@@ -36,7 +37,7 @@ class Setting(NamedTuple):
     def shell(self) -> str:
         if self.value is ... or isinstance(self.value, bool):
             return f"--{'no-' * (self.value is False)}{self.name}"
-        return f"--{self.name}{'-degree' * (self.name == 'detrend')} {self.value}"
+        return f"--{_FLAGS_FOR_NUMBERS.get(self.name, self.name)} {self.value}"
 
 
 def option(name: str) -> Phrase:

@@ -137,7 +137,9 @@ class Model:
         xarray.Dataset
             ``growth_rate``, ``frequency``, ``period`` and ``decay_time`` on ``(mode, bound)``.
             The attribute ``method`` says which was used. A model always gives the same. Where the
-            growth rate may be 0, the decay time is unbounded on the estimate's side.
+            growth rate may be 0, the decay time is unbounded on the estimate's side. A pair's
+            frequency is bounded through its square. Where that may be 0, the pair may be two modes
+            that only decay, and its period has no upper bound.
 
         Warns
         -----
@@ -159,7 +161,7 @@ class Model:
         return table
 
     def memory(self, level: float = 0.95) -> xr.Dataset:
-        """How long the record remembers, and how much of it is measurement noise.
+        """How long the record remembers, and how much of it is noise.
 
         Both follow from all the modes together, and are often well determined where single decay
         times are not. With ``seasonal``, they are those of the annual-mean fit.
@@ -177,7 +179,8 @@ class Model:
             noise it is the decay time; for a lasting oscillation, about a fifth of the period.
             It is NaN if the dual's gap is too wide for the modes to be traced back across it.
             ``e_folding_time_bounds`` is on ``bound``. ``noise_fraction`` is the share of the
-            variance that is white noise or lies outside the EOFs.
+            variance that is white noise or lies outside the EOFs. White is all that is uncorrelated
+            from one step to the next: the instrument's error, and weather that is faster than that.
 
         Examples
         --------
@@ -284,6 +287,33 @@ class Model:
         True
         """
         return cast("Data", signal.smooth(self._fit, data, modes, flag("causal", causal), forcing))
+
+    def innovations(self, data: Data | Table, *, forcing: Input | None = None) -> Data:
+        """The data less its prediction one step ahead, by Kalman's filter.
+
+        These are the model's residuals. If it describes the record, they are uncorrelated in time.
+        They are larger at the start and after a gap, where less is known.
+
+        Parameters
+        ----------
+        data : xarray.DataArray, xarray.Dataset, pandas.Series or pandas.DataFrame
+            Data with the fitted variables, grid and time step. Any values may be NaN.
+        forcing : xarray.DataArray or xarray.Dataset, optional
+            For a model that was fitted with one: its values over the data.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            Like `data`, in its units, and NaN where it is.
+
+        Examples
+        --------
+        >>> ocean = xk.datasets.ocean(600).data
+        >>> errors = ocean.koopman.fit(delays=2, rank=4).innovations(ocean)
+        >>> bool(abs(xr.corr(errors, errors.shift(time=1))) < 0.05)
+        True
+        """
+        return cast("Data", signal.innovations(self._fit, data, forcing))
 
     def reconstruct(
         self,

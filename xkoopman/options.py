@@ -78,7 +78,7 @@ class GramOptions:
     center: bool
     standardize: str | bool
     weights: Weights = None
-    deseasonalize: bool
+    deseasonalize: bool | int
     detrend: int
     realizations: Dims | None
     missing: str
@@ -102,8 +102,12 @@ class GramOptions:
             ),
             "missing": one_of("missing", self.missing, *get_args(Missing)),
         }
-        for name in ("center", "deseasonalize"):
-            checked[name] = flag(name, getattr(self, name))
+        checked["center"] = flag("center", self.center)
+        if isinstance(self.deseasonalize, bool | np.bool_):
+            checked["deseasonalize"] = bool(self.deseasonalize)
+        else:
+            harmonics = whole_number("deseasonalize", self.deseasonalize, 0, True, False)
+            checked["deseasonalize"] = limited("harmonics", harmonics)
         degree = int(self.detrend) if isinstance(self.detrend, bool | np.bool_) else self.detrend
         checked["detrend"] = limited("degrees of the trend", whole_number("detrend", degree, 0))
         if self.missing == "bridge":

@@ -149,11 +149,41 @@ SAMPLES_PER_DUAL_ENTRY = 5
 # cycles than this within it, and holds the most variance or this share of the modes'. The advice
 # stops at a degree beyond which a polynomial removes the memory itself.
 LONGEST_MEMORY, FEWEST_CYCLES, LEADING_MODE, HIGHEST_DEGREE = 0.1, 1.5, 0.3, 5
-# A period of more windows than this may be far off.
-WINDOWS_IN_A_PERIOD = 6
+# Seasons that hold this share set the memory, and hide other modes, even if they have their own.
+DOMINANT_SEASONS = 0.5
+# A harmonic of the year is worth removing if it holds this share of what the seasons leave.
+NEEDED_HARMONIC = 0.01
+# A record of at least this many years, but of less than two, holds one seasonal cycle.
+ABOUT_A_YEAR = 0.75
+# A mode is a sharp line if it surely takes this many cycles to decay.
+CYCLES_OF_A_LINE = 4
+# Lasting cycles set the memory if they hold this share s of the signal. Whatever the rest does,
+# the autocorrelation then falls to 1 - 2s within half a period, which is about 1/e.
+CYCLES_SET_THE_MEMORY = 1 / 3
 # What each harmonic of a seasonal operator needs: samples for each mode, and in all.
 SAMPLES_PER_PARAMETER, SAMPLES_PER_HARMONIC = 12, 40
 
+
+# The residual check. These come from a trial on 151 real records, and the study `checks` measures
+# their false alarms. A peak must have this height over white innovations and over its flanks, and
+# less than this chance.
+LEAST_PEAK, FALSE_PEAKS = 3.0, 0.05
+# It matters if it holds this share of the record's variance, or has this height.
+NOTABLE_PEAK, TOWERING_PEAK = 0.05, 30.0
+# It is known if a mode with this share of the variance lies within this share of its frequency.
+KNOWN_MODE, NEAR_A_MODE = 0.01, 0.1
+# The cure averages to this many steps in its period, but leaves the record this many steps.
+STEPS_IN_A_PERIOD, FEWEST_AVERAGED_STEPS = 8, 48
+
+# Spikes lie this many times further from a running median of so many steps than any other value,
+# and are at most this share of the values. They matter if they hold this share of the variance.
+# Of 86 real series, rain and rivers among them, that flagged only one that has fill values.
+SPIKE_JUMP, MEDIAN_STEPS, MOST_SPIKES, NOTABLE_SPIKES = 2.5, 7, 0.02, 0.05
+
+# Ensembles; judgements. Members' own means, or their common course, must have less than this
+# chance, and hold this share of the variance. The means must also have this many times the power
+# of the slowest curves, which red noise of any memory does not give.
+CHANCE_IN_MEMBERS, NOTABLE_IN_MEMBERS, CLEAR_OFFSETS = 0.001, 0.05, 3.0
 
 # A pattern gets a warning if less than this share of its variance lies within the EOFs.
 LEAST_INSIDE = 0.5

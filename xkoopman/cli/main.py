@@ -82,6 +82,8 @@ def _parser() -> argparse.ArgumentParser:
         group.add_argument(f"--{name}", type=_setting, metavar=values, help=text)
     text = "remove a polynomial of this degree"
     group.add_argument("--detrend-degree", dest="detrend", type=_setting, metavar="N", help=text)
+    text = "remove this many harmonics of the year, and of the day"
+    group.add_argument("--harmonics", dest="deseasonalize", type=_setting, metavar="N", help=text)
     group.add_argument("--dim", metavar="NAME", help="the time dimension")
     group.add_argument(
         "--weights", metavar="coslat|NAME", help="area weights, or a variable of areas"

@@ -13,7 +13,7 @@ from xkoopman.execution.plan import WIDE_FOLD, Call, Fold, Shared, Step, by_name
 from xkoopman.preprocessing.inspection import Inspection, merge_inspections
 from xkoopman.preprocessing.preparation import Preparation, usable_rows
 from xkoopman.preprocessing.statistics import ColumnStatistics
-from xkoopman.preprocessing.subsample import Subsample, gather
+from xkoopman.preprocessing.subsample import Subsample
 from xkoopman.records.axis import Axis, Design
 from xkoopman.records.record import Record, Region, RegionValues, Role
 from xkoopman.records.regions import PIECE_VALUES, even_cuts, point_count, regions_in_time
@@ -35,7 +35,7 @@ class PassSettings:
     first_row: int = 0
     all_columns: bool = False  # the preparations only shift, and each column keeps a channel
     inspect: bool = False  # take the records' statistics in the same read
-    sampled: Array | None = None  # the rows to keep as a subsample
+    sampled: tuple[Array, int] | None = None  # the rows to keep, and of how many members
     year: float | None = None  # on the axis's scale, for the window's harmonics
     short_gap: int = 0  # the longest gap to count as a hole
 
@@ -151,7 +151,7 @@ def sum_region(
         values = {role: region.values[:, rows] for role, region in read.items()}
         samples, inspections = _samples(values, preparations, origin, axis.rows(rows), settings)
         stretch = Stretch.of(samples, span, settings.blocks, member, row + rows.start)
-        subsample = _subsample(samples, settings, row + rows.start)
+        subsample = _subsample(samples, settings, member, row + rows.start)
         holes = samples.holes(settings.short_gap)
         parts = [_join([*parts, PassResult(stretch, inspections, subsample, holes)])]
     inspections = {
@@ -160,18 +160,20 @@ def sum_region(
     return replace(parts[0], inspections=inspections)
 
 
-def _subsample(samples: Samples, settings: PassSettings, row: int) -> list[Subsample]:
-    """Return the sampled rows among those that start at this `row`, summed over the members."""
+def _subsample(samples: Samples, settings: PassSettings, member: int, row: int) -> list[Subsample]:
+    """Return what is to be kept of the samples that start at this `member` and `row`."""
     if settings.sampled is None:
         return []
-    rows = settings.sampled[slice(*np.searchsorted(settings.sampled, [row, row + samples.length]))]
-    usable = samples.links[0][:, rows - row] != UNUSABLE
-    values = samples.values[0][:, rows - row, : settings.window.features]
-    counts = usable.astype(float)
-    if settings.window.masked:
-        masks = samples.values[0][:, rows - row, settings.window.channels :]
-        counts = masks[..., : settings.window.features].real.mean(axis=2)
-    return [Subsample(rows, (values * usable[..., None]).sum(axis=0), counts.sum(axis=0))]
+    (rows, members), window = settings.sampled, settings.window
+    rows = rows[slice(*np.searchsorted(rows, [row, row + samples.length]))]
+    if not rows.size or member >= members:
+        return []
+    kept = slice(members - member), rows - row if len(rows) < samples.length else slice(None)
+    summed, links = (each[0][kept] for each in (samples.values, samples.links))
+    present = (links != UNUSABLE)[..., None]
+    if window.masked:
+        present = present & (summed[..., window.channels :][..., : window.measured] != 0)
+    return [Subsample(rows, np.where(present, summed[..., : window.measured], np.nan), member)]
 
 
 def _samples(
@@ -235,7 +237,7 @@ def _combined(stretch: Stretch, parts: Sequence[PassResult]) -> PassResult:
     inspections = merge_by_key([part.inspections for part in parts], merge_inspections)
     subsamples = [subsample for part in parts for subsample in part.subsample]
     holes = sum(part.holes for part in parts)
-    return PassResult(stretch, inspections, subsamples and [gather(subsamples)], holes)
+    return PassResult(stretch, inspections, subsamples, holes)
 
 
 def _join(parts: Sequence[PassResult]) -> PassResult:

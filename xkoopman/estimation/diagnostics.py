@@ -4,7 +4,7 @@ All advice ends somewhere: it names one setting that should cure the problem, or
 record is too short or holds only noise.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -19,13 +19,15 @@ from xkoopman.estimation.estimate import Estimate
 from xkoopman.estimation.forcing import novelty
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.estimation.replicates import grows_by_accident
-from xkoopman.preprocessing.subsample import CycleShares
+from xkoopman.preprocessing.shares import Shares
 
 if TYPE_CHECKING:
     from xkoopman.inputs.time.clock import Clock
     from xkoopman.inputs.time.seasons import Anomalies
 
 _GROWING = 1 + 1e-6
+_MOST_HARMONICS = 12
+_ALL = 0.9999  # Seasons with this share of the variance leave no anomalies to fit.
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,12 @@ class Evidence:
     sums: RecordSums
     fitted: Estimate
     anomalies: "Anomalies"
-    shares: CycleShares
+    shares: Shares
     prefilter: Prefilter | None
     automatic: tuple[str, ...]  # the settings that were chosen by rule
+    missed: Advice | None  # what the residual check found
     dim: Hashable
+    members: tuple[Hashable, ...]  # the dimensions of an ensemble
 
     @property
     def clock(self) -> "Clock":
@@ -49,14 +53,16 @@ class Evidence:
         """The length of the record, or of all its members together."""
         return max(self.sums.count + self.sums.window.span - 1, self.sums.length)
 
+    @property
+    def years(self) -> float:
+        """The length of the record in years; 0 if the clock has none."""
+        return _years(self.anomalies)
+
     @cached_property
     def variance(self) -> Array:
         """Each mode's share of what all the modes hold, with that of its conjugate."""
-        modes = self.fitted.modes
-        paired = self.fitted.moments.is_real & (modes.eigenvalues.imag != 0)
-        return np.asarray(
-            modes.variance_fraction * (1 + paired) * reciprocal(modes.variance_fraction.sum())
-        )
+        total = self.fitted.modes.variance_fraction.sum()
+        return np.asarray(paired_shares(self.fitted) * reciprocal(total))
 
     @cached_property
     def accidental(self) -> Array:
@@ -70,27 +76,106 @@ class Evidence:
         return bool(grows and alone and not self.accidental[0])
 
 
+def paired_shares(fitted: Estimate) -> Array:
+    """Return each mode's share of the variance, with that of its conjugate in real data."""
+    paired = fitted.moments.is_real & (fitted.modes.eigenvalues.imag != 0)
+    return np.asarray(fitted.modes.variance_fraction * (1 + paired))
+
+
+def _years(anomalies: "Anomalies") -> float:
+    clock = anomalies.clock
+    return (anomalies.last - anomalies.first + clock.step) / (clock.year or np.inf)
+
+
 def diagnostics(evidence: Evidence) -> list[Advice]:
     """Return what in the record stands in the way of a fit, and the first doubt about this one."""
-    always = _regular_forcing, _few_years, _crowded_dual, _only_noise
-    checks = *always, _rank_in_the_noise, _slow_mode, _short_window, _false_growth, _growing_year
-    of_record = [check(evidence) for check in (_seasons, _trend, _smoothed)]
-    of_fit = (check(evidence) for check in (always if any(of_record) else checks))
-    return [advice for advice in (*of_record, next(filter(None, of_fit), None)) if advice]
+    # Taking off the members' mean takes off the seasons and the trend too.
+    shared, one_year = _shared_course(evidence), _one_year(evidence)
+    slow = [shared or one_year] if shared or one_year else [_seasons(evidence), _trend(evidence)]
+    of_record = [_offsets(evidence), *slow, _smoothed(evidence)]
+    checks = [_regular_forcing, _few_years, _crowded_dual]
+    if any(of_record):
+        # A single year has no cure that would come first.
+        checks += [_missed_peak, _only_noise] if one_year and not shared else [_only_noise]
+    else:
+        checks += [_missed_peak, _only_noise, _rank_in_the_noise, _slow_mode]
+        checks += [_false_growth, _growing_year]
+    of_fit = next(filter(None, (check(evidence) for check in checks)), None)
+    return [advice for advice in (*of_record, of_fit) if advice]
+
+
+def _offsets(evidence: Evidence) -> Advice | None:
+    """Advise removing each member's own mean."""
+    if evidence.shares.offsets < thresholds.NOTABLE_IN_MEMBERS or not evidence.sums.center:
+        return None
+    return Advice(
+        f"The members have means of their own, which hold {evidence.shares.offsets:.0%} of the "
+        "variance and read as a mode that hardly decays. Remove each member's mean {}.",
+        Phrase(f"with data - data.mean({evidence.dim!r})"),
+    )
+
+
+def _shared_course(evidence: Evidence) -> Advice | None:
+    """Advise removing the ensemble's mean, if that is more than seasons and a straight line."""
+    shares, members = evidence.shares, evidence.members
+    beyond = shares.shared - shares.trend - sum(shares.seasons)
+    if beyond < thresholds.NOTABLE_IN_MEMBERS * (1 - shares.shared + beyond) or not shares.shared:
+        return None
+    dims = members[0] if len(members) == 1 else list(members)
+    return Advice(
+        f"The members share a signal, such as a forced one, which holds {shares.shared:.0%} of the "
+        "variance and reads as a slow mode or a false period. To fit their internal variability, "
+        "remove the ensemble's mean {}.",
+        Phrase(f"with data - data.mean({dims!r})"),
+    )
+
+
+_ONE_YEAR = (
+    "The record holds only one seasonal cycle, and is too short to tell that from a trend or from "
+    "memory. So its slowest modes and its memory mean little, although its fast modes may hold."
+)
+
+
+def _one_year(evidence: Evidence) -> Advice | None:
+    """Warn of a seasonal cycle that the record goes through less than twice."""
+    notable = sum(evidence.shares.seasons) >= thresholds.DOMINANT_TREND
+    return Advice(_ONE_YEAR) if notable and evidence.years < 1.99 else None
+
+
+def harmonics_to_remove(anomalies: "Anomalies", shares: Sequence[float], least: int = 1) -> int:
+    """Return the `deseasonalize` that removes harmonics with these `shares`, and the `least` one.
+
+    It is False if the record has lost those already, or cannot.
+    """
+    clock, needed = anomalies.clock, thresholds.NEEDED_HARMONIC * (1 - sum(shares))
+    if anomalies.argument is True or _years(anomalies) < 1.99 or not 0 < least <= _MOST_HARMONICS:
+        return False
+    if (clock.year or 0) < 13 * clock.step:
+        return True
+    orders = (order for order, share in enumerate(shares, 1) if share > max(needed, 0))
+    # Two cost nothing, and the day's own shape takes about three, where the steps show it.
+    highest = max([least, *orders])
+    usual = 3 if (clock.year or 0) > 700 * clock.step else 2
+    return max(highest, usual) if highest > anomalies.harmonics else False
 
 
 def _seasons(evidence: Evidence) -> Advice | None:
-    """Advise removing a seasonal cycle that the modes do not resolve."""
+    """Advise removing seasons that the modes do not resolve, or that outweigh the rest."""
     shares, clock = np.array(evidence.shares.seasons), evidence.clock
     angles = 2 * np.pi * clock.step / (clock.year or 1) * np.arange(1, len(shares) + 1)
     misses = np.abs(evidence.fitted.modes.eigenvalues - np.exp(1j * angles)[:, None]).min(axis=1)
-    unresolved = shares[misses > thresholds.RESOLVED_HARMONIC * angles].sum()
-    if evidence.anomalies.deseasonalize or unresolved < thresholds.NOTABLE_SEASONS:
+    if shares[misses > thresholds.RESOLVED_HARMONIC * angles].sum() >= thresholds.NOTABLE_SEASONS:
+        harm = "and the modes do not resolve it, so it distorts them"
+    elif thresholds.DOMINANT_SEASONS < shares.sum() < _ALL - evidence.shares.trend:
+        harm = "so it sets the memory, and can hide weaker modes"
+    else:
+        return None
+    if not (cure := harmonics_to_remove(evidence.anomalies, evidence.shares.seasons)):
         return None
     return Advice(
-        f"A seasonal cycle holds {min(shares.sum(), 1):.0%} of the variance, and the modes do not "
-        "resolve it, so it distorts them. Pass {deseasonalize} to fit the anomalies.",
-        deseasonalize=True,
+        f"A seasonal cycle holds {min(shares.sum(), 1):.0%} of the variance, {harm}. "
+        "Pass {deseasonalize} to fit the anomalies.",
+        deseasonalize=cure,
     )
 
 
@@ -114,7 +199,8 @@ def _smoothed(evidence: Evidence) -> Advice | None:
         return None
     return Advice(
         f"The record seems to have been smoothed, by {smoothing}. That invents oscillations. "
-        f"Pass {{}}, or keep one step in {smoothing.steps} {{}}.",
+        f"Pass {{}}, or keep one step in {smoothing.steps} {{}}. A wide gap is for the modes: "
+        "it takes away the skill of short forecasts.",
         Phrase(f"dual=xk.Dual(gap={smoothing.lag})", f"--gap {smoothing.lag}"),
         Phrase(f"with data.isel({{{evidence.dim!r}: slice(None, None, {smoothing.steps})}})"),
     )
@@ -193,8 +279,10 @@ def _slow_mode(evidence: Evidence) -> Advice | None:
     if not slow.any() or evidence.is_exponential or not evidence.sums.center:
         return None
     rate = np.log(np.abs(eigenvalues[slow]).max()) / evidence.clock.time_step
-    lasts = f"lasts {_rounded(-1 / rate)} {{}}" if rate < 0 else "does not decay"
+    lasts = f"lasts {rounded(-1 / rate)} {{}}" if rate < 0 else "does not decay"
     degree = evidence.anomalies.detrend + 1
+    if degree > 1 and evidence.shares.seasons and evidence.years < 1.99:
+        return Advice(_ONE_YEAR)
     cure = " Pass {detrend} to remove one of the next degree."
     return Advice(
         f"A leading mode does not oscillate, and {lasts}. The record is too short to tell that "
@@ -204,24 +292,8 @@ def _slow_mode(evidence: Evidence) -> Advice | None:
     )
 
 
-def _short_window(evidence: Evidence) -> Advice | None:
-    """Advise more delays if one or two series have a period far longer than the window."""
-    window, clock, modes = evidence.sums.window, evidence.clock, evidence.fitted.modes
-    if "delays" not in evidence.automatic or window.features > 2:
-        return None
-    angles = np.abs(np.angle(modes.eigenvalues))
-    lasting = (angles > 0) & (np.abs(modes.eigenvalues) > np.exp(-angles / (2 * np.pi)))
-    slow = angles * thresholds.WINDOWS_IN_A_PERIOD * window.now.size < 2 * np.pi
-    if not (marked := lasting & slow & (modes.variance_fraction > thresholds.NOTABLE_MODE)).any():
-        return None
-    steps = 2 * np.pi / angles[marked].min()
-    return Advice(
-        f"The window of {window.delays + 1} steps is too short for a period of about "
-        "{} {}, which may be far off. Pass {delays}.",
-        _rounded(steps * clock.time_step),
-        clock.units,
-        delays=round(min(steps / 3, evidence.sums.count / thresholds.SAMPLES_PER_ENTRY_TRIED)),
-    )
+def _missed_peak(evidence: Evidence) -> Advice | None:
+    return evidence.missed
 
 
 def _false_growth(evidence: Evidence) -> Advice | None:
@@ -274,6 +346,6 @@ def _growing_year(evidence: Evidence) -> Advice | None:
     )
 
 
-def _rounded(value: float) -> str:
+def rounded(value: float) -> str:
     """Return a number in three digits, with no exponent."""
-    return np.format_float_positional(value, 3, fractional=False, trim="-")
+    return np.format_float_positional(value, 3, unique=False, fractional=False).rstrip(".")

@@ -73,13 +73,29 @@ def simulated_half_width(changes: Array, level: float) -> Array:
     return np.asarray(factor * np.quantile(np.abs(changes), 1 - outer, axis=0))
 
 
-def bounds(eigenvalues: Array, growth: Array, angle: Array, step: float) -> dict[str, Array]:
+def angle_bounds(angles: Array, half_widths: Array, has_pairs: bool) -> Array:
+    """Return (..., 2) bounds on signed angles. Those of conjugate pairs come from their squares.
+
+    Where two real eigenvalues nearly meet, sampling error makes a pair of them. There ω² is smooth
+    in the covariances, but ω is not, and bounds of ω ± w would exclude 0 twice too easily. So the
+    bounds are the roots of ω² ± 2 ω w, which for a sharp line is the same.
+    """
+    angles, widths = angles[..., None], np.array([-1, 1]) * half_widths[..., None]
+    with np.errstate(invalid="ignore"):  # A real eigenvalue may have an infinite half-width.
+        roots = np.sign(angles) * np.sqrt(np.maximum(angles**2 + 2 * angles * widths, 0)) + 0.0
+    paired = has_pairs & (angles != 0) & np.isfinite(widths)
+    return np.asarray(np.where(paired, roots, angles + widths))
+
+
+def bounds(
+    eigenvalues: Array, growth: Array, angle: Array, step: float, has_pairs: bool
+) -> dict[str, Array]:
     """Return (mode, 2) bounds on the rates and times, from half-widths in one step."""
     best = rates_and_times(eigenvalues, step)
     sides = np.array([-1, 1])
     finite_rate = np.where(np.isfinite(growth), best["growth_rate"], 0)
     rate = finite_rate[:, None] + sides * growth[:, None] / step
-    frequency = best["frequency"][:, None] + sides * angle[:, None] / (2 * np.pi * step)
+    frequency = angle_bounds(logarithm(eigenvalues)[1], angle, has_pairs) / (2 * np.pi * step)
     speeds = np.abs(frequency)
     slowest = np.where((frequency[:, 0] <= 0) & (frequency[:, 1] >= 0), 0, speeds.min(axis=1))
     with np.errstate(divide="ignore"):

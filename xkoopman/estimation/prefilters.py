@@ -13,11 +13,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from xkoopman import thresholds
 from xkoopman.arrays import Array, column_squares
-from xkoopman.preprocessing.subsample import Subsample
-from xkoopman.records.axis import Axis
+from xkoopman.preprocessing.subsample import Excerpt
 
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT, _SEGMENTS = 32, 1024, 5
-_MOST_FEATURES = 12
+_MOST_FEATURES, _MOST_MEMBERS = 12, 4
 _LOWEST_BIN = 4  # The taper leaks the mean into the bins below this.
 _DEPTHS = 1, 0.99, 0.9  # of the zeros, which rounding and later noise fill
 
@@ -39,14 +38,16 @@ class Prefilter(NamedTuple):
         return f"a filter that cuts periods below about {self.steps} steps"
 
 
-def find_prefilter(sample: Subsample, axis: Axis) -> Prefilter | None:
-    """Return the longest smoothing in the first features, from consecutive rows of `sample`."""
-    whole = np.flatnonzero((sample.counts > 0) & (sample.counts % 1 == 0))
-    values = sample.totals[whole, :_MOST_FEATURES].real / sample.counts[whole, None]
-    breaks = np.abs(np.diff(axis.positions(sample.rows[whole])) / axis.step - 1) > 0.5
-    edges = np.r_[0, np.flatnonzero(breaks) + 1, len(values)]
-    long = np.flatnonzero(np.diff(edges) >= _SHORTEST_SEGMENT)
-    if (welch := _spectrum([values[edges[at] : edges[at + 1]] for at in long])) is None:
+def find_prefilter(excerpt: Excerpt) -> Prefilter | None:
+    """Return the longest smoothing in the first features, from the excerpt's complete rows."""
+    runs, times = [], excerpt.axis.positions() / excerpt.axis.step
+    for values in excerpt.values[:_MOST_MEMBERS]:
+        whole = np.flatnonzero(~np.isnan(values).any(axis=1))
+        breaks = np.abs(np.diff(times[whole]) - 1) > 0.5
+        edges = np.r_[0, np.flatnonzero(breaks) + 1, len(whole)]
+        for at in np.flatnonzero(np.diff(edges) >= _SHORTEST_SEGMENT):
+            runs.append(values[whole[edges[at] : edges[at + 1]], :_MOST_FEATURES].real)
+    if (welch := _spectrum(runs)) is None:
         return None
     power, segments = welch
     alive = power[:, power.min(axis=0) > 0].T
@@ -57,7 +58,8 @@ def find_prefilter(sample: Subsample, axis: Axis) -> Prefilter | None:
 def _spectrum(runs: list[Array]) -> tuple[Array, float] | None:
     """Return Welch's (frequency, feature) estimate, and how many segments long the runs are.
 
-    Blackman and Harris's taper keeps the zeros deep.
+    Blackman and Harris's taper keeps the zeros deep. No segment counts for more than the median
+    one, as a single burst of a few steps has the spectrum of a running mean too.
     """
     size = _LONGEST_SEGMENT
     while size >= _SHORTEST_SEGMENT:
@@ -67,8 +69,10 @@ def _spectrum(runs: list[Array]) -> tuple[Array, float] | None:
                 [sliding_window_view(run, size, 0)[:: size // 4] for run in long]
             )
             parts = (parts - parts.mean(axis=2, keepdims=True)) * _taper(size)
-            power = (np.abs(np.fft.rfft(parts)) ** 2).mean(axis=0).T[_LOWEST_BIN:-1]
-            return power, len(parts) / 4
+            power = np.abs(np.fft.rfft(parts)[..., _LOWEST_BIN:-1]) ** 2
+            levels = np.exp(np.log(power + 1e-300).mean(axis=2, keepdims=True))
+            levels = np.maximum(levels, np.median(levels, axis=0))
+            return (power / levels).mean(axis=0).T, len(parts) / 4
         size //= 2
     return None
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman import thresholds
-from xkoopman.arrays import NULL_VARIANCE, Array, spread_over
+from xkoopman.arrays import NULL_VARIANCE, Array, spread_over, with_straight_lines
 from xkoopman.covariance.kernel import lagged_sums
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.stretches import FOLLOWS, STARTS_RUN, whole_windows
@@ -116,8 +116,7 @@ class _Folds:
     @cached_property
     def _known(self) -> Array:
         """The values that forecasts start from, with a straight line through each hole."""
-        rows, columns = np.arange(len(self.values)), self.values.T
-        return np.stack([np.interp(rows, rows[x == x], x[x == x]) for x in columns], axis=1)
+        return with_straight_lines(self.values)
 
     def _moments(self, window: Window) -> Moments:
         """Return the moments of the record without each fold, along their axis of series."""

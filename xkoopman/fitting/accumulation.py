@@ -12,12 +12,11 @@ from xkoopman.execution.runner import Runner
 from xkoopman.fitting import reads, screening
 from xkoopman.fitting.choosing import choose
 from xkoopman.fitting.job import Job
-from xkoopman.fitting.reads import Series, Summed, Survey
+from xkoopman.fitting.reads import Summed, Survey
 from xkoopman.fitting.training import Training
 from xkoopman.options import Auto, GramOptions, Input
-from xkoopman.preprocessing import subsample
-from xkoopman.preprocessing.series import prepare
-from xkoopman.preprocessing.subsample import CycleShares, Subsample, scattered_rows
+from xkoopman.preprocessing.shares import Shares, shares
+from xkoopman.preprocessing.subsample import scattered_rows
 
 
 def accumulate(
@@ -41,6 +40,7 @@ def _training(survey: Survey) -> Training:
     screening.screen_windows(job, summed)
     if window.forcings:
         screening.refuse_copies(summed.sums.moments())
+    screening.screen_spikes(job, survey.series["data"], summed)
     return Training(
         sums=summed.sums,
         dim=job.intake.dim,
@@ -52,38 +52,32 @@ def _training(survey: Survey) -> Training:
         choices=choices,
         fixed_dual=job.fixed_dual,
         last_stamps=job.intake.last_stamps(),
-        shares=_cycle_shares(survey, summed),
+        shares=_shares(survey, summed),
         arguments=_other_arguments(job.options),
+        excerpt=summed.subsample.excerpt(summed.axis),
+        has_absences=bool(job.axis.absences().any()),
     )
 
 
-def _cycle_shares(survey: Survey, summed: Summed) -> CycleShares:
-    """Return the shares of the record's variance in its trend and its seasons."""
+def _shares(survey: Survey, summed: Summed) -> Shares:
+    """Return the shares of the record's variance in its trend, its seasons and its members' means.
+
+    Those that an input of a forcing has too are left out. What the forcing leaves of them shows as
+    a slow mode, which has its own warning.
+    """
     clock, preparation = survey.job.anomalies.clock, survey.series["data"].fitted.preparation
     sample = summed.subsample.at(scattered_rows(summed.axis.length))
-    variance = float((preparation.variance * preparation.scale**2).sum())
-    times = summed.axis.positions(sample.rows)
-    shares = subsample.shares(sample, times, clock.year, clock.step, variance)
-    forcing = survey.series.get("forcing")
-    return _beyond_the_forcing(survey.job, forcing, shares) if forcing else shares
-
-
-def _beyond_the_forcing(job: Job, forcing: Series, shares: CycleShares) -> CycleShares:
-    """Return the `shares` without a trend or seasons that an input has too.
-
-    What the forcing leaves of those shows as a slow mode, which has its own warning.
-    """
-    rows, clock = scattered_rows(job.axis.length), job.anomalies.clock
-    inputs = np.asarray(prepare(forcing.record, job.axis, forcing.preparation, "skip"))[0, rows]
-    known, times = ~np.isnan(inputs).any(axis=1), job.axis.positions(rows)
-    for values in np.nan_to_num(inputs).T:
-        sample = Subsample(rows, values[:, None], 1.0 * known)
-        of_input = subsample.shares(sample, times, clock.year, clock.step, 1)
+    series, inputs = np.split(sample.values, [summed.sums.window.features], axis=2)
+    timing = summed.axis.positions(sample.rows), clock.year, clock.step
+    of_data = shares(series, *timing, float((preparation.variance * preparation.scale**2).sum()))
+    for at in range(inputs.shape[2]):
+        of_input = shares(inputs[..., at : at + 1], *timing, 1)
         if of_input.trend > thresholds.FORCED_CYCLE:
-            shares = shares._replace(trend=0.0)
+            of_data = of_data._replace(trend=0.0)
         if sum(of_input.seasons) > thresholds.FORCED_CYCLE:
-            shares = shares._replace(seasons=())
-    return shares
+            of_data = of_data._replace(seasons=())
+        of_data = of_data._replace(shared=0.0)
+    return of_data
 
 
 def _other_arguments(options: GramOptions) -> tuple[str, ...]:

@@ -22,7 +22,7 @@ from xkoopman.estimation.validation import better_window
 from xkoopman.fitting.job import Job
 from xkoopman.fitting.reads import Summed, Survey
 from xkoopman.fitting.training import Choices
-from xkoopman.preprocessing.subsample import last_rows, strongest_line
+from xkoopman.preprocessing.shares import strongest_line
 
 
 def choose(survey: Survey) -> tuple[Window, Choices]:
@@ -134,7 +134,7 @@ def _covering_a_line(job: Job, summed: Summed, extent: Extent, rank: int) -> Win
     window, clock = summed.sums.window, job.anomalies.clock
     if window.features == 1 or window.is_complex:
         return None
-    period = strongest_line(summed.subsample, last_rows(summed.axis.length, window.features))
+    period = strongest_line(summed.of_data.excerpt(summed.axis, for_a_spectrum=True).values)
     delays = period and delays_for_a_line(period, extent)
     if not (period and delays) or delays <= window.delays:
         return None
@@ -152,12 +152,14 @@ def _smoothing(survey: Survey, summed: Summed) -> Prefilter | None:
 
     A daily climatology is rough and can hide it, so the series is also tried with its seasons.
     """
-    sample, anomalies = summed.subsample, survey.job.anomalies
+    excerpt, anomalies = (
+        summed.of_data.excerpt(summed.axis, for_a_spectrum=True),
+        survey.job.anomalies,
+    )
     preparation = survey.series["data"].fitted.preparation
-    smoothing = find_prefilter(sample, summed.axis)
-    if smoothing or not anomalies.deseasonalize or preparation.eofs is not None:
+    smoothing = find_prefilter(excerpt)
+    if smoothing or len(preparation.baseline) == 1 or preparation.eofs is not None:
         return smoothing
     active = preparation.columns(np.flatnonzero(preparation.active))
-    seasons = np.nan_to_num(active.expected(anomalies(summed.axis.positions(sample.rows))))
-    totals = sample.totals + seasons * active.scale * sample.counts[:, None]
-    return find_prefilter(sample._replace(totals=totals), summed.axis)
+    seasons = np.nan_to_num(active.expected(anomalies(excerpt.axis.positions())))
+    return find_prefilter(excerpt._replace(values=excerpt.values + seasons * active.scale))

@@ -20,6 +20,7 @@ from xkoopman.estimation.memory import Memory
 from xkoopman.estimation.predictors import eigenfunction_filter
 from xkoopman.estimation.replicates import grows_by_accident
 from xkoopman.estimation.solver import SolveOptions
+from xkoopman.fitting.checking import check
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.tables import spectrum_table
 from xkoopman.statespace.filters import WindowFilter
@@ -35,6 +36,7 @@ class Fit:
     options: SolveOptions
     modes: Modes
     operator: Array  # as users are shown it
+    missed: Advice | None = None  # on a peak of the record that the modes lack
 
     @property
     def rank(self) -> int:
@@ -138,8 +140,10 @@ class Fit:
         training, choices = self.training, self.training.choices
         fitted = replace(fitted or self.estimate, known=self.modes)
         automatic = choices.automatic + (("rank",) if self.options.rank == "auto" else ())
-        about = training.anomalies, training.shares, choices.smoothing, automatic, training.dim
-        return diagnostics(Evidence(training.sums, fitted, *about))
+        about = training.anomalies, training.shares, choices.smoothing, automatic, self.missed
+        return diagnostics(
+            Evidence(training.sums, fitted, *about, training.dim, (*training.members,))
+        )
 
 
 def solve(training: Training, options: SolveOptions) -> Fit:
@@ -156,7 +160,8 @@ def solve(training: Training, options: SolveOptions) -> Fit:
         operator = training.with_cells_set_aside(fitted.solver.full_operator(fitted.rank)[0], False)
     else:
         operator = fitted.solver.reduced_operator(fitted.rank)[0]
-    fit = Fit(training, options, modes_of(fitted, training), operator)
+    missed = check(training, fitted, rank_is_given=options.rank != "auto")
+    fit = Fit(training, options, modes_of(fitted, training), operator, missed)
     for advice in fit.diagnostics(fitted):
         warn(advice)
     return fit

@@ -28,7 +28,7 @@ from xkoopman.preprocessing.eofs.record_matrix import RecordMatrix
 from xkoopman.preprocessing.inspection import Inspection, inspect_narrow
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.preprocessing.series import prepare
-from xkoopman.preprocessing.subsample import Subsample, last_rows, scattered_rows
+from xkoopman.preprocessing.subsample import Subsample, gather, to_keep
 from xkoopman.records.axis import Axis
 from xkoopman.records.loading import is_small, loaded
 from xkoopman.records.record import Record, Role
@@ -57,6 +57,11 @@ class Summed(NamedTuple):
     holes: int  # the short ones among the gaps between those runs
     subsample: Subsample
 
+    @property
+    def of_data(self) -> Subsample:
+        """The subsample without any forcing."""
+        return self.subsample.channels(slice(self.sums.window.features))
+
     @classmethod
     def of(
         cls, job: Job, axis: Axis, window: Window, origin: Array, result: PassResult
@@ -69,7 +74,11 @@ class Summed(NamedTuple):
         runs = whole.usable - whole.pairs
         # Absent stamps may lie within a gap of NaN, and would then count twice.
         holes = max(min(result.holes + job.members * int(absences), runs - 1), 0)
-        return cls(sums, axis, whole.usable, runs, holes, result.subsample[0])
+        sample = gather(result.subsample, to_keep(axis.length, window.measured)[0])
+        if origin.any():
+            values = sample.values + origin[0, : window.measured]
+            sample = sample._replace(values=values)
+        return cls(sums, axis, whole.usable, runs, holes, sample)
 
 
 @dataclass(frozen=True)
@@ -224,10 +233,10 @@ def _inspect_and_sum(
     shift = np.hstack([guesses[role].baseline - each.baseline for role, each in true.items()])
     summed = Summed.of(job, job.axis, window, shift, result)
     sums = summed.sums.of_channels(job.window(window.delays, surveyed.widths), active, scale)
-    data, subsample = true["data"], summed.subsample
-    # Pairwise sums count the share of a row that is present, to which land must not belong.
-    counts = subsample.counts / (data.kept.mean() if window.masked else 1)
-    subsample = Subsample(subsample.rows, data.reduce(subsample.totals * data.scale), counts)
+    measured = np.flatnonzero(active[: window.measured])
+    subsample = Subsample(
+        summed.subsample.rows, summed.subsample.values[..., measured] * scale[measured]
+    )
     surveyed.passes[sums.window] = summed._replace(sums=sums, subsample=subsample)
     return surveyed
 
@@ -254,8 +263,10 @@ def _hides_gaps(inspection: Inspection, preparation: Preparation) -> bool:
 def _pass_settings(job: Job, window: Window, axis: Axis) -> PassSettings:
     blocks = Blocks.choose(job.members, axis.length, window)
     settings = PassSettings(window, blocks, "pairwise" if window.masked else job.options.missing)
-    rows = np.union1d(scattered_rows(axis.length), last_rows(axis.length, window.features))
-    return replace(settings, sampled=rows, year=job.anomalies.clock.year, short_gap=job.short_gap)
+    sampled = to_keep(axis.length, window.measured)
+    return replace(
+        settings, sampled=sampled, year=job.anomalies.clock.year, short_gap=job.short_gap
+    )
 
 
 def _screened(

@@ -21,7 +21,8 @@ from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.seasons import Anomalies
 from xkoopman.options import Input
 from xkoopman.preprocessing.preparation import Preparation
-from xkoopman.preprocessing.subsample import CycleShares
+from xkoopman.preprocessing.shares import Shares
+from xkoopman.preprocessing.subsample import Excerpt
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Role
 
@@ -60,9 +61,11 @@ class Training:
     choices: Choices
     fixed_dual: bool  # whether the dual's delays were given, and so do not follow the delays
     last_stamps: xr.Dataset  # for simulations to continue; empty without a time coordinate
-    shares: CycleShares  # of the first record, without its updates
+    shares: Shares  # of the first record, without its updates
     arguments: tuple[str, ...]  # as text, those of the fit that nothing else here shows
     cautions: tuple[str, ...] = ()  # what the reads warned of
+    excerpt: Excerpt | None = None  # of the first record, to check fits against; it is not saved
+    has_absences: bool = False  # whether that record lacks stamps; it is not saved either
 
     @property
     def clock(self) -> Clock:

@@ -19,6 +19,7 @@ from xkoopman import thresholds
 from xkoopman.arrays import Array, adjoint, reciprocal
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.window import Part
+from xkoopman.estimation.jackknife import angle_bounds
 from xkoopman.estimation.solver import Solver
 from xkoopman.statespace.modes import logarithm
 
@@ -62,7 +63,8 @@ def bounds(solver: Solver, rank: int, level: float, terms: int) -> Bounds:
     with np.errstate(divide="ignore", invalid="ignore"):
         growth = np.log(np.maximum(middle[..., None] + sides * radial[..., None], 0))
         decay_time = np.where((growth >= 0) & (growth[..., :1] < 0), np.inf, -1 / growth)
-        angle = np.abs(logarithm(eigenvalues)[1])[..., None] - sides * (across / modulus)[..., None]
+        angles, half_widths = np.abs(logarithm(eigenvalues)[1]), sides[1] * across / modulus
+        angle = angle_bounds(angles, half_widths, moments.is_real)[..., ::-1]
         return Bounds(decay_time, 2 * np.pi / np.clip(angle, 0, np.pi), radial / modulus)
 
 

@@ -11,6 +11,7 @@ from xkoopman.arguments import listed
 from xkoopman.errors import DataError
 from xkoopman.fitting.fit import Fit
 from xkoopman.options import Draws, Input
+from xkoopman.results.mode_table import ModeTable, in_units
 from xkoopman.results.modes import by_importance, distinct_modes
 from xkoopman.results.new_data import NewData
 from xkoopman.results.responses import refuse_unforced
@@ -81,7 +82,8 @@ class Plots:
         """Decay time against period, with error bars.
 
         Modes that do not oscillate stand at the right, and those that do not decay at the top.
-        A hollow marker has no error bar, because its interval is unbounded.
+        A bar that reaches the right is a pair that may not oscillate. A hollow marker is not
+        resolved, and has no error bar. The units are those of the printout.
 
         Parameters
         ----------
@@ -106,8 +108,8 @@ class Plots:
         from xkoopman.plots.spectra import draw_spectrum
 
         intervals, _ = confidence_intervals(self._fit, level)
-        shown = distinct_modes(self._fit)
-        return draw_spectrum(self._spectrum.isel(mode=shown), intervals.isel(mode=shown), ax, style)
+        table = ModeTable.of(self._fit, wait=True)
+        return draw_spectrum(table, intervals, distinct_modes(self._fit), ax, style)
 
     def eigenvalues(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """The numbered eigenvalues, beside the unit circle. Several models can share the axes.
@@ -318,7 +320,9 @@ class Plots:
 
         training, options, rank = self._training, self._fit.options, self._fit.rank
         if ranks is not None:
-            return draw_scan(scan(training, options, ranks), rank, ax)
-        found = self._fit.estimate
-        most = min(int(found.solver.supported_rank[0]), max(2 * rank, _FEWEST_SCAN_RANKS))
-        return draw_scan(at_ranks(training, found, [*range(1, most + 1)]), rank, ax)
+            spectra = scan(training, options, ranks)
+        else:
+            fitted = self._fit.estimate
+            most = min(int(fitted.solver.supported_rank[0]), max(2 * rank, _FEWEST_SCAN_RANKS))
+            spectra = at_ranks(training, fitted, [*range(1, most + 1)])
+        return draw_scan(in_units(spectra, ModeTable.of(self._fit).units), rank, ax)

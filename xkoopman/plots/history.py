@@ -15,13 +15,13 @@ from xkoopman.errors import DataError, noting_warnings
 from xkoopman.execution.runner import Runner
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.grid.layout import Field, Grid
+from xkoopman.inputs.time.units import Unit
 from xkoopman.options import Draws, Input
 from xkoopman.plots.panels import label_text
 from xkoopman.plots.places import place_name
 from xkoopman.plots.style import GREY, Style, colour, literal, short, with_units
 from xkoopman.records.record import Region
 from xkoopman.results import forecasting
-from xkoopman.results.mode_table import Unit
 from xkoopman.results.new_data import NewData
 from xkoopman.results.signal import smoothed
 

@@ -15,7 +15,7 @@ from xkoopman.plots.panels import panels_of
 from xkoopman.plots.places import Places
 from xkoopman.plots.projections import Projected
 from xkoopman.plots.style import literal, short
-from xkoopman.results.mode_table import ModeTable, Unit, number, percent
+from xkoopman.results.mode_table import NO_OSCILLATION, ModeTable, percent
 from xkoopman.results.modes import (
     by_importance,
     chosen,
@@ -45,9 +45,7 @@ class Patterns:
     ) -> None:
         """`others` are patterns along a `mode`, with their titles, to draw in the modes' place."""
         shown, self._titles = others or (patterns_to_draw(fit), ())
-        self._highest, self._table = highest, table
-        self._fit = fit
-        self._spectrum = fit.spectrum()
+        self._fit, self._highest, self._table = fit, highest, table
         panels = panels_of(fit, shown)
         self._panels = [Places.of(each, projection is not None) or each for each in panels]
         self._arrays = [each.values for each in panels]
@@ -135,18 +133,14 @@ class Patterns:
                         axes[0].set_title(title, loc="left", fontsize="medium")
 
     def _title(self, mode: int) -> str:
-        own, clock = self._spectrum.isel(mode=mode), self._fit.training.clock
-        period, decay = float(own.period), float(own.decay_time)
-
-        def time(value: float) -> str:
-            unit = Unit.for_time(value, clock)
-            return f"{number(unit.factor * value)} {short(unit.name, 12)}"
-
-        doubted = self._table and mode not in self._table.oscillations
-        turning = "no clear oscillation" if doubted else f"period {time(period)}"
-        fading = f"{'decay' if decay >= 0 else 'growth'} time {time(abs(decay))}"
-        times = f"{turning if np.isfinite(period) else 'no oscillation'}, {fading}"
+        """Return a mode's name, and what the printout says of it."""
+        table = self._table = self._table or ModeTable.of(self._fit)
+        period = table.period(mode, short(table.period_unit.name, 12))
+        decay_time = table.decay_time(mode, short(table.decay_unit.name, 12))
+        turning = period if period == NO_OSCILLATION else f"period {period}"
+        fading = decay_time if decay_time.startswith("grows") else f"decay time {decay_time}"
         share = percent(variance_shares(self._fit)[mode])
+        times = f"{turning}, {fading}"
         return literal(f"{mode_name(self._fit, mode)}: {share} of the variance\n{times}")
 
 

@@ -11,7 +11,7 @@ from xkoopman.fitting.fit import Fit
 from xkoopman.plots.style import GREY, axes_or_new, colour, literal, number_points, short
 from xkoopman.records.axis import Axis
 from xkoopman.results import stationary
-from xkoopman.results.mode_table import ModeTable, Unit
+from xkoopman.results.mode_table import ModeTable
 from xkoopman.results.modes import (
     by_importance,
 )
@@ -40,7 +40,7 @@ def draw_power(
 ) -> Axes:
     """Unless it is `modelled`, only the data's spectrum is drawn, with the modes on it.
 
-    Beside a `table`, it takes that one's unit, and marks only its oscillations.
+    Periods have the printout's unit. Beside a `table`, only its oscillations are marked.
     """
     training = fit.training
     step = training.clock.time_step
@@ -49,7 +49,7 @@ def draw_power(
     slowest = _slowest(fit) if own is None else np.abs(own[0][own[0] != 0]).min()
     marked = table.oscillations if table else by_importance(fit)
     shown = [mode for mode in marked[:_MOST_MARKS] if abs(cycles[mode]) >= slowest]
-    unit = table.period_unit if table else Unit(training.clock.units, 1)
+    unit = (table or ModeTable.of(fit)).period_unit
     shown_step = step * unit.factor
     rising = np.union1d(np.geomspace(slowest, 0.5, _POINTS), np.abs(cycles[shown]))
 

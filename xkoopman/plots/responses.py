@@ -8,11 +8,12 @@ from matplotlib.figure import Figure
 
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.forcing import input_labels
+from xkoopman.inputs.time.units import Unit
 from xkoopman.plots.history import cell_name
 from xkoopman.plots.patterns import WIDTH, Patterns
 from xkoopman.plots.style import GREY, axes_or_new, colour, literal, short, with_units
 from xkoopman.results.growth import optimal_growth
-from xkoopman.results.mode_table import Unit, number
+from xkoopman.results.mode_table import number
 from xkoopman.results.responses import in_cells, strongest_column
 from xkoopman.statespace.response import step_response
 

@@ -20,6 +20,7 @@ from xkoopman.plots.style import (
     number_points,
     with_units,
 )
+from xkoopman.results.mode_table import UNRESOLVED, ModeTable, in_units
 
 _DRAWN = "_xkoopman_spectra"
 
@@ -74,12 +75,17 @@ class _Layer(NamedTuple):
 
 
 def draw_spectrum(
-    spectrum: xr.Dataset, intervals: xr.Dataset, ax: Axes | None, style: Style
+    table: ModeTable, intervals: xr.Dataset, modes: list[int], ax: Axes | None, style: Style
 ) -> Axes:
+    """Draw some `modes` in the units of the `table`, or of the first model on these axes."""
     ax = axes_or_new(ax, (6.4, 4.6))
     # The place for infinite times depends on all the models shown, so all are drawn again.
-    layers, artists = vars(ax).get(_DRAWN, ([], []))
+    layers, artists, known = vars(ax).get(_DRAWN, ([], [], {}))
     artists = [artist for artist in artists if artist in ax.get_children()]
+    clock, known = table.fit.training.clock, known if artists else {}
+    units = known.setdefault(clock.unit, table.units)
+    tables = table.fit.spectrum(), intervals.assign_attrs(time_step=clock.time_step)
+    spectrum, intervals = (in_units(each.isel(mode=modes), units) for each in tables)
     layers = [*(layers if artists else []), _Layer(spectrum, intervals, next_style(ax, style))]
     for artist in artists:
         artist.remove()
@@ -97,8 +103,8 @@ def draw_spectrum(
         )
     places = np.hstack([_draw_layer(ax, layer, scales) for layer in layers])
     number_points(ax, [mode for layer in layers for mode in layer.spectrum["mode"].values], *places)
-    vars(ax)[_DRAWN] = layers, set(ax.get_children()) - others
-    note = "" if all(layer.bounded.all() for layer in layers) else " (hollow: unbounded)"
+    vars(ax)[_DRAWN] = layers, set(ax.get_children()) - others, known
+    note = "" if all(layer.bounded.all() for layer in layers) else f" (hollow: {UNRESOLVED})"
     ax.set_title(
         literal(f"Modes with {100 * intervals.attrs['level']:g}% intervals{note}"),
         fontsize="medium",

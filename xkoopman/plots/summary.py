@@ -66,7 +66,7 @@ def draw_summary(fit: Fit, data: Input | None, forcing: Input | None) -> Figure:
     _write(parts["text"], lines)
 
     left, right, *more = parts["spectra"].subplots(1, 2 + bool(training.window.forcings))
-    draw_spectrum(table.in_units(fit.spectrum()), table.in_units(intervals), left, {})
+    draw_spectrum(table, intervals, table.shown, left, {})
     for ax in more:
         draw_response(fit, None, ax)
         left.set_title(literal("Modes with 95% intervals"), fontsize="medium")
@@ -110,7 +110,7 @@ def _text(report: Report) -> list[Line]:
         ([title], {"fontsize": "large", "fontweight": "bold"}),
         *_wrapped(f"{features}; {facts['samples']}", {}),
         *_wrapped("; ".join([facts["settings"], *facts.get("choices", "").splitlines()]), {}),
-        *_wrapped(f"Memory: {facts['memory']}", {}),
+        *_wrapped("Memory: " + ". ".join(facts["memory"].splitlines()), {}),
         *(line for x in facts.get("gain", "").splitlines() for line in _wrapped(f"Gain, {x}", {})),
         ([], {}),
         ([short(cell, 34) for cell in header], {"fontweight": "bold"}),

@@ -1,7 +1,7 @@
-"""A sparse sample of a record, and the shares of variance in its seasons and trend.
+"""A sample of the prepared series, which the pass over a record keeps beside its sums.
 
-Each share comes from a regression on a straight line or a harmonic of the year. It counts only
-if it stands clear of the same regression on slow curves, or on the frequencies beside it.
+It has rows from all over the record, which show its seasons and trend, and all the last rows,
+which show its spectrum, its spikes, and how well a model predicts it. A small record is whole.
 """
 
 from collections.abc import Sequence
@@ -9,111 +9,78 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xkoopman import thresholds
-from xkoopman.arrays import Array, column_squares, reciprocal
+from xkoopman.arrays import Array, reciprocal
+from xkoopman.records.axis import Axis
 
-_MOST_ROWS, _MOST_IN_A_ROW, _MOST_VALUES = 2048, 2**13, 2**16
-_HARMONICS = 4
-_NEIGHBOURS = np.array([-4, -3, -2, -1, 1, 2, 3, 4])
-_CURVES = 9
-_AROUND_A_LINE = 40  # frequencies; a line must have a quarter as many cycles
+_SCATTERED_ROWS = 2048
+# These limit the memory and the time that the checks take.
+_MOST_LAST_ROWS, _VALUES_OF_A_MEMBER, _VALUES_OF_ALL_MEMBERS = 2**16, 2**18, 2**20
+_ROWS_FOR_A_SPECTRUM, _VALUES_FOR_A_SPECTRUM = 2**13, 2**16
+
+
+class Excerpt(NamedTuple):
+    """Consecutive rows of the prepared series, and then of any forcing."""
+
+    values: Array  # (member, row, channel), and NaN where nothing was used
+    axis: Axis
 
 
 class Subsample(NamedTuple):
-    """Some samples of the prepared series. Members give one each."""
+    """Some rows of some members of the prepared series, and then of any forcing."""
 
     rows: Array
-    totals: Array  # (row, feature), over the members
-    counts: Array
+    values: Array  # (member, row, channel), and NaN where nothing was used
+    first_member: int = 0
 
     def at(self, rows: Array) -> "Subsample":
-        """Only those `rows`."""
-        return Subsample(*(each[np.searchsorted(self.rows, rows)] for each in self))
+        """Return only those `rows`."""
+        places = np.searchsorted(self.rows, rows)
+        return Subsample(self.rows[places], self.values[:, places])
+
+    def channels(self, channels: slice) -> "Subsample":
+        return Subsample(self.rows, self.values[..., channels])
+
+    def excerpt(self, axis: Axis, for_a_spectrum: bool = False) -> Excerpt:
+        """Return the last rows that follow each other; or as many as a spectrum's shape needs."""
+        count = int((self.rows - np.arange(len(self.rows)) == axis.length - len(self.rows)).sum())
+        if for_a_spectrum:
+            count = min(count, _ROWS_FOR_A_SPECTRUM, _VALUES_FOR_A_SPECTRUM // self.values.shape[2])
+        last = slice(-max(count, 1), None)
+        return Excerpt(self.values[:, last], axis.rows(last))
 
 
-class CycleShares(NamedTuple):
-    """The shares of variance in a straight line and in each harmonic of the year, where clear."""
+def member_mean(values: Array) -> tuple[Array, Array]:
+    """Return the (row, channel) mean over the members, and which rows have any value.
 
-    trend: float = 0.0
-    seasons: tuple[float, ...] = ()
+    In a row that is seen in part, the present values are scaled up to stand for the others too.
+    """
+    present = ~np.isnan(values)
+    counts = present.mean(axis=2).sum(axis=0)
+    return np.where(present, values, 0).sum(axis=0) * reciprocal(counts)[:, None], counts > 0
 
 
 def scattered_rows(length: int) -> Array:
-    """One row from each of many stretches. They are scattered, so that no cycle is aliased."""
-    edges = np.linspace(0, length, min(length, _MOST_ROWS) + 1).astype(int)
+    """Return one row from each of many stretches. They are scattered, so no cycle is aliased."""
+    edges = np.linspace(0, length, min(length, _SCATTERED_ROWS) + 1).astype(int)
     return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
-def last_rows(length: int, features: int) -> Array:
-    """A stretch in a row, which shows the spectrum."""
-    return np.arange(max(length - min(_MOST_IN_A_ROW, _MOST_VALUES // features), 0), length)
+def to_keep(length: int, channels: int) -> tuple[Array, int]:
+    """Return the rows to keep of a record, and of how many members at most."""
+    first = max(length - min(_MOST_LAST_ROWS, _VALUES_OF_A_MEMBER // channels), 0)
+    scattered = scattered_rows(length)
+    rows = np.concatenate([scattered[scattered < first], np.arange(first, length)])
+    return rows, max(_VALUES_OF_ALL_MEMBERS // (len(rows) * channels), 1)
 
 
-def gather(parts: Sequence[Subsample]) -> Subsample:
-    rows, totals, counts = (np.concatenate(each) for each in zip(*parts, strict=True))
-    if (np.diff(rows) > 0).all():
-        return Subsample(rows, totals, counts)
-    distinct, places = np.unique(rows, return_inverse=True)
-    added = np.zeros((len(distinct), totals.shape[1]), totals.dtype)
-    np.add.at(added, places, totals)
-    return Subsample(distinct, added, np.bincount(places, counts))
-
-
-def shares(
-    subsample: Subsample, times: Array, year: float | None, step: float, variance: float
-) -> CycleShares:
-    """What the `subsample` shows at its `times`, of a series with this total `variance`."""
-    present = subsample.counts > 0
-    times, values = times[present], subsample.totals[present] / subsample.counts[present, None]
-    if len(times) < 2 * _CURVES or not variance > 0:
-        return CycleShares()
-    span = float(np.ptp(times)) + step
-    times = times - times[0]
-    harmonics = min(_HARMONICS, int(year / step / 1.99)) if year and span >= 1.99 * year else 0
-    angles = [2 * np.pi * order * times / (year or 1) for order in range(1, harmonics + 1)]
-    curves = np.polynomial.legendre.legvander(2 * times / times[-1] - 1, _CURVES)
-    waves = [np.stack([np.cos(angle), np.sin(angle)], axis=1) for angle in angles]
-    # The line is measured beside the seasons, and then the seasons beside the line.
-    seasons = np.hstack([curves[:, :1], *waves])
-    without_seasons = _remove(seasons, np.hstack([values, curves[:, 1:]]))
-    line, *bends = _powers(without_seasons[:, -_CURVES:].real, without_seasons[:, :-_CURVES])
-    # An accelerating trend bends once, which is no sign of redness.
-    clear = thresholds.CLEAR_LINE
-    trend = line * (line > clear * (np.mean(bends[1:]) + bends[0] / clear**2))
-    rest, powers = _remove(curves[:, :2], values), []
-    for wave in waves:
-        before, rest = rest, _remove(wave, rest)
-        powers.append(float((column_squares(before) - column_squares(rest)).sum()) / len(times))
-    detuning = np.exp(2j * np.pi * _NEIGHBOURS[:, None] * times / span)
-    for order, wave in enumerate(waves):
-        detuned = (detuning * (wave @ [1, 1j])) @ rest
-        beside = column_squares(detuned.T).mean() * 2 / len(times) ** 2
-        powers[order] *= powers[order] > thresholds.CLEAR_LINE * beside
-    found = np.minimum(np.array([trend, *powers]) / variance, 1).tolist()
-    return CycleShares(found[0], tuple(found[1:]))
-
-
-def _remove(design: Array, values: Array) -> Array:
-    return np.asarray(values - design @ np.linalg.lstsq(design, values, rcond=1e-8)[0])
-
-
-def _powers(design: Array, values: Array) -> list[float]:
-    """The variance that each column of `design` explains beyond those before it."""
-    return list((column_squares((np.linalg.qr(design)[0].T @ values).T) / len(values)).tolist())
-
-
-def strongest_line(sample: Subsample, rows: Array) -> float | None:
-    """The period in rows of a sharp spectral line that holds much variance, among these `rows`."""
-    own = sample.at(rows[np.isin(rows, sample.rows)])
-    values, present = own.totals * reciprocal(own.counts)[:, None], own.counts > 0
-    if present.sum() < _AROUND_A_LINE:
-        return None
-    values = (values - values[present].mean(axis=0)) * (present * np.hanning(len(values)))[:, None]
-    power = column_squares(np.fft.rfft(values.real, axis=0).T)
-    lines = np.convolve(power, np.ones(3), "same")  # the taper spreads a line over three bins
-    for at in np.argsort(-lines[_AROUND_A_LINE // 4 :])[:3] + _AROUND_A_LINE // 4:
-        beside = np.median(power[max(at - _AROUND_A_LINE // 2, 1) : at + _AROUND_A_LINE // 2])
-        if lines[at] > max(thresholds.NOTABLE_LINE * power.sum(), thresholds.SHARP_LINE * beside):
-            near = np.arange(at - 1, min(at + 2, len(power)))
-            return float(len(values) / np.average(near, weights=power[near]))
-    return None
+def gather(parts: Sequence[Subsample], rows: Array) -> Subsample:
+    """Return the subsample of these `rows`, from `parts` that each hold some members and rows."""
+    if len(parts) == 1:
+        return parts[0]
+    members = max(part.first_member + len(part.values) for part in parts)
+    values = np.empty((members, len(rows), parts[0].values.shape[2]), parts[0].values.dtype)
+    for part in parts:
+        first = np.searchsorted(rows, part.rows[0])
+        place = values[part.first_member :][: len(part.values)]
+        place[:, first : first + len(part.rows)] = part.values
+    return Subsample(rows, values)

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xkoopman.errors import Setting
-from xkoopman.estimation.intervals import ErrorBars
 from xkoopman.fitting.fit import Fit
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.forcing import input_labels
 from xkoopman.inputs.time.clock import Clock
-from xkoopman.results.mode_table import UNRESOLVED, ModeTable, Unit, with_bounds
+from xkoopman.inputs.time.units import Unit
+from xkoopman.results.mode_table import IF_ANY, UNRESOLVED, ModeTable, with_bounds
 from xkoopman.results.responses import gain_units, in_cells, strongest_column
-from xkoopman.results.spectra import confidence_intervals, memory
+from xkoopman.results.spectra import memory
 
 _LARGEST_DESCRIBED = 2000  # entries of the observable; larger moments take seconds to assemble
 _MOST_GAINS = 4
@@ -39,12 +39,16 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
         return Report("xkoopman.Gram", _facts(training, None), [], [])
     facts = _facts(training, fit)
     size = max(training.window.now.size, training.window.dual.size)
-    bounded = wait or ErrorBars.are_quick(training.window)
+    modes = ModeTable.of(fit, wait)
+    bounded, table = modes.intervals is not None, modes.rows
     if wait or size <= _LARGEST_DESCRIBED:
         facts["memory"] = _memory(memory(fit, 0.95 if bounded else None), training.clock)
+        if cycle := modes.cycle_of_the_memory:
+            facts["memory"] += (
+                f"\nThe cycle of {cycle} sets that time, whatever the rest remembers."
+            )
     if training.window.forcings:
         facts |= _gains(fit, 0.95 if bounded else None)
-    table = ModeTable(fit, confidence_intervals(fit, 0.95)[0] if bounded else None).rows
     brackets = "Brackets hold 95% intervals." if bounded else "For error bars, call .intervals()."
     notes = [f"{brackets} Variance is a share of the whole record's, noise included."]
     if training.window.forcings:
@@ -52,6 +56,10 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
             f"{brackets} A gain is the lasting change for a unit rise of the input.",
             "Memory, modes and variance describe what the forcing leaves of the record.",
         ]
+    if "memory" in facts:
+        notes.append("Noise is all that is uncorrelated from step to step, fast weather included.")
+    if any(IF_ANY in cell for row in table for cell in row):
+        notes.append(f'A pair with a period "{IF_ANY}" may as well be two modes that only decay.')
     if any(UNRESOLVED in cell for row in table for cell in row):
         notes.append(f'A mode that is "{UNRESOLVED}" may be noise, or a blend of others.')
     return Report(f"xkoopman.Model ({fit.options.method})", facts, table, notes)
@@ -110,7 +118,7 @@ def _settings(training: Training, fit: Fit | None) -> list[str]:
         "whiten": (fit.options.whiten if fit else True, True),
         "center": (training.sums.center, True),
         "missing": ("bridge" if window.bridges else training.missing, "auto"),
-        "deseasonalize": (anomalies.deseasonalize, False),
+        "deseasonalize": (anomalies.argument, False),
         "detrend": (anomalies.detrend if anomalies.detrend > 1 else bool(anomalies.detrend), False),
         "seasonal": (window.harmonics, 0),
         "realizations": (list(training.members), []),

@@ -3,48 +3,26 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xkoopman import thresholds
 from xkoopman.arrays import Array
+from xkoopman.estimation.intervals import ErrorBars
 from xkoopman.fitting.fit import Fit
-from xkoopman.inputs.time import calendars
-from xkoopman.inputs.time.clock import Clock
+from xkoopman.inputs.time.units import Unit
 from xkoopman.results.modes import (
     by_importance,
     chosen,
     variance_shares,
 )
+from xkoopman.results.spectra import confidence_intervals
 
-_MOST_ROWS = 8
+_MOST_ROWS, _MOST_ROWS_WITH_LINES = 8, 16
 # Modes with less of the variance are folded into one line: the second if they are not resolved.
 _MINOR, _MINOR_IF_UNRESOLVED = 0.005, 0.05
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "year": 31_556_952}
-# A time gets the next larger unit from here on, and a step of a year the smaller below one half.
-_LARGER = {"second": (120, "minute"), "minute": (120, "hour"), "hour": (23, "day")}
-_LARGER |= {"day": (730, "year"), "month": (120, "year")}
-UNRESOLVED = "not resolved"
-
-
-class Unit(NamedTuple):
-    """A unit to show times in, and how many of it the model's own unit is."""
-
-    name: str
-    factor: float
-
-    @classmethod
-    def for_time(cls, time: float, clock: Clock) -> "Unit":
-        name, factor = clock.unit, 1.0
-        if name == "year" and time < 0.5 and clock.time_step < 1:
-            return cls("months", 12)
-        while name in _LARGER and np.isfinite(time) and time * factor >= _LARGER[name][0]:
-            larger = _LARGER[name][1]
-            days = (clock.calendar and calendars.year_length(clock.calendar)) or _SECONDS["year"]
-            longer = days if larger == "year" else _SECONDS[larger]
-            name, factor = larger, factor * (1 / 12 if name == "month" else _SECONDS[name] / longer)
-        return cls(clock.units if name == clock.unit else f"{name}s", factor)
+UNRESOLVED, NO_OSCILLATION, IF_ANY = "not resolved", "no oscillation", "if any"
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -72,6 +50,12 @@ class ModeTable:
 
     fit: Fit
     intervals: xr.Dataset | None
+
+    @classmethod
+    def of(cls, fit: Fit, wait: bool = False) -> "ModeTable":
+        """Return the table with 95% intervals, if they are quick or the caller will `wait`."""
+        bounded = wait or ErrorBars.are_quick(fit.training.window)
+        return cls(fit, confidence_intervals(fit, 0.95)[0] if bounded else None)
 
     @cached_property
     def _spectrum(self) -> dict[Hashable, Array]:
@@ -103,12 +87,37 @@ class ModeTable:
         lasting = short and self._spectrum["growth_rate"][mode] * period > -1
         return bool(lasting and not self._is_resolved(mode))
 
+    def _lasts(self, mode: int, cycles: float, surely: bool = False) -> bool:
+        """Return whether a mode oscillates, and takes so many `cycles` to decay."""
+        rate, period = (self._spectrum[name][mode] for name in ("growth_rate", "period"))
+        if surely:  # Without bounds, the rate is taken to be known within a factor of five.
+            rate = self._bounds("growth_rate", mode).min(
+                initial=rate if self.intervals else -5 * abs(rate)
+            )
+        return self._oscillates(mode) and bool(rate * period * cycles > -1)
+
     @cached_property
     def shown(self) -> list[int]:
-        """The modes that get a row, by falling variance."""
+        """The modes that get a row, by falling variance. A sharp line does, however weak it is."""
         (first, *others), shares = by_importance(self.fit), variance_shares(self.fit)
         least = {m: _MINOR if self._is_resolved(m) else _MINOR_IF_UNRESOLVED for m in others}
-        return [first, *(m for m in others if shares[m] >= least[m] * shares.max())][:_MOST_ROWS]
+        major = [first, *(m for m in others if shares[m] >= least[m] * shares.max())][:_MOST_ROWS]
+        sharp = [
+            m
+            for m in others
+            if m not in major and self._lasts(m, thresholds.CYCLES_OF_A_LINE, True)
+        ]
+        return sorted([*major, *sharp][:_MOST_ROWS_WITH_LINES], key=lambda mode: -shares[mode])
+
+    @property
+    def cycle_of_the_memory(self) -> str | None:
+        """The period of the strongest lasting cycle, in words, if such cycles set the memory."""
+        shares = variance_shares(self.fit)
+        cycles = [m for m in self.shown if self._lasts(m, 1) or self._may_oscillate(m)]
+        if not cycles or shares[cycles].sum() <= thresholds.CYCLES_SET_THE_MEMORY * shares.sum():
+            return None
+        period = self.period_unit.factor * self._spectrum["period"][cycles[0]]
+        return f"{number(period)} {self.period_unit.name}"
 
     @property
     def oscillations(self) -> list[int]:
@@ -127,32 +136,36 @@ class ModeTable:
         usual = np.median(np.abs(self._spectrum["decay_time"][self.shown]))
         return Unit.for_time(float(usual), self.fit.training.clock)
 
-    def _period(self, mode: int) -> str:
+    def period(self, mode: int, unit: str = "") -> str:
+        """Return what can be said of a mode's period. With a `unit`, it leaves out the brackets."""
         period, factor = self._spectrum["period"][mode], self.period_unit.factor
+        ends, suffix = factor * self._bounds("period", mode), f" {unit}" if unit else ""
         if self._oscillates(mode):
             alternates = not self._spectrum["eigenvalue"][mode].imag
-            ends = np.empty(0) if alternates else self._bounds("period", mode)
-            return with_bounds(*factor * np.r_[period, ends])
+            return with_bounds(factor * period, *([] if alternates or unit else ends)) + suffix
         if self._may_oscillate(mode):
-            return f"{number(factor * period)}, {UNRESOLVED}"
-        return "no oscillation" if np.isinf(period) or self._is_resolved(mode) else UNRESOLVED
+            return f"{number(factor * period)}{suffix}, {UNRESOLVED}"
+        if np.isinf(period):
+            return NO_OSCILLATION
+        bounded = ends.size and self._is_resolved(mode)
+        return f"over {number(ends[0])}{suffix}, {IF_ANY}" if bounded else UNRESOLVED
 
-    def _decay_time(self, mode: int) -> str:
+    def decay_time(self, mode: int, unit: str = "") -> str:
+        """Return the same for its decay time."""
         rate, factor = self._spectrum["growth_rate"][mode], self.decay_unit.factor
-        time = factor * abs(self._spectrum["decay_time"][mode])
+        time, suffix = factor * abs(self._spectrum["decay_time"][mode]), f" {unit}" if unit else ""
         ends = self._bounds("growth_rate", mode)
+        times = np.empty(0) if unit else factor * self._bounds("decay_time", mode)
         if not self._is_resolved(mode):
-            return f"{number(time)}, {UNRESOLVED}" if rate < 0 else UNRESOLVED
+            return f"{number(time)}{suffix}, {UNRESOLVED}" if rate < 0 else UNRESOLVED
         if rate < 0:
-            return with_bounds(time, *factor * self._bounds("decay_time", mode))
+            return with_bounds(time, *times) + suffix
         if ends.size and ends[0] < 0:
-            return f"none; at least {number(-factor / ends[0])}"
+            return f"none; at least {number(-factor / ends[0])}{suffix}"
         training = self.fit.training
         if not ends.size and rate * training.sums.length * training.clock.time_step < 1:
             return "none"  # It would hardly grow within the record.
-        if not rate:
-            return "none"
-        return "grows in " + with_bounds(time, *-factor * self._bounds("decay_time", mode)[::-1])
+        return f"grows in {with_bounds(time, *-times[::-1])}{suffix}" if rate else "none"
 
     @property
     def rows(self) -> list[list[str]]:
@@ -162,17 +175,19 @@ class ModeTable:
         rows = [["mode", f"period ({units[0]})", f"decay time ({units[1]})", "variance"]]
         for mode in self.shown:
             numbers = ", ".join(map(str, np.flatnonzero(chosen(self.fit, mode))))
-            times = self._period(mode), self._decay_time(mode)
+            times = self.period(mode), self.decay_time(mode)
             rows.append([numbers, *times, percent(shares[mode])])
         if rest := [mode for mode in by_importance(self.fit) if mode not in self.shown]:
             more = chosen(self.fit, rest).sum()
             rows.append([f"{more} more", "", "", percent(shares[rest].sum())])
         return rows
 
-    def in_units(self, times: xr.Dataset) -> xr.Dataset:
-        """Return the shown modes of a spectrum, or of its intervals, in this table's units."""
-        shown = times.isel(mode=self.shown)
-        for name, unit in (("period", self.period_unit), ("decay_time", self.decay_unit)):
-            shown[name] = (shown[name] * unit.factor).assign_attrs(units=unit.name)
-        step = self.fit.training.clock.time_step * self.period_unit.factor
-        return shown.assign_attrs(time_step=step)
+    @property
+    def units(self) -> dict[str, Unit]:
+        return {"period": self.period_unit, "decay_time": self.decay_unit}
+
+
+def in_units(times: xr.Dataset, units: dict[str, Unit]) -> xr.Dataset:
+    """Return a spectrum, or its intervals, in a table's `units`."""
+    converted = {k: (times[k] * x.factor).assign_attrs(units=x.name) for k, x in units.items()}
+    return times.assign(converted).assign_attrs(time_step=times.time_step * units["period"].factor)

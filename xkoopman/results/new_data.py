@@ -48,6 +48,12 @@ class NewData:
         """The (member, row, feature) part of the series that a forcing drives."""
         return self.drive.series(self.axis.positions()) if self.drive else None
 
+    def require_forcing(self) -> None:
+        """Refuse a forcing that is not known at every stamp."""
+        if self.drive:
+            cure = "select the part of the data that it covers"
+            self.drive.require(self.axis.positions(), "the data", cure)
+
     def _record(self) -> tuple[Record, Extents]:
         """Return the values, and the extents that the fit saw of each variable."""
         last = self.axis.length if self.axis.length < self.intake.length else None
@@ -74,14 +80,19 @@ class NewData:
         fitted = self.fit.training.dtype
         return dtypes if double(*dtypes) == fitted else [fitted] * len(dtypes)
 
-    def like(self, series: Values) -> Labelled:
-        """Return a prepared (member, row, feature) series in the data's own units and labels."""
+    def like(self, series: Values, as_errors: bool = False) -> Labelled:
+        """Return a prepared (member, row, feature) series in the data's own units and labels.
+
+        With `as_errors`, return the data less that.
+        """
         intake, training = self.intake, self.fit.training
         rendering = AsValues(training.data.preparation, training.anomalies)
         kept = bool(intake.members), True, False
         arrays = on_grid(series[:, :, None], self.axis, rendering, intake.grid, self.dtypes, kept)
         pairs = zip(arrays, intake.grid.fields, strict=True)
         variables = intake.ordered_alike([intake.along_time(x, field.dims) for x, field in pairs])
+        if as_errors:
+            variables = [intake.values_like(at, each) - each for at, each in enumerate(variables)]
         dims = {dim for variable in variables for dim in variable.dims}
         return intake.grid.label(variables, coords_along(intake.data, dims))
 

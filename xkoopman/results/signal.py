@@ -16,7 +16,7 @@ from xkoopman.results.new_data import NewData
 from xkoopman.statespace.filters import WindowFilter
 from xkoopman.statespace.gains import KalmanFilter
 from xkoopman.statespace.passes import Stretches, in_stretches
-from xkoopman.statespace.signal import AmplitudeMaps, Smoother, missing_noise
+from xkoopman.statespace.signal import AmplitudeMaps, Smoother, missing_noise, predictions
 
 ModeNumbers = int | Sequence[int] | None
 
@@ -24,9 +24,7 @@ ModeNumbers = int | Sequence[int] | None
 def smoothed(data: NewData, observed: Values, causal: bool, of_modes: bool = False) -> Values:
     """Return the (member, row, feature) signal, or the unforced amplitudes of the annual modes."""
     fit, system = data.fit, data.fit.annual if of_modes else data.fit.model
-    if data.drive:
-        cure = "select the part of the data that it covers"
-        data.drive.require(data.axis.positions(), "the data", cure)
+    data.require_forcing()
     kalman = KalmanFilter(system, fit.mean_outside, missing_noise(fit.annual))
     smoother = Smoother(kalman, causal, AmplitudeMaps.of(kalman) if of_modes else None)
     stretches = Stretches.of_filter(kalman, fit.training.cells, causal)
@@ -72,3 +70,15 @@ def eigenfunctions(fit: Fit, given: Input, causal: bool, forcing: Input | None) 
     if data.drive:
         amplitudes = amplitudes + data.drive.amplitudes(data.axis.positions())
     return data.as_eigenfunctions(amplitudes / phases(fit))
+
+
+def innovations(fit: Fit, given: Input, forcing: Input | None) -> Labelled:
+    data, kalman = NewData.of(fit, given, forcing, True), KalmanFilter(fit.model, fit.mean_outside)
+    data.require_forcing()
+    work, stretches = (
+        partial(predictions, kalman),
+        Stretches.of_filter(kalman, fit.training.cells, True),
+    )
+    shape = len(fit.mean), fit.model.K.dtype
+    predicted = in_stretches(data.observed("skip"), data.forced, data.axis, work, stretches, *shape)
+    return data.like(predicted, as_errors=True)

@@ -27,7 +27,8 @@ _TOO_SHORT = "The record is too short for them."
 def confidence_intervals(fit: Fit, level: float) -> tuple[xr.Dataset, list[str | Advice]]:
     """Return the intervals, and the reasons why any of them are unbounded."""
     widths, clock = fit.error_bars.of_modes(confidence(level)), fit.training.clock
-    bounds = jackknife.bounds(fit.modes.eigenvalues, widths.growth, widths.angle, clock.time_step)
+    half_widths, is_real = (widths.growth, widths.angle), fit.training.is_real
+    bounds = jackknife.bounds(fit.modes.eigenvalues, *half_widths, clock.time_step, is_real)
     table = labelled(bounds, ("mode", "bound"), clock)
     table = table.assign_attrs(level=float(level), method=_method(widths.simulated))
     table = table.assign_coords(mode=range(fit.rank), bound=["lower", "upper"])

@@ -78,6 +78,11 @@ class Passes(NamedTuple):
     r_before: Array  # r(t-1); for the filter alone, as if t were the last row
 
     @property
+    def predicted(self) -> Array:
+        """C a, the mean of x given the rows before it."""
+        return Varying(self.gains.filter.system.C, self.gains.coverage.seasons) @ self.a
+
+    @property
     def expected(self) -> Array:
         """The conditional mean of x, which is x itself in complete rows."""
         kalman, rows = self.gains.filter, np.flatnonzero(self.gains.coverage.patterns)

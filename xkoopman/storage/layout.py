@@ -13,6 +13,7 @@ from xkoopman.covariance.moments import Timing
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.stretches import Samples
 from xkoopman.covariance.window import Window
+from xkoopman.errors import Advice
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.fitting.fit import Fit
@@ -22,7 +23,7 @@ from xkoopman.inputs.tables import LONG_NAMES
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.seasons import Anomalies
 from xkoopman.preprocessing.preparation import Preparation
-from xkoopman.preprocessing.subsample import CycleShares
+from xkoopman.preprocessing.shares import Shares
 from xkoopman.results.modes import labelled_modes
 from xkoopman.statespace.modes import Modes
 from xkoopman.storage import coordinates
@@ -44,7 +45,7 @@ _RESERVED = (
 )
 _CLOCK = "kind scale step unit unit_length calendar reference tolerance wall_clock pattern late"
 _WINDOW = "features delays dual_delays powers source_features forcings masked harmonics bridges"
-_ANOMALIES = "deseasonalize detrend first last"
+_ANOMALIES = "deseasonalize detrend first last harmonics"
 _TRAINING = "dim members missing fixed_dual cautions arguments"
 _MODES = "eigenvalue solution_right solution_left variance_fraction"
 _PREPARATION = {
@@ -87,7 +88,7 @@ def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
         "member_coords": coordinates.write(writer, "members", training.member_coords),
         "last_stamps": coordinates.write(writer, "times", training.last_stamps, shown=False),
         "state": _pick(training, _TRAINING) | own,
-        "shares": _pick(training.shares, "trend seasons"),
+        "shares": _pick(training.shares, "trend seasons offsets shared"),
         "prefilter": smoothing and _pick(smoothing, "steps lag is_mean"),
         "choices": _pick(training.choices, "automatic reason rank"),
         "clock": _pick(training.clock, _CLOCK),
@@ -97,6 +98,7 @@ def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
     }
     if fit:
         metadata["solve"] = _pick(fit.options, "rank method whiten oversampling drops_stop_band")
+        metadata["missed"] = fit.missed and str(fit.missed)
         _write_solution(writer, fit)
     _write_sums(writer, sums)
     return metadata
@@ -112,6 +114,8 @@ def _settings(fit: Fit) -> Entry:
         settings["forcings"] = window.forcings
     if window.harmonics:
         settings["seasonal"] = window.harmonics
+    if training.anomalies.harmonics:
+        settings["harmonics"] = training.anomalies.harmonics
     if (eofs := training.data.preparation.eofs) is not None:
         settings["eofs"] = len(eofs)
     flags = {"whiten": options.whiten, "center": training.sums.center}
@@ -161,14 +165,14 @@ def _read(saved: Saved) -> tuple[Training, Fit | None]:
         anomalies=Anomalies(clock, **metadata["anomalies"]),
         grids=grids,
         choices=Choices(**metadata["choices"], smoothing=smoothing and Prefilter(**smoothing)),
-        shares=CycleShares(**metadata["shares"]),
+        shares=Shares(**metadata["shares"]),
     )
     if "solve" not in metadata:
         return training, None
     modes = Modes(*(reader[name] for name in _MODES.split()))
-    return training, Fit(
-        training, SolveOptions(**metadata["solve"]), modes, reader["solution_operator"]
-    )
+    missed = Advice("{}", metadata["missed"]) if metadata.get("missed") else None
+    options = SolveOptions(**metadata["solve"])
+    return training, Fit(training, options, modes, reader["solution_operator"], missed)
 
 
 def _check_format_1(dataset: xr.Dataset, fit: Fit) -> None:

@@ -25,10 +25,12 @@ class Anomalies:
     detrend: int  # the degree of the polynomial; 0 for none
     first: float
     last: float
+    harmonics: int = 0  # of the year and the day; 0 for a mean in each season
 
     @classmethod
-    def of(cls, clock: Clock, axis: Axis, deseasonalize: bool, detrend: int) -> "Anomalies":
-        anomalies = cls(clock, deseasonalize, detrend, float(axis.run_positions[0]), axis.end)
+    def of(cls, clock: Clock, axis: Axis, deseasonalize: bool | int, detrend: int) -> "Anomalies":
+        harmonics, first = 0 if deseasonalize is True else int(deseasonalize), axis.run_positions[0]
+        anomalies = cls(clock, bool(deseasonalize), detrend, float(first), axis.end, harmonics)
         if not deseasonalize:
             return anomalies
         if clock.year is None:
@@ -44,13 +46,25 @@ class Anomalies:
                     deseasonalize=False,
                 )
             )
-        if anomalies.last - anomalies.first + clock.step < 1.99 * clock.year:
+        if harmonics > (most := int(clock.year / clock.step / 1.99)):
             raise DataError(
-                Advice("{} needs at least two years of data", option("deseasonalize")),
+                f"A step of {clock} resolves at most {most} harmonics of the year.",
+                Advice("Pass {deseasonalize}.", deseasonalize=most),
+            )
+        years = (anomalies.last - anomalies.first + clock.step) / clock.year
+        if years < (0.99 if harmonics else 1.99):
+            raise DataError(
+                Advice("{} needs at least", option("deseasonalize")),
+                "one year of data" if harmonics else "two years of data",
                 "to tell seasons from anomalies. Use a longer record, or subtract a climatology "
                 "yourself.",
             )
         return anomalies
+
+    @property
+    def argument(self) -> bool | int:
+        """The value of `deseasonalize` that gives these seasons."""
+        return self.harmonics or self.deseasonalize
 
     def __bool__(self) -> bool:
         return bool(self.deseasonalize or self.detrend)
@@ -61,14 +75,16 @@ class Anomalies:
         if seasons * columns > _MOST_CLIMATOLOGY_VALUES:
             raise DataError(
                 f"A climatology of {seasons} seasons at {columns} cells needs "
-                f"{8e-9 * seasons * columns:,.1f} GB. Coarsen the data in time or space, or "
-                "subtract a climatology yourself."
+                f"{8e-9 * seasons * columns:,.1f} GB.",
+                Advice("Pass {deseasonalize} to remove three harmonics instead.", deseasonalize=3),
             )
 
     def __call__(self, positions: Array) -> Design:
         seasons, season = 1, None
         terms: list[Array] = []
-        if self.deseasonalize:
+        if self.harmonics:
+            terms = self._waves(positions, self.harmonics, self.harmonics)
+        elif self.deseasonalize:
             seasons, season, terms = self._seasons(positions)
         if self.detrend:
             # Legendre's polynomials are nearly orthogonal over the record, and have no mean.
@@ -95,13 +111,24 @@ class Anomalies:
         years = (positions - self.first) / (clock.step * in_a_year)
         season = np.floor(years * seasons + 0.5).astype(int) % seasons
         # Where stamps drift within their seasons, harmonics follow the year and the day.
-        cycles = [] if abs(in_a_year - seasons) < 1e-6 else [years, 2 * years]
-        if clock.scale == "second" or clock.unit in SECONDS_IN:
+        return (
+            seasons,
+            season,
+            self._waves(positions, 0 if abs(in_a_year - seasons) < 1e-6 else 2, 3),
+        )
+
+    def _waves(self, positions: Array, of_the_year: int, of_the_day: int) -> list[Array]:
+        """The cosines and sines of so many harmonics. Steps of whole days show none of the day."""
+        clock, elapsed = self.clock, positions - self.first
+        cycles = [order * elapsed / (clock.year or 1) for order in range(1, of_the_year + 1)]
+        if clock.scale == "second" or (clock.scale == "number" and clock.unit in SECONDS_IN):
             day = calendars.DAY / (1 if clock.scale == "second" else SECONDS_IN[clock.unit])
-            days = (positions - self.first) / day
-            cycles += [days, 2 * days, 3 * days] if clock.step % day else []
-        waves = [wave(2 * np.pi * each) for each in cycles for wave in (np.cos, np.sin)]
-        return seasons, season, waves
+            resolved = min(of_the_day, int(day / clock.step / 1.99))
+            orders = (resolved if self.harmonics else of_the_day) if clock.step % day else 0
+            cycles += [order * elapsed / day for order in range(1, orders + 1)]
+        waves = [wave(2 * np.pi * (each % 1)) for each in cycles for wave in (np.cos, np.sin)]
+        # At two steps in a cycle, the sine is only rounding.
+        return [each.round(9) for each in waves] if self.harmonics else waves
 
     def _days_and_hours(self, positions: Array, calendar: str) -> tuple[int, Array]:
         """One season for each day of the year and each step within that day."""

@@ -1,0 +1,201 @@
+"""How often a fit claims a false period, misses a true one, or raises a false alarm."""
+
+import os
+import re
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from bare_fits import fit, has_period
+from real_records import followed
+from scipy.signal import lfilter
+from short_records import dated, red, wave
+
+import xkoopman as xk
+from xkoopman.fitting import fit as solving
+from xkoopman.fitting import screening
+
+MISSED, SPIKES = "missed a peak", "spike"
+
+
+def red_field(steps, seed, cells=100, decay=6):
+    """Red noise in a row of cells, whose correlation falls to 1/e in ten cells."""
+    pushes = np.random.default_rng(seed).standard_normal((steps + 100, cells + 50))
+    pushes = lfilter([1], [1, -np.exp(-1 / 10)], pushes, axis=1)[:, 50:]
+    values = lfilter([1], [1, -np.exp(-1 / decay)], pushes, axis=0)[100:]
+    return xr.DataArray(values, dims=("time", "cell"))
+
+
+def store(steps, seed):
+    """Red noise with a decay time of 3 that drives a store with one of 12."""
+    return dated(lfilter([1], [1, -np.exp(-1 / 12)], red(steps + 200, 0, 3, seed))[200:])
+
+
+def slow_sine(seed, steps=8000, period=436):
+    phase = np.random.default_rng([seed, 1]).random()
+    sine = 0.7 * np.sin(2 * np.pi * (np.arange(steps) / period + phase))
+    return dated(sine + red(steps, 0.5, 10, seed), "D")
+
+
+def long_memory(steps, seed):
+    """Noise whose power falls as the frequency to the power of -0.8."""
+    white = np.fft.rfft(np.random.default_rng(seed).standard_normal(4 * steps))
+    return np.fft.irfft(white * np.arange(1, len(white) + 1) ** -0.4)[:steps]
+
+
+def with_spikes(seed, count=10, steps=1000, size=10):
+    random, values = np.random.default_rng([seed, 2]), red(steps, 0.3, 10, seed)
+    rows = random.choice(steps, count, replace=False)
+    values[rows] += size * values.std() * random.choice([-1, 1], count)
+    return dated(values), rows
+
+
+def two_stores(seed, steps=1000, disturbance=0.5):
+    """Half of a gain of 1 comes with a decay time of 2, and half with one of 40."""
+    forcing = red(steps + 400, 0, 5, seed + 10_000)
+    poles = np.exp([-1 / 2, -1 / 40])
+    response = sum(lfilter([0, (1 - pole) / 2], [1, -pole], forcing) for pole in poles)
+    values = response + disturbance * response.std() * red(steps + 400, 0.3, 5, seed)
+    return dated(values[400:]), dated(forcing[400:]).rename("u")
+
+
+def intervals(data, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return xk.fit(data, **options).intervals()
+
+
+def is_bounded(data):
+    return bool(np.isfinite(intervals(data).period.sel(bound="upper")).any())
+
+
+def covers(data, period=44):
+    """Whether the bounds of the pair with the least damping cover; NaN if there is no pair."""
+    low, high = intervals(data, delays=11, rank=2).frequency.values[0]
+    return low <= 1 / period <= high if low < high else np.nan
+
+
+def found_after_the_cure(seed):
+    data = slow_sine(seed)
+    named = re.search(r"period of about ([\d.]+) days", fit(data)[1])
+    return (
+        bool(named)
+        and abs(float(named[1]) / 436 - 1) < 0.1
+        and has_period(followed(data)[0], 400, 480)
+    )
+
+
+def names_spikes(seed):
+    data, rows = with_spikes(seed)
+    return f"has {len(rows)} spikes" in fit(data)[1]
+
+
+def gain(seed, **options):
+    """The error of the two stores' gain, and whether its bounds cover the truth."""
+    data, forcing = two_stores(seed, **options)
+    model = fit(data, forcing=forcing)[0]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            low, high = model.response(level=0.95).values[0]
+        return model.response().item() - 1, low < 1 < high
+    except xk.DataError:
+        return np.inf, False
+
+
+def cost_of_seasons(series, years):
+    """The error one step ahead in the next four years: with the advised seasons, over without."""
+    series = series.dropna("time")
+    early = series.sel(
+        time=slice(None, series.time[0] + np.timedelta64(round(365.25 * years), "D"))
+    )
+    advised = re.search(r"deseasonalize=(\w+)", fit(early)[1])
+    if not advised:
+        return np.nan
+
+    def error(**options):
+        errors = fit(early, **options)[0].innovations(series)[len(early) :][:1461]
+        return float((errors**2).mean() ** 0.5)
+
+    return error(deseasonalize=eval(advised[1])) / error()
+
+
+QUIET = {
+    "red noise": lambda seed: red(2000, 0.5, 10, seed),
+    "a wave": lambda seed: wave(1800, 0.3, seed),
+    "long memory": lambda seed: long_memory(4000, seed),
+    "skewed": lambda seed: np.exp(red(4000, 0.3, 10, seed)),
+    "rain": lambda seed: np.maximum(red(4000, 0.5, 2, seed) - 0.5, 0) ** 2,
+}
+
+
+def checks(folder, seeds=200):
+    from measure import table
+
+    def share(outcome):
+        return f"{np.nanmean([outcome(seed) for seed in range(seeds)]):.1%}"
+
+    rows = {
+        **{
+            f"red field, {n} steps: bounded": lambda s, n=n: is_bounded(red_field(n, s))
+            for n in (500, 1800)
+        },
+        **{
+            f"store, {n} steps: bounded": lambda s, n=n: is_bounded(store(n, s))
+            for n in (500, 1800)
+        },
+        "wave, 1800 steps: bounded": lambda seed: is_bounded(dated(wave(1800, 0.3, seed))),
+        **{
+            f"wave, {n} steps: covered": lambda s, n=n: covers(dated(wave(n, 0.3, s)))
+            for n in (300, 600, 1800)
+        },
+        "slow sine: named and found": found_after_the_cure,
+        "ten spikes: named": names_spikes,
+    }
+    table([f"{seeds} seeds", "share"], ((name, share(each)) for name, each in rows.items()))
+    said = {
+        name: [fit(dated(make(s), "D"))[1] for s in range(seeds)] for name, make in QUIET.items()
+    }
+    alarms = (
+        (name, *(f"{np.mean([x in text for text in texts]):.1%}" for x in (MISSED, SPIKES)))
+        for name, texts in said.items()
+    )
+    table(["record", "a missed peak", "spikes"], alarms)
+    errors, covered = np.transpose([gain(seed) for seed in range(seeds)])
+    print(f"two stores: median error {np.median(abs(errors)):.3f}, covered {covered.mean():.1%}")
+    records = Path(os.environ["XKOOPMAN_TEST_DATA"]) / "records"
+    series = xr.load_dataset(records / "well.nc")["head"], xr.load_dataarray(records / "rhine.nc")
+    years = 4, 6, 8, 10
+    costs = ((x.name, *(f"{cost_of_seasons(x, n):.3f}" for n in years)) for x in series)
+    table(["error with the advised seasons, by years", *map(str, years)], costs)
+
+
+def check_costs(folder):
+    """The share of a fit's time that the residual check and the search for spikes take."""
+    from measure import table
+    from real_records import KNOWN_FOR, opened
+
+    spent = []
+
+    def timed(module, name):
+        work = getattr(module, name)
+
+        def timing(*arguments, **options):
+            start = time.perf_counter()
+            result = work(*arguments, **options)
+            spent.append(time.perf_counter() - start)
+            return result
+
+        setattr(module, name, timing)
+
+    def added(data):
+        spent.clear()
+        start = time.perf_counter()
+        fit(data)
+        return sum(spent) / (time.perf_counter() - start - sum(spent))
+
+    timed(solving, "check")
+    timed(screening, "screen_spikes")
+    records = {name: opened(os.environ["XKOOPMAN_TEST_DATA"], name) for name in KNOWN_FOR}
+    rows = ((name, f"{np.median([added(x) for _ in range(5)]):.1%}") for name, x in records.items())
+    table(["bare fit", "the checks add"], rows)
