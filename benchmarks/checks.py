@@ -52,12 +52,12 @@ def with_spikes(seed, count=10, steps=1000, size=10):
     return dated(values), rows
 
 
-def two_stores(seed, steps=1000, disturbance=0.5):
+def two_stores(seed, steps=1000, disturbance=0.3):
     """Half of a gain of 1 comes with a decay time of 2, and half with one of 40."""
-    forcing = red(steps + 400, 0, 5, seed + 10_000)
+    forcing = red(steps + 400, 0, 10, seed + 10_000)
     poles = np.exp([-1 / 2, -1 / 40])
     response = sum(lfilter([0, (1 - pole) / 2], [1, -pole], forcing) for pole in poles)
-    values = response + disturbance * response.std() * red(steps + 400, 0.3, 5, seed)
+    values = response + disturbance * response.std() * red(steps + 400, 0, 5, seed)
     return dated(values[400:]), dated(forcing[400:]).rename("u")
 
 
@@ -103,19 +103,16 @@ def gain(seed, **options):
         return np.inf, False
 
 
-def cost_of_seasons(series, years):
+def cost_of_seasons(series, years, start=0):
     """The error one step ahead in the next four years: with the advised seasons, over without."""
-    series = series.dropna("time")
-    early = series.sel(
-        time=slice(None, series.time[0] + np.timedelta64(round(365.25 * years), "D"))
-    )
-    advised = re.search(r"deseasonalize=(\w+)", fit(early)[1])
-    if not advised:
+    series = series.dropna("time")[start:][: round(365.25 * (years + 4))]
+    early = series[: round(365.25 * years)]
+    if not (advised := re.search(r"deseasonalize=(\w+)", fit(early)[1])):
         return np.nan
 
     def error(**options):
-        errors = fit(early, **options)[0].innovations(series)[len(early) :][:1461]
-        return float((errors**2).mean() ** 0.5)
+        predicted = fit(early, **options)[0].hindcast(series, 1).values[:-1, 0]
+        return np.sqrt(np.mean((predicted - series.values[1:])[len(early) :] ** 2))
 
     return error(deseasonalize=eval(advised[1])) / error()
 
@@ -166,8 +163,9 @@ def checks(folder, seeds=200):
     records = Path(os.environ["XKOOPMAN_TEST_DATA"]) / "records"
     series = xr.load_dataset(records / "well.nc")["head"], xr.load_dataarray(records / "rhine.nc")
     years = 4, 6, 8, 10
-    costs = ((x.name, *(f"{cost_of_seasons(x, n):.3f}" for n in years)) for x in series)
-    table(["error with the advised seasons, by years", *map(str, years)], costs)
+    for each in series:
+        costs = [cost_of_seasons(each, n, start) for n in years for start in (0, 500, 1000, 1500)]
+        print(f"{each.name}: advised seasons give {np.nanmin(costs):.3f} to {np.nanmax(costs):.3f}")
 
 
 def check_costs(folder):

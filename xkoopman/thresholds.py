@@ -115,6 +115,9 @@ MOST_INPUTS = 32
 COPIED_SHARE = 0.9999
 # An input is a pure cycle or curve if its own later values leave no more than this share of it.
 LEAST_NOVELTY = 1e-9
+# What a longer window must gain in the output error: Akaike's cost of a parameter. At 0, most
+# records with only a quick response took longer windows; at 4, a third of slow stores were missed.
+LEAST_RESPONSE_GAIN = 2.0
 # A forcing can account for a trend or for seasons if they hold this share of an input's variance.
 FORCED_CYCLE = 0.02
 # Holes are bridged only if one less the lag-1 autocorrelation is this many pairwise errors. For a

@@ -54,9 +54,9 @@ def missed_peak(fitted: Estimate, mode_shares: Array, excerpt: Excerpt) -> Peak 
     `mode_shares` has each mode's share of the variance, with that of its conjugate.
     """
     window, eigenvalues = fitted.moments.window, fitted.modes.eigenvalues
-    series = _evenly_spaced(excerpt, _MOST_PRODUCTS // (window.memory * window.features**2))
+    series = evenly_spaced(excerpt, _MOST_PRODUCTS // (window.memory * window.features**2))
     with np.errstate(all="ignore"):  # A growing mode may overflow.
-        series = _unforced(fitted.system, series) if window.forcings else series
+        series = unforced(fitted.system, series) if window.forcings else series
         errors, used = _innovations(fitted, series)
     if used.sum() < _FEWEST_ROWS or not np.isfinite(errors).all():
         return None
@@ -87,7 +87,7 @@ def missed_peak(fitted: Estimate, mode_shares: Array, excerpt: Excerpt) -> Peak 
     return min(peaks, default=None)
 
 
-def _evenly_spaced(excerpt: Excerpt, most_rows: int) -> Array:
+def evenly_spaced(excerpt: Excerpt, most_rows: int) -> Array:
     """Return the last rows with NaN for absent stamps, of as many members as `most_rows` allow."""
     rows = excerpt.axis.padded(_MOST_ROWS)[1]
     most_rows = min(most_rows, _MOST_ROWS)
@@ -96,7 +96,7 @@ def _evenly_spaced(excerpt: Excerpt, most_rows: int) -> Array:
     return spread_over(excerpt.values[: max(most_rows // (rows[-1] + 1), 1), first:], rows)
 
 
-def _unforced(system: StateSpace, values: Array) -> Array:
+def unforced(system: StateSpace, values: Array) -> Array:
     """Return the series less its response to the forcing, and NaN where that is not known."""
     series, inputs = np.split(values, [len(system.mean)], axis=2)
     inputs = inputs - system.input_mean

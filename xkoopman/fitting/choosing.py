@@ -17,6 +17,7 @@ from xkoopman.errors import Advice, Phrase, warn
 from xkoopman.estimation.delays import Extent, best_window, delays_for_a_line, rule_of_thumb
 from xkoopman.estimation.estimate import estimate
 from xkoopman.estimation.prefilters import Prefilter, find_prefilter
+from xkoopman.estimation.slow_response import window_for_the_response
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.estimation.validation import better_window
 from xkoopman.fitting.job import Job
@@ -111,10 +112,19 @@ def _best_window(
     options = survey.job.options
     summing = (lambda window: survey.summed(window).sums) if survey.is_small else None
     window, rank = best_window(longest.sums, extent, options.least_rank, summing)
-    if not (survey.is_small and rank) or options.rank is None or window.forcings:
+    if not (survey.is_small and rank) or options.rank is None:
         return window, None, None
     rank_is_given = options.rank != "auto"
     rank = options.least_rank if rank_is_given else rank
+    if summing and window.forcings:
+        summed = survey.summed(window)
+        excerpt = summed.subsample.excerpt(summed.axis)
+        slower = window_for_the_response(summing, excerpt, window, rank, extent, rank_is_given)
+        return (
+            (window.with_delays(slower.delays), slower.rank, "response")
+            if slower
+            else (window, None, None)
+        )
     if covering := _covering_a_line(survey.job, survey.summed(window), extent, rank):
         return covering, None, "line"
     if options.center and (

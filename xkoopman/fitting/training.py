@@ -41,7 +41,7 @@ class Choices(NamedTuple):
 
     automatic: tuple[str, ...]  # the names of the settings that rules chose
     # What decided the delays, if not the prediction of one step: cross-validated "forecasts", a
-    # spectral "line" to be covered, or short "runs" between holes that cannot be bridged.
+    # spectral "line" to be covered, a slow "response" to a forcing, or short "runs" between holes.
     reason: str | None
     rank: int | None  # if cross-validation chose it together with the delays
     smoothing: Prefilter | None  # what the first record seems to have been smoothed by

@@ -22,6 +22,7 @@ _MOST_GAINS = 4
 _REASONS = {
     "forecasts": "by cross-validated forecasts of many steps",
     "line": "to cover the strongest spectral line",
+    "response": "to follow a slow response to the forcing",
     "runs": "to fit between holes that cannot be bridged",
 }
 
