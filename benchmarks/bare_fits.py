@@ -44,7 +44,7 @@ def is_right(kind, model, warned):
             bounds = model.intervals().period[abs(model.spectrum.period - 28).argmin("mode")]
         return bool(np.isfinite(bounds).all()) and not warned
     year = 12 if kind == "tropical_sea" else 365.25
-    return "deseasonalize=True" in warned or has_period(model, 0.99 * year, 1.01 * year)
+    return "deseasonalize=" in warned or has_period(model, 0.99 * year, 1.01 * year)
 
 
 def seconds(data, **options):

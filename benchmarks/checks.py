@@ -14,8 +14,8 @@ from scipy.signal import lfilter
 from short_records import dated, red, wave
 
 import xkoopman as xk
+from xkoopman.fitting import accumulation
 from xkoopman.fitting import fit as solving
-from xkoopman.fitting import screening
 
 MISSED, SPIKES = "missed a peak", "spike"
 
@@ -193,7 +193,7 @@ def check_costs(folder):
         return sum(spent) / (time.perf_counter() - start - sum(spent))
 
     timed(solving, "check")
-    timed(screening, "screen_spikes")
+    timed(accumulation, "spikes_in")
     records = {name: opened(os.environ["XKOOPMAN_TEST_DATA"], name) for name in KNOWN_FOR}
     rows = ((name, f"{np.median([added(x) for _ in range(5)]):.1%}") for name, x in records.items())
     table(["bare fit", "the checks add"], rows)

@@ -29,10 +29,9 @@ def followed_with_data(data, **options):
         messages, before = [str(each.message) for each in caught], (data, repr(options))
         for message in messages:
             advice = re.split("[Pp]ass ", message)[-1].partition(", or ")[0]
-            if call := re.search(r"with (data[ .].*)\.$", advice):
-                data = eval(call[1])
-            elif cures := re.findall(SETTING, advice):
-                options = options | {name: eval(value) for name, value in cures}
+            advice, _, call = advice.partition("with data")
+            data = eval(f"data{call[:-1]}") if call else data
+            options = options | {name: eval(value) for name, value in re.findall(SETTING, advice)}
             if "realizations" in advice:  # The other warnings are about the wrong record.
                 break
         if data is before[0] and repr(options) == before[1]:

@@ -28,6 +28,8 @@ CORRECTED = {
 }
 # These were NaN wherever a window was incomplete, and now start from Kalman's filter there.
 FILLED = ("hindcast", "hindcast members")
+# These were symmetric in the frequency, which is wrong near zero. They keep their standard error.
+BY_SQUARES = ("frequency", "period")
 
 
 def pinned(release, part):
@@ -69,5 +71,11 @@ def test_explicit_arguments_keep_their_numbers(release, fit):
             if call in CORRECTED:
                 assert (np.isnan(found) == np.isnan(expected)).all(), CORRECTED[call]
                 continue
+            if name == "period_bounds":  # Only some ends were pinned, so no width is known.
+                np.testing.assert_allclose(1 / found, 1 / expected, atol=0.05)
+                continue
+            if call == "intervals" and name in BY_SQUARES:
+                power = 2 if name == "frequency" else -2
+                found, expected = (np.diff(x.reshape(-1, 2) ** power) for x in (found, expected))
             expected = np.where(np.isnan(expected) & (call in FILLED), found, expected)
             np.testing.assert_allclose(found, expected, 1e-7, 1e-9, err_msg=f"{call} {name}")

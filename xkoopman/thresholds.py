@@ -115,9 +115,10 @@ MOST_INPUTS = 32
 COPIED_SHARE = 0.9999
 # An input is a pure cycle or curve if its own later values leave no more than this share of it.
 LEAST_NOVELTY = 1e-9
-# What a longer window must gain in the output error: Akaike's cost of a parameter. At 0, most
-# records with only a quick response took longer windows; at 4, a third of slow stores were missed.
-LEAST_RESPONSE_GAIN = 2.0
+# What a longer window must gain in the output error, and what each doubling adds to that. With
+# none, most records with only a quick response took longer windows; at 4, a third of slow stores
+# were missed.
+LEAST_RESPONSE_GAIN, RESPONSE_COST_OF_DOUBLING = 1.0, 1.0
 # A forcing can account for a trend or for seasons if they hold this share of an input's variance.
 FORCED_CYCLE = 0.02
 # Holes are bridged only if one less the lag-1 autocorrelation is this many pairwise errors. For a
@@ -156,6 +157,8 @@ LONGEST_MEMORY, FEWEST_CYCLES, LEADING_MODE, HIGHEST_DEGREE = 0.1, 1.5, 0.3, 5
 DOMINANT_SEASONS = 0.5
 # A harmonic of the year is worth removing if it holds this share of what the seasons leave.
 NEEDED_HARMONIC = 0.01
+# Harmonics are not held in place across more than this share of the year without any value.
+LONGEST_UNSEEN_SEASON = 1 / 6
 # A record of at least this many years, but of less than two, holds one seasonal cycle.
 ABOUT_A_YEAR = 0.75
 # A mode is a sharp line if it surely takes this many cycles to decay.
@@ -169,8 +172,8 @@ SAMPLES_PER_PARAMETER, SAMPLES_PER_HARMONIC = 12, 40
 
 # The residual check. These come from a trial on 151 real records, and the study `checks` measures
 # their false alarms. A peak must have this height over white innovations and over its flanks, and
-# less than this chance.
-LEAST_PEAK, FALSE_PEAKS = 3.0, 0.05
+# less than this chance. At 0.05, a tenth of all red series without noise had one.
+LEAST_PEAK, FALSE_PEAKS = 3.0, 0.01
 # It matters if it holds this share of the record's variance, or has this height.
 NOTABLE_PEAK, TOWERING_PEAK = 0.05, 30.0
 # It is known if a mode with this share of the variance lies within this share of its frequency.
@@ -182,6 +185,9 @@ STEPS_IN_A_PERIOD, FEWEST_AVERAGED_STEPS = 8, 48
 # and are at most this share of the values. They matter if they hold this share of the variance.
 # Of 86 real series, rain and rivers among them, that flagged only one that has fill values.
 SPIKE_JUMP, MEDIAN_STEPS, MOST_SPIKES, NOTABLE_SPIKES = 2.5, 7, 0.02, 0.05
+# The tail of the other distances must give such a jump less than this chance. Without that, 7% of
+# lognormal series had a spike.
+CHANCE_OF_A_JUMP = 0.002
 
 # Ensembles; judgements. Members' own means, or their common course, must have less than this
 # chance, and hold this share of the variance. The means must also have this many times the power

@@ -6,6 +6,7 @@ import reference
 import short_records
 import xarray as xr
 from bare_fits import KINDS, fit, has_period, is_right, overshoot, short_intervals
+from real_records import followed
 from short_records import cosine, dated, red, wave
 from signals import CountedReads, field, labelled, mixed, noisy
 
@@ -25,7 +26,7 @@ def test_the_answer_is_right_or_a_warning_says_why_not(kind, seed):
 @pytest.mark.slow
 @pytest.mark.parametrize(("steps", "noise", "least"), [(900, 0.3, 34), (900, 1, 24), (1800, 1, 34)])
 def test_a_damped_oscillation_is_found(steps, noise, least):
-    models = (dated(wave(steps, noise, seed)).koopman.fit() for seed in range(40))
+    models = (fit(dated(wave(steps, noise, seed)))[0] for seed in range(40))
     assert sum(has_period(model, 30, 66) for model in models) >= least
 
 
@@ -62,14 +63,10 @@ def test_seasons_and_a_trend_are_named_with_their_shares(eofs, chunks):
     assert reference.distance(cured.eigenvalues, plain.koopman.fit().eigenvalues) < 0.03
 
 
-def test_a_window_too_short_is_named_and_the_cure_works():
-    data = labelled(noisy(cosine(40_000, 4000), 0.05))
-    with pytest.warns(xk.KoopmanWarning, match="too short for a period") as caught:
-        data.koopman.fit()
-    delays = int(str(caught[0].message).split("delays=")[1].rstrip("."))
-    assert data.koopman.fit(delays=delays, rank=2).spectrum.period[0] == pytest.approx(
-        4000, rel=0.01
-    )
+@pytest.mark.parametrize("noise", [0.05, 0.5])
+def test_a_period_of_many_windows_is_found(noise):
+    model = followed(labelled(noisy(cosine(40_000, 4000), noise)))[0]
+    assert has_period(model, 3960, 4040)
 
 
 def test_growth_by_accident_is_named_and_held_neutral():

@@ -101,7 +101,7 @@ def test_an_interval_that_reaches_zero_gives_an_infinite_time():
         .intervals(1 - 1e-15)
         .sel(mode=0)
     )
-    assert bounds.growth_rate[1] > 0 > bounds.frequency[0]
+    assert bounds.growth_rate[1] > 0 == bounds.frequency[0]
     assert bounds.decay_time[1] == bounds.period[1] == np.inf
     assert 0 < bounds.decay_time[0] < 20
 

@@ -157,7 +157,7 @@ def test_the_printed_settings_give_the_same_fit(data):
 
 def test_the_printout_has_a_row_for_each_pair_with_its_intervals():
     text = repr(trust.darwin().koopman.fit())
-    assert re.search(r"\n0, 1 +47\.8 \[33\.2, 85\.5\] +12\.2 \[", text)
+    assert re.search(r"\n0, 1 +47\.8 \[34\.9, 139\] +12\.2 \[", text)
     assert re.search(r"memory: .* months; \d+% of the variance is noise", text)
 
 

@@ -80,7 +80,7 @@ def test_the_power_spectrum_is_the_true_one(model):
 
 def pooled():
     return xr.concat(
-        [field(900, (2, 3), seed=0)[at::2].assign_coords(time=months(450)) for at in range(2)],
+        [field(900, (2, 3), seed=0)[at:][:450].assign_coords(time=months(450)) for at in (0, 450)],
         "run",
     )
 

@@ -4,7 +4,7 @@ All advice ends somewhere: it names one setting that should cure the problem, or
 record is too short or holds only noise.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _GROWING = 1 + 1e-6
 _MOST_HARMONICS = 12
-_ALL = 0.9999  # Seasons with this share of the variance leave no anomalies to fit.
+_ALL = 0.9999  # Removing this share of the variance would leave nothing to fit.
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Evidence:
     shares: Shares
     prefilter: Prefilter | None
     automatic: tuple[str, ...]  # the settings that were chosen by rule
+    spikes: Advice | None
     missed: Advice | None  # what the residual check found
     dim: Hashable
     members: tuple[Hashable, ...]  # the dimensions of an ensemble
@@ -91,8 +92,12 @@ def diagnostics(evidence: Evidence) -> list[Advice]:
     """Return what in the record stands in the way of a fit, and the first doubt about this one."""
     # Taking off the members' mean takes off the seasons and the trend too.
     shared, one_year = _shared_course(evidence), _one_year(evidence)
-    slow = [shared or one_year] if shared or one_year else [_seasons(evidence), _trend(evidence)]
-    of_record = [_offsets(evidence), *slow, _smoothed(evidence)]
+    slow = (
+        [shared or one_year]
+        if shared or one_year
+        else [_unseen_season(evidence) or _seasons(evidence), _trend(evidence)]
+    )
+    of_record = [_offsets(evidence), *slow, evidence.spikes or _smoothed(evidence)]
     checks = [_regular_forcing, _few_years, _crowded_dual]
     if any(of_record):
         # A single year has no cure that would come first.
@@ -119,7 +124,10 @@ def _shared_course(evidence: Evidence) -> Advice | None:
     """Advise removing the ensemble's mean, if that is more than seasons and a straight line."""
     shares, members = evidence.shares, evidence.members
     beyond = shares.shared - shares.trend - sum(shares.seasons)
-    if beyond < thresholds.NOTABLE_IN_MEMBERS * (1 - shares.shared + beyond) or not shares.shared:
+    if (
+        beyond < thresholds.NOTABLE_IN_MEMBERS * (1 - shares.shared + beyond)
+        or not 0 < shares.shared < _ALL
+    ):
         return None
     dims = members[0] if len(members) == 1 else list(members)
     return Advice(
@@ -142,17 +150,17 @@ def _one_year(evidence: Evidence) -> Advice | None:
     return Advice(_ONE_YEAR) if notable and evidence.years < 1.99 else None
 
 
-def harmonics_to_remove(anomalies: "Anomalies", shares: Sequence[float], least: int = 1) -> int:
-    """Return the `deseasonalize` that removes harmonics with these `shares`, and the `least` one.
+def harmonics_to_remove(anomalies: "Anomalies", shares: Shares, least: int = 1) -> int:
+    """Return the `deseasonalize` that removes these `shares`, and at `least` so many harmonics.
 
     It is False if the record has lost those already, or cannot.
     """
-    clock, needed = anomalies.clock, thresholds.NEEDED_HARMONIC * (1 - sum(shares))
+    clock, needed = anomalies.clock, thresholds.NEEDED_HARMONIC * (1 - sum(shares.seasons))
     if anomalies.argument is True or _years(anomalies) < 1.99 or not 0 < least <= _MOST_HARMONICS:
         return False
-    if (clock.year or 0) < 13 * clock.step:
+    if (clock.year or 0) < 13 * clock.step or shares.unseen > thresholds.LONGEST_UNSEEN_SEASON:
         return True
-    orders = (order for order, share in enumerate(shares, 1) if share > max(needed, 0))
+    orders = (order for order, share in enumerate(shares.seasons, 1) if share > max(needed, 0))
     # Two cost nothing, and the day's own shape takes about three, where the steps show it.
     highest = max([least, *orders])
     usual = 3 if (clock.year or 0) > 700 * clock.step else 2
@@ -170,12 +178,25 @@ def _seasons(evidence: Evidence) -> Advice | None:
         harm = "so it sets the memory, and can hide weaker modes"
     else:
         return None
-    if not (cure := harmonics_to_remove(evidence.anomalies, evidence.shares.seasons)):
+    if not (cure := harmonics_to_remove(evidence.anomalies, evidence.shares)):
         return None
     return Advice(
         f"A seasonal cycle holds {min(shares.sum(), 1):.0%} of the variance, {harm}. "
         "Pass {deseasonalize} to fit the anomalies.",
         deseasonalize=cure,
+    )
+
+
+def _unseen_season(evidence: Evidence) -> Advice | None:
+    """Warn of harmonics that were fitted to a part of the year."""
+    unseen = evidence.shares.unseen
+    if not evidence.anomalies.harmonics or unseen <= thresholds.LONGEST_UNSEEN_SEASON:
+        return None
+    return Advice(
+        f"The record has no value in {12 * unseen:.0f} months of the year, so the harmonics mean "
+        "nothing there, and nor do forecasts and filled values. Pass {deseasonalize}, which gives "
+        "NaN in those months.",
+        deseasonalize=True,
     )
 
 

@@ -19,7 +19,7 @@ from xkoopman.estimation.memory import Autocovariance, Memory
 from xkoopman.estimation.rank import choose_rank
 from xkoopman.estimation.seasonal import SeasonalEstimate
 from xkoopman.estimation.solver import SolveOptions, Solver
-from xkoopman.estimation.steady import stationary_eigenvalues, steady_model
+from xkoopman.estimation.steady import one_window_model, refined, stationary_eigenvalues
 from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.system import StateSpace
 
@@ -60,9 +60,14 @@ class Estimate:
         return given_forcing(self.solver.whole, 0).about(self._inputs.level)
 
     @cached_property
+    def rough_system(self) -> StateSpace:
+        """The `system` before its K and Σ are refined, which can take thousands of iterations."""
+        return one_window_model(self.unforced_moments, self.modes, self._inputs)
+
+    @cached_property
     def system(self) -> StateSpace:
         """The annual-mean model with the eigenvalues just as they were estimated, and no R yet."""
-        return steady_model(self.unforced_moments, self.modes, self._inputs)
+        return refined(self.rough_system)
 
     @cached_property
     def seasons(self) -> SeasonalEstimate | None:
@@ -82,7 +87,7 @@ class Estimate:
     def _model(self, eigenvalues: Array, neutral: Array) -> StateSpace:
         modes = self.modes._replace(eigenvalues=eigenvalues)
         if neutral.any():
-            system = steady_model(self.unforced_moments, modes, self._inputs, neutral)
+            system = refined(one_window_model(self.unforced_moments, modes, self._inputs, neutral))
         else:
             system = self.system
         return replace(system, R=self.memory.noise[0])

@@ -19,15 +19,14 @@ def eigenfunction_filter(moments: Moments, left: Array) -> WindowFilter:
     return _as_filter(left, -left @ moments.mean(now)[0], moments, now)
 
 
-def state_filter(moments: Moments, to_state: Array, whitening: Array | None = None) -> WindowFilter:
+def state_filter(moments: Moments, to_state: Array) -> WindowFilter:
     """Return the filter from the latest samples, up to x(t), to `to_state` @ the expected f(t+1).
 
     Where the window holds too few later samples, the regression runs again on its own output.
-    A `whitening` of the latest samples is used if one is at hand.
     """
     window = moments.window
     latest, later = window.samples(0, window.memory), window.samples(window.memory, window.span)
-    whitening = whitener(moments, latest)[0] if whitening is None else whitening
+    whitening = whitener(moments, latest)[0]
     slope = moments.gram(later, latest)[0] @ whitening @ adjoint(whitening)
     intercept = moments.mean(later)[0] - slope @ moments.mean(latest)[0]
     # Each row gives one value as an affine function of the latest samples.

@@ -4,12 +4,11 @@ A right model has white innovations, which are its errors one step ahead. So a p
 periodogram is something that it missed. Averaged over q white directions and w frequencies, the
 periodogram is distributed as Gamma(w q) / (w q), which gives each peak's chance.
 
-The predictions are those of a forecast, from one window of samples. Kalman's filter shows the same
-peaks, but takes several times as long as the fit where it forgets slowly.
+The predictions are those of Kalman's filter with a fixed gain. Its exact gains would take several
+times as long as the fit, wherever it forgets slowly.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +19,12 @@ from xkoopman.arrays import (
     Array,
     adjoint,
     inverse_root,
-    left_inverse,
     spread_over,
     with_straight_lines,
 )
-from xkoopman.estimation.estimate import Estimate
-from xkoopman.estimation.predictors import state_filter
 from xkoopman.preprocessing.subsample import Excerpt
-from xkoopman.records.axis import Axis
+from xkoopman.statespace.modes import logarithm
+from xkoopman.statespace.recursion import recursion
 from xkoopman.statespace.response import forced_amplitudes
 from xkoopman.statespace.system import StateSpace
 
@@ -35,9 +32,9 @@ _WIDTHS = 1, 2, 4, 8  # of the bands, in cycles per record
 _FLANK = 20  # cycles per record on either side, which give the level that a peak must stand above
 _MOST_CANDIDATES = 16
 _FEWEST_ROWS = 32
-_NOISE_FREE = 1e-8
-# These limit the time that the check takes: the rows with their gaps, and the multiplications.
-_MOST_ROWS, _MOST_PRODUCTS = 2**17, 2**25
+_NOISE_FREE, _SLOWEST_POLE = 1e-8, 0.9999
+# These limit the time that the check takes. Rows count with their gaps, and for all members.
+_MOST_ROWS, _MOST_STATES = 2**17, 2**18
 
 
 class Peak(NamedTuple):
@@ -48,49 +45,54 @@ class Peak(NamedTuple):
     share: float  # of the record's variance
 
 
-def missed_peak(fitted: Estimate, mode_shares: Array, excerpt: Excerpt) -> Peak | None:
+def missed_peak(system: StateSpace, mode_shares: Array, excerpt: Excerpt) -> Peak | None:
     """Return the surest peak that matters, and that is no mode's.
 
     `mode_shares` has each mode's share of the variance, with that of its conjugate.
     """
-    window, eigenvalues = fitted.moments.window, fitted.modes.eigenvalues
-    series = evenly_spaced(excerpt, _MOST_PRODUCTS // (window.memory * window.features**2))
+    series = evenly_spaced(excerpt, min(_MOST_ROWS, _MOST_STATES // len(system.drift)))
     with np.errstate(all="ignore"):  # A growing mode may overflow.
-        series = unforced(fitted.system, series) if window.forcings else series
-        errors, used = _innovations(fitted, series)
+        series = (unforced(system, series) if system.B.size else series) - system.mean
+        errors, used = _innovations(system, series)
     if used.sum() < _FEWEST_ROWS or not np.isfinite(errors).all():
         return None
-    anomalies = series - fitted.unforced_moments.mean(window.now)[0, : window.features]
-    anomalies[np.isnan(anomalies)] = 0
+    anomalies = np.where(np.isnan(series), 0, series)
     if not (white := _whitened(errors, anomalies)).size:
         return None
     length, directions = series.shape[1], white.shape[2] * used.any(axis=1).sum()
-    turning = np.abs(eigenvalues) > np.exp(-np.abs(np.angle(eigenvalues)))
     peaks = []
-    for sign in (1, -1) if window.is_complex else (1,):
+    for sign in (1,) if system.is_real else (1, -1):
         periodogram, power = _periodogram(white, sign), None
         for log_chance, centre, width, height in _bands(
             periodogram, directions, used.mean(), length
         ):
             period = 2 * (len(periodogram) - 1) / centre
             power = _periodogram(anomalies, sign) if power is None else power
-            band = power[centre - width + 1 : centre + width].mean() * width / length
-            share = min(band * (1 if window.is_complex else 2), 1) * (1 - 1 / height)
-            matters = share > thresholds.NOTABLE_PEAK or height > thresholds.TOWERING_PEAK
-            near = (
-                np.abs(sign * np.angle(eigenvalues) * period / (2 * np.pi) - 1)
-                < thresholds.NEAR_A_MODE
+            band = power[centre - width + 1 : centre + width].mean()
+            share = min(band * width / length * (2 if system.is_real else 1), 1) * (1 - 1 / height)
+            # A filter can ring at a frequency of its own, so the record must show a weak line too.
+            is_line = band > thresholds.CLEAR_LINE * _flanks(power, centre, width)
+            matters = share > thresholds.NOTABLE_PEAK or (
+                height > thresholds.TOWERING_PEAK and is_line
             )
-            holding = mode_shares >= min(thresholds.KNOWN_MODE, share / 4)
-            if matters and not (near & turning & holding).any():
+            angle, precision = sign * 2 * np.pi / period, 4 * np.pi * width / length
+            if matters and not _is_known(angle, precision, system.eigenvalues, mode_shares):
                 peaks.append(Peak(log_chance, period, float(share)))
     return min(peaks, default=None)
 
 
+def _is_known(angle: float, precision: float, eigenvalues: Array, shares: Array) -> bool:
+    """Return whether an oscillating mode lies at this angle: near it, or on it if it is weak."""
+    growth, angles = logarithm(eigenvalues)
+    reach = np.where(
+        shares >= thresholds.KNOWN_MODE, thresholds.NEAR_A_MODE * abs(angle), precision
+    )
+    return bool(((np.abs(angles - angle) < reach) & (np.abs(angles) > -growth)).any())
+
+
 def evenly_spaced(excerpt: Excerpt, most_rows: int) -> Array:
     """Return the last rows with NaN for absent stamps, of as many members as `most_rows` allow."""
-    rows = excerpt.axis.padded(_MOST_ROWS)[1]
-    most_rows = min(most_rows, _MOST_ROWS)
+    rows = excerpt.axis.padded(most_rows)[1]
     first = np.searchsorted(rows, rows[-1] - most_rows + 1)
     rows = rows[first:] - rows[first]
     return spread_over(excerpt.values[: max(most_rows // (rows[-1] + 1), 1), first:], rows)
@@ -105,31 +107,33 @@ def unforced(system: StateSpace, values: Array) -> Array:
     return np.asarray(series - (forced.real if system.is_real else forced))
 
 
-def _innovations(fitted: Estimate, series: Array) -> tuple[Array, Array]:
+def _innovations(system: StateSpace, anomalies: Array) -> tuple[Array, Array]:
     """Return the (member, row, feature) innovations, with 0 where there are none; and their rows.
 
-    Straight lines through the holes stand for the past. At least half of a window must be present.
+    The state follows s ← (A - K C) s + K x from the first window on, with straight lines through
+    the holes. A row counts if at least half of the window before it is present.
     """
-    moments, right, (_, length, features) = (
-        fitted.unforced_moments,
-        fitted.modes.right,
-        series.shape,
-    )
-    to_sample = right[:features] @ left_inverse(right)
-    to_sample = to_sample if moments.window.is_complex else to_sample.real
-    predictor = replace(
-        state_filter(moments, to_sample, fitted.solver.past_whitener), prior=None, bridges=False
-    )
-    missing, steps = np.isnan(series), len(predictor.taps)
-    past = with_straight_lines(series) if missing.any() else series
-    predicted = predictor(past, Axis(length, 1, np.zeros(1, int), np.zeros(1)), at_end=True)
-    errors = np.zeros_like(series)
-    errors[:, steps:] = series[:, steps:] - predicted[:, steps - 1 : -1]
-    errors[:, steps:] -= moments.mean(moments.window.now)[0, :features]
-    used = ~np.asarray(missing.all(axis=2))
+    missing, taps, c = np.isnan(anomalies), system.window_filter.taps, system.C[0]
+    used, errors, steps = ~np.asarray(missing.all(axis=2)), np.zeros_like(anomalies), len(taps)
     counts = used.cumsum(axis=1) - used
     used[:, steps:] &= 2 * (counts[:, steps:] - counts[:, :-steps]) >= steps
     used[:, :steps] = False
+    if not used.any():
+        return errors, used
+    past = with_straight_lines(anomalies)
+    # In its own eigenvectors the recursion is a scalar one for each pole. None may grow.
+    poles, vectors = np.linalg.eig(system.A[0] - system.K[0] @ c)
+    poles, to_poles = poles / np.maximum(np.abs(poles) / _SLOWEST_POLE, 1), np.linalg.pinv(vectors)
+    states = (to_poles @ system.K[0]) @ past[:, steps - 1 : -1].swapaxes(1, 2)
+    states[..., 0] = np.tensordot(past[:, :steps], taps, 2) @ to_poles.T
+    # All of them are laid end to end, with a factor of 0 between one and the next.
+    factors, entries = np.append(poles, 0)[:, None, None], np.empty(states.shape, np.intp)
+    entries[...], entries[..., -1] = np.arange(len(poles))[:, None], len(poles)
+    states = recursion(factors.__getitem__, entries.ravel(), states.reshape(-1, 1)).reshape(
+        states.shape
+    )
+    predicted = (c @ vectors @ states).swapaxes(1, 2)
+    errors[:, steps:] = anomalies[:, steps:] - (predicted.real if system.is_real else predicted)
     errors[missing | ~used[..., None]] = 0
     return errors, used
 
@@ -180,13 +184,17 @@ def _bands(
         sure = np.flatnonzero(tops[0] & tops[1] & (chances < np.log(thresholds.FALSE_PEAKS)))
         for at in sure[np.argsort(chances[sure])[:_MOST_CANDIDATES]]:
             centre = int(centres[at])
-            reach = 2 * int(min(max(_FLANK, 4 * width), (centre / 2 + width) / 2 + 1))
-            below = periodogram[max(centre - width - reach, 1) : centre - width]
-            flanks = np.concatenate([below, periodogram[centre + width + 1 :][:reach]])
-            height = float(heights[at] / max(np.median(flanks) / median, 1))
+            height = float(heights[at] / max(_flanks(periodogram, centre, width) / median, 1))
             log_chance = float(_log_chance(freedom, np.array(height)) + trials[at])
             if height >= thresholds.LEAST_PEAK and log_chance < np.log(thresholds.FALSE_PEAKS):
                 yield log_chance, centre, width, height
+
+
+def _flanks(periodogram: Array, centre: int, width: int) -> float:
+    """Return the median on both sides of a band. They reach at most half-way down to zero."""
+    reach = 2 * int(min(max(_FLANK, 4 * width), (centre / 2 + width) / 2 + 1))
+    below = periodogram[max(centre - width - reach, 1) : centre - width]
+    return float(np.median(np.concatenate([below, periodogram[centre + width + 1 :][:reach]])))
 
 
 def _log_chance(freedom: float, heights: Array) -> Array:

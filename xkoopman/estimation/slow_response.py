@@ -4,7 +4,7 @@ A slow store adds much to the gain, but next to nothing to a prediction one step
 record's own past stands in for it. So longer windows are also judged by what the forcing alone
 leaves of the record, r = x - forced part. With S for the spectrum of r at low frequencies,
 
-    score = Σ |r|² / S + cost × rank
+    score = Σ |r|² / S + cost × rank + log₂(delays + 1)
 
 and each parameter that fits only the disturbance lowers the first term by about 1.
 """
@@ -57,7 +57,11 @@ def window_for_the_response(
     if not level > 1e-10 * np.nanvar(values[..., : window.features]):
         return None
     cost = thresholds.PARAMETER_COST * (1 + window.forcings)
-    current, *others = (Choice(x / level + cost * key[1], *key) for key, x in squares.items())
+    doubling = thresholds.RESPONSE_COST_OF_DOUBLING
+    current, *others = (
+        Choice(total / level + cost * each + doubling * np.log2(delays + 1), delays, each)
+        for (delays, each), total in squares.items()
+    )
     chosen = min(others, default=current)
     return chosen if chosen.score < current.score - thresholds.LEAST_RESPONSE_GAIN else None
 

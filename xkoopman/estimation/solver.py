@@ -104,13 +104,6 @@ class Solver:
         return whitener(self.moments, self._dual)
 
     @property
-    def past_whitener(self) -> Array | None:
-        """The whitener of a single series' latest samples, if those are the dual."""
-        window = self.moments.window
-        is_known = self._dual == window.samples(0, window.memory) and self._robust
-        return self._dual_whitener[0] if is_known else None
-
-    @property
     def dual_rank(self) -> Array:
         """How many independent entries the dual has."""
         return dimensions(self._dual_whitener)

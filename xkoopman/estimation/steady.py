@@ -30,10 +30,12 @@ def transition(modes: Modes, basis: Array, is_real: bool) -> Array:
     return np.asarray(matrix.real if is_real else matrix)
 
 
-def steady_model(
+def one_window_model(
     moments: Moments, modes: Modes, inputs: InputMatrices, neutral: Array | bool = False
 ) -> StateSpace:
     """Return the model with these `modes`, for any method and dual. Its R is left at zero.
+
+    Its K and Σ are those of a predictor that sees one window.
 
     The `moments` are those of the unforced part. Modes that are held `neutral` get no drift.
     """
@@ -54,7 +56,7 @@ def steady_model(
     sigma, gain, p = one_window(moments, window_filter.taps.reshape(-1, rank).T, a, c)
     mean = moments.mean(window.now)[0]
     drift = np.where(neutral, 0, to_modes @ (moments.mean(window.next)[0] - mean))
-    system = StateSpace(
+    return StateSpace(
         A=a[None],
         C=c[None],
         K=gain[None],
@@ -73,8 +75,14 @@ def steady_model(
         window_filter=window_filter,
         is_real=not window.is_complex,
     )
+
+
+def refined(system: StateSpace) -> StateSpace:
+    """Return the `one_window_model` with the K and Σ of a predictor that sees the whole past."""
     # With a forcing, P also holds what that did before the window, which no refinement can add.
-    return system if window.forcings else riccati_refined(system, (p - a @ p @ adjoint(a))[None])
+    if system.B.size:
+        return system
+    return riccati_refined(system, system.P - system.A @ system.P @ adjoint(system.A))
 
 
 def stationary_eigenvalues(system: StateSpace, neutral: Array) -> Array:

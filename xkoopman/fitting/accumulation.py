@@ -10,6 +10,7 @@ from xkoopman import thresholds
 from xkoopman.errors import Setting, noting_warnings
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting import reads, screening
+from xkoopman.fitting.checking import spikes_in
 from xkoopman.fitting.choosing import choose
 from xkoopman.fitting.job import Job
 from xkoopman.fitting.reads import Summed, Survey
@@ -40,7 +41,6 @@ def _training(survey: Survey) -> Training:
     screening.screen_windows(job, summed)
     if window.forcings:
         screening.refuse_copies(summed.sums.moments())
-    screening.screen_spikes(job, survey.series["data"], summed)
     return Training(
         sums=summed.sums,
         dim=job.intake.dim,
@@ -54,6 +54,7 @@ def _training(survey: Survey) -> Training:
         last_stamps=job.intake.last_stamps(),
         shares=_shares(survey, summed),
         arguments=_other_arguments(job.options),
+        spikes=spikes_in(job, survey.series["data"].fitted.preparation, summed),
         excerpt=summed.subsample.excerpt(summed.axis),
         has_absences=bool(job.axis.absences().any()),
     )

@@ -140,10 +140,9 @@ class Fit:
         training, choices = self.training, self.training.choices
         fitted = replace(fitted or self.estimate, known=self.modes)
         automatic = choices.automatic + (("rank",) if self.options.rank == "auto" else ())
-        about = training.anomalies, training.shares, choices.smoothing, automatic, self.missed
-        return diagnostics(
-            Evidence(training.sums, fitted, *about, training.dim, (*training.members,))
-        )
+        about = training.anomalies, training.shares, choices.smoothing, automatic
+        checks, dims = (training.spikes, self.missed), (training.dim, (*training.members,))
+        return diagnostics(Evidence(training.sums, fitted, *about, *checks, *dims))
 
 
 def solve(training: Training, options: SolveOptions) -> Fit:
@@ -160,8 +159,10 @@ def solve(training: Training, options: SolveOptions) -> Fit:
         operator = training.with_cells_set_aside(fitted.solver.full_operator(fitted.rank)[0], False)
     else:
         operator = fitted.solver.reduced_operator(fitted.rank)[0]
-    missed = check(training, fitted, rank_is_given=options.rank != "auto")
-    fit = Fit(training, options, modes_of(fitted, training), operator, missed)
+    modes = modes_of(fitted, training)
+    # A rank that was given may leave out oscillations on purpose.
+    missed = check(training, fitted) if options.rank == "auto" else None
+    fit = Fit(training, options, modes, operator, missed)
     for advice in fit.diagnostics(fitted):
         warn(advice)
     return fit

@@ -16,7 +16,6 @@ from xkoopman.inputs.grid.layout import Grid
 from xkoopman.inputs.intake import Intake
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Preparation
-from xkoopman.preprocessing.spikes import Spikes, find_spikes
 from xkoopman.records.bad_values import (
     Extremes,
     heeds_range,
@@ -28,9 +27,8 @@ from xkoopman.records.loading import is_small
 from xkoopman.records.validity import masked
 
 if TYPE_CHECKING:
-    from xkoopman.fitting.reads import Series, Summed
+    from xkoopman.fitting.reads import Summed
 
-_MOST_LISTED_SPIKES = 30
 _PAIRWISE, _SKIP, _FILL = (Setting("missing", each) for each in ("pairwise", "skip", "fill"))
 
 
@@ -192,45 +190,6 @@ def screen_windows(job: Job, summed: "Summed") -> None:
                 f"Gaps leave only {count} of {possible} windows, so most of the record is unused.",
                 Advice("Pass {}.", cure),
             )
-
-
-def screen_spikes(job: Job, data: "Series", summed: "Summed") -> None:
-    """Name spikes, which read as noise and hide the record's own."""
-    intake, preparation = job.intake, data.fitted.preparation
-    excerpt = summed.of_data.excerpt(summed.axis)
-    if not (spikes := find_spikes(excerpt.values, preparation.mean)):
-        return
-    rows = job.axis.rows_at(excerpt.axis.positions(spikes.rows))[0]
-    rows, subject, cure = rows[np.sort(np.unique(rows, return_index=True)[1])], intake.title, None
-    if preparation.eofs is None:
-        columns = np.flatnonzero(preparation.active)[spikes.features]
-        variables = np.searchsorted([cut.stop for cut in intake.grid.cuts], columns, "right")
-        if (variables == variables[0]).all():
-            subject = intake.subject(variables[0])
-        if len(rows) > _MOST_LISTED_SPIKES:
-            cure = _by_running_median(intake, variables[0], spikes, preparation.scale[columns[0]])
-    places = np.sort(intake.data_rows(rows[:_MOST_LISTED_SPIKES])).tolist()
-    time = f"data[{intake.dim!r}]"
-    cure = cure or f"with data.where(~{time}.isin({time}[{places}]))"
-    is_whole = excerpt.values[..., 0].size == job.members * summed.axis.length
-    counted = "1 spike" if len(rows) == 1 else f"{len(rows)} spikes"
-    warn(
-        f"{subject} has {'' if is_whole else 'at least '}{counted}, the largest at "
-        f"{intake.stamp_text(rows[0])}. Spikes hold {spikes.share:.0%} of the variance, and read "
-        "as noise or as fast modes.",
-        Advice("If they are errors, set them to NaN {}.", Phrase(cure)),
-    )
-
-
-def _by_running_median(intake: Intake, variable: int, spikes: Spikes, scale: float) -> str:
-    """Return the words that mask spikes which are too many to list."""
-    name = intake.grid.fields[variable].name
-    values = f"data[{name!r}]" if intake.grid.is_dataset else "data"
-    rolling = f"rolling({{{intake.dim!r}: {thresholds.MEDIAN_STEPS}}}, center=True, min_periods=1)"
-    kept = (
-        f"{values}.where(abs({values} - {values}.{rolling}.median()) < {spikes.limit / scale:.3g})"
-    )
-    return f"with data.assign({{{name!r}: {kept}}})" if intake.grid.is_dataset else f"with {kept}"
 
 
 def refuse_rank(rank: int, largest: int, window: Window) -> None:

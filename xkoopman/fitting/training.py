@@ -10,7 +10,7 @@ import xarray as xr
 from xkoopman.arrays import Array, double
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
-from xkoopman.errors import DataError
+from xkoopman.errors import Advice, DataError
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.inputs import dimensions
 from xkoopman.inputs.forcing import Forcing, refuse_unless_forced
@@ -64,6 +64,7 @@ class Training:
     shares: Shares  # of the first record, without its updates
     arguments: tuple[str, ...]  # as text, those of the fit that nothing else here shows
     cautions: tuple[str, ...] = ()  # what the reads warned of
+    spikes: Advice | None = None  # on any in the first record
     excerpt: Excerpt | None = None  # of the first record, to check fits against; it is not saved
     has_absences: bool = False  # whether that record lacks stamps; it is not saved either
 

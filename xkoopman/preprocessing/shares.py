@@ -26,6 +26,7 @@ class Shares(NamedTuple):
     seasons: tuple[float, ...] = ()  # in each harmonic of the year
     offsets: float = 0.0  # in the members' own means
     shared: float = 0.0  # in what all members do alike, with any trend and seasons
+    unseen: float = 0.0  # This is a share of the year: its longest part that has no value at all.
 
 
 def shares(values: Array, times: Array, year: float | None, step: float, variance: float) -> Shares:
@@ -38,7 +39,17 @@ def shares(values: Array, times: Array, year: float | None, step: float, varianc
     trend, seasons = _trend_and_seasons(means[present], times, curves, year, step)
     offsets, shared = _of_members(values[:, present], curves) if len(values) > 1 else (0.0, 0.0)
     of_variance = np.minimum(np.array([trend, offsets, shared, *seasons]) / variance, 1).tolist()
-    return Shares(of_variance[0], tuple(of_variance[3:]), *of_variance[1:3])
+    return Shares(
+        of_variance[0], tuple(of_variance[3:]), *of_variance[1:3], _unseen(times, year, step)
+    )
+
+
+def _unseen(times: Array, year: float | None, step: float) -> float:
+    """Return the longest part of the year in which none of these `times` lies."""
+    if not year or step > year / 2:
+        return 0.0
+    phases = np.sort(times % year)
+    return float(max(np.diff(phases, append=phases[0] + year).max() - step, 0) / year)
 
 
 def _trend_and_seasons(

@@ -12,7 +12,7 @@ import scipy
 from xkoopman import thresholds
 from xkoopman.arrays import Array
 
-_FEWEST_VALUES = 50
+_FEWEST_VALUES, _VALUES_IN_A_TAIL = 50, 10
 
 
 class Spikes(NamedTuple):
@@ -39,13 +39,8 @@ def find_spikes(values: Array, filled: Array) -> Spikes | None:
         if not _may_have_spikes(series):
             continue
         distances = np.abs(series - _running_median(series)) * (series != filled[feature])
-        count = int(thresholds.MOST_SPIKES * len(series)) + 1
-        largest = np.argpartition(-distances, count)[:count]
-        largest = largest[np.argsort(-distances[largest])]
-        above, below = distances[largest[:-1]], distances[largest[1:]]
-        if (jumps := np.flatnonzero((above > thresholds.SPIKE_JUMP * below) & (below > 0))).size:
-            spikes = largest[: jumps[-1] + 1]
-            limits[feature] = float(np.sqrt(above[jumps[-1]] * below[jumps[-1]]))
+        spikes, limits[feature] = _beyond_a_jump(distances)
+        if spikes.size:
             rows = np.nonzero(present)[1][spikes]
             parts.append(np.stack([distances[spikes], rows, np.full(len(rows), feature)]))
     if not parts:
@@ -55,6 +50,25 @@ def find_spikes(values: Array, filled: Array) -> Spikes | None:
         return None
     rows, features = (each[np.argsort(-sizes)].astype(int) for each in (rows, features))
     return Spikes(rows, features, float(min(share, 1)), limits[features[0]])
+
+
+def _beyond_a_jump(distances: Array) -> tuple[Array, float]:
+    """Return the places of the distances above the lowest jump, and the middle of that jump.
+
+    In a Pareto tail, k log(d[k] / d[k+1]) is exponential, and its mean is Hill's estimate.
+    """
+    most = int(thresholds.MOST_SPIKES * len(distances))
+    count = 2 * most + _VALUES_IN_A_TAIL
+    largest = np.argpartition(-distances, count)[:count]
+    largest = largest[np.argsort(-distances[largest])]
+    sizes = distances[largest][distances[largest] > 0]
+    jumps = np.log(sizes[:-1] / sizes[1:])
+    spacings = jumps * np.arange(1, len(sizes))
+    for at in np.flatnonzero(jumps[:most] > np.log(thresholds.SPIKE_JUMP))[::-1]:
+        tail = spacings[at + 1 :]
+        if tail.size and spacings[at] > -np.log(thresholds.CHANCE_OF_A_JUMP) * tail.mean():
+            return largest[: at + 1], float(np.sqrt(sizes[at] * sizes[at + 1]))
+    return largest[:0], np.inf
 
 
 def _may_have_spikes(series: Array) -> bool:

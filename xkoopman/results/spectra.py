@@ -21,6 +21,7 @@ from xkoopman.inputs.tables import labelled, spectrum_table
 from xkoopman.inputs.time.seasons import mid_months
 from xkoopman.statespace.modes import persists, rates_and_times
 
+_WIDEST_MEMORY = np.log(1000)  # Bounds that lie further off than this factor say nothing.
 _TOO_SHORT = "The record is too short for them."
 
 
@@ -43,7 +44,7 @@ def memory(fit: Fit, level: float | None) -> xr.Dataset:
     table = xr.Dataset({"e_folding_time": ((), steps * clock.time_step, time)})
     if level is not None:
         width, bounds = fit.error_bars.of_memory(steps, confidence(level)), [0.0, np.inf]
-        if np.isfinite(width) and fit.estimate.solver.stands_above_noise()[0]:
+        if width < _WIDEST_MEMORY and fit.estimate.solver.stands_above_noise()[0]:
             bounds = list(steps * clock.time_step * np.exp([-width, width]))
         table["e_folding_time_bounds"] = "bound", bounds, time | {"level": float(level)}
         table = table.assign_coords(bound=["lower", "upper"])

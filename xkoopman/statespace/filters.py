@@ -50,10 +50,6 @@ class WindowFilter:
             complete = _completed(views.reshape(-1, self.prior[0].size), *self.prior)
             outputs = complete @ self.taps.reshape(-1, len(self.offset)) + self.offset
             return np.reshape(outputs, (len(series), windows, -1))
-        if series.shape[2] == 1 and len(series) * len(self.offset) < len(self.taps):
-            kernels = self.taps[::-1, 0].T  # One long product for each is quicker than many short.
-            convolved = [[np.convolve(x, k, "valid") for k in kernels] for x in series[..., 0]]
-            return np.asarray(np.swapaxes(convolved, 1, 2) + self.offset)
         terms = (series[:, at : at + windows] @ tap for at, tap in enumerate(self.taps))
         return sum(terms, self.offset)
 

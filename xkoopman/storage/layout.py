@@ -88,9 +88,10 @@ def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
         "member_coords": coordinates.write(writer, "members", training.member_coords),
         "last_stamps": coordinates.write(writer, "times", training.last_stamps, shown=False),
         "state": _pick(training, _TRAINING) | own,
-        "shares": _pick(training.shares, "trend seasons offsets shared"),
+        "shares": _pick(training.shares, "trend seasons offsets shared unseen"),
         "prefilter": smoothing and _pick(smoothing, "steps lag is_mean"),
         "choices": _pick(training.choices, "automatic reason rank"),
+        "spikes": training.spikes and str(training.spikes),
         "clock": _pick(training.clock, _CLOCK),
         "anomalies": _pick(training.anomalies, _ANOMALIES),
         "window": _pick(sums.window, _WINDOW) | {"gap": sums.window.dual_lag},
@@ -166,13 +167,17 @@ def _read(saved: Saved) -> tuple[Training, Fit | None]:
         grids=grids,
         choices=Choices(**metadata["choices"], smoothing=smoothing and Prefilter(**smoothing)),
         shares=Shares(**metadata["shares"]),
+        spikes=_advice(metadata.get("spikes")),
     )
     if "solve" not in metadata:
         return training, None
     modes = Modes(*(reader[name] for name in _MODES.split()))
-    missed = Advice("{}", metadata["missed"]) if metadata.get("missed") else None
-    options = SolveOptions(**metadata["solve"])
+    options, missed = SolveOptions(**metadata["solve"]), _advice(metadata.get("missed"))
     return training, Fit(training, options, modes, reader["solution_operator"], missed)
+
+
+def _advice(text: str | None) -> Advice | None:
+    return Advice("{}", text) if text else None
 
 
 def _check_format_1(dataset: xr.Dataset, fit: Fit) -> None:

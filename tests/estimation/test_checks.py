@@ -1,0 +1,227 @@
+"""A fit checks itself against its record, and claims no more than that shows."""
+
+import re
+
+import checks
+import numpy as np
+import pytest
+import xarray as xr
+from bare_fits import fit, has_period
+from real_records import followed, followed_with_data
+from scipy.signal import lfilter
+from short_records import cosine, dated, red, wave
+from signals import CountedReads
+
+import xkoopman as xk
+
+
+def members(count, make):
+    return xr.concat([dated(make(seed)) for seed in range(count)], "member")
+
+
+def as_field(series, cells=60, seed=0):
+    """The series in a pattern, beside red noise in each cell."""
+    noise = checks.red_field(len(series), seed, cells).values / 10
+    values = series.values[:, None] * np.linspace(0.5, 1.5, cells) + noise
+    return xr.DataArray(values, {"time": series.time}, ("time", "cell"))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_sine_is_named_and_found_after_the_cure(seed):
+    assert checks.found_after_the_cure(seed)
+
+
+KINDS = {
+    "field": lambda: (as_field(checks.slow_sine(0)), {}),
+    "holes": lambda: (checks.slow_sine(0).where(np.random.default_rng(0).random(8000) > 0.1), {}),
+    "absent stamps": lambda: (checks.slow_sine(0).drop_isel(time=range(3000, 3203)), {}),
+    "members": lambda: (
+        xr.concat(map(checks.slow_sine, range(8, 11)), "run"),
+        {"realizations": "run"},
+    ),
+    "complex": lambda: (
+        dated(
+            0.5 * np.exp(-2j * np.pi * np.arange(8000) / 436)
+            + red(8000, 0.5, 10)
+            + 1j * red(8000, 0.5, 10, 1),
+            "D",
+        ),
+        {"delays": 7},
+    ),
+    "anomalies": lambda: (checks.slow_sine(0) + 3 * cosine(8000, 365.25), {"deseasonalize": 3}),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_record_is_checked_and_cured(kind):
+    data, options = KINDS[kind]()
+    options = {"delays": 7} | options
+    if kind == "members":
+        data = data - data.mean("run")
+    named = re.search(r"missed a peak at a period of about (\d+) days", fit(data, **options)[1])
+    assert int(named[1]) == pytest.approx(436, rel=0.05)
+    model, _, left = followed(data, **options)
+    assert has_period(model, 410, 460)
+    assert not left
+
+
+def test_a_peak_that_the_forcing_explains_is_not_missed():
+    forcing = checks.slow_sine(0).rename("u")
+    response = lfilter([0.3], [1, -0.7], forcing) + 0.5 * red(8000, 0.5, 10, 1)
+    assert not fit(dated(response, "D"), forcing=forcing)[1]
+    warned = fit(dated(response + 0.5 * cosine(8000, 700), "D"), forcing=forcing, delays=7)[1]
+    assert re.search(r"about (69|70)\d days.*both records", warned)
+
+
+def test_the_check_takes_no_read_and_knows_no_chunks(tmp_path):
+    data = checks.slow_sine(0)
+    counted = CountedReads(data, 700)
+    model, warned = fit(counted.data, delays=7)
+    assert counted.passes < 1.2
+    assert warned == fit(data, delays=7)[1] != ""
+    model.to_netcdf(tmp_path / "model.nc")
+    texts = xk.open_model(tmp_path / "model.nc").plot.summary().subfigs[0].texts
+    assert any("missed a peak" in each.get_text() for each in texts)
+
+
+def test_a_missed_peak_comes_before_a_higher_trend():
+    data = dated(3 * cosine(8000, 2200) + red(8000, 0.3, 10), "D")
+    warned = fit(data, delays=7, detrend=True)[1]
+    assert "missed a peak" in warned
+    assert "detrend" not in warned
+
+
+@pytest.mark.parametrize("kind", checks.QUIET)
+def test_a_record_with_nothing_to_miss_raises_no_alarm(kind):
+    warned = " ".join(fit(dated(checks.QUIET[kind](seed), "D"))[1] for seed in range(5))
+    assert checks.MISSED not in warned
+    assert checks.SPIKES not in warned
+
+
+def test_red_noise_has_no_bounded_period():
+    assert not any(checks.is_bounded(checks.red_field(500, seed)) for seed in range(6))
+    assert sum(checks.is_bounded(checks.store(1800, seed)) for seed in range(12)) <= 1
+
+
+def test_bounds_are_symmetric_in_the_square_of_the_frequency():
+    data = dated(wave(1800, 0.3))
+    model = xk.fit(data, delays=11, rank=2)
+    mapped = data.koopman.local_spectra(delays=11, rank=2, level=0.95).period_bounds
+    for bounds in model.intervals().period, mapped:
+        np.testing.assert_allclose((bounds**-2).mean("bound"), model.spectrum.frequency**2)
+
+
+def test_a_pair_that_may_not_oscillate_gives_the_bound_that_it_has():
+    model = xk.fit(dated(wave(900, 0.3, 1, period=70)), delays=11, rank=2)
+    low, high = model.intervals().period.values[0]
+    assert high == np.inf
+    words = f"over {low:.1f}"
+    assert f"{words}, if any" in repr(model)
+    assert f"period {words} months, if any" in model.plot.modes().axes[0].get_title("left")
+
+
+def test_a_sharp_line_has_a_row_however_weak():
+    data = dated(0.06 * cosine(6000, 5) + red(6000, 0, 100))
+    text = repr(xk.fit(data, delays=63, rank=3))
+    assert re.search(r"5\.00\d* \[.* 0\.\d%", text)
+
+
+def test_figures_have_the_printouts_units():
+    model = xk.fit(dated(cosine(2000, 48) + 0.3 * red(2000, 1, 3), "30min"))
+    assert "period (days)" in repr(model)
+    for figure in model.plot.spectrum, model.plot.power, model.plot.scan:
+        assert figure().get_xlabel() == "period (days)"
+
+
+def test_the_year_does_not_pass_for_the_memory():
+    data = dated(5 * cosine(2400, 12) + red(2400, 0, 24))
+    model, warned = fit(data)
+    assert "sets the memory" in warned
+    assert "The cycle of 12.0 months sets that time" in repr(model)
+    cured = followed(data)[0]
+    assert cured.memory().e_folding_time == pytest.approx(24, rel=0.3)
+    assert "The cycle" not in repr(cured)
+
+
+@pytest.mark.parametrize(("peakedness", "least", "most"), [(0, 2, 2), (8, 4, 7)])
+def test_short_steps_are_advised_the_harmonics_that_they_need(peakedness, least, most):
+    year = cosine(3653, 365.2425)
+    seasons = np.exp(peakedness * (year - 1)) * 12 if peakedness else 3 * year
+    _, cures, left = followed(dated(seasons + red(3653, 0.3, 3), "D"))
+    assert least <= cures["deseasonalize"] <= most
+    assert not left
+
+
+def test_one_year_is_not_taken_for_a_trend():
+    for steps, phase in (365, 0), (400, 90), (600, 200):
+        data = dated(5 * cosine(steps + phase, 365)[phase:] + red(steps, 0.3, 5), "D")
+        _, cures, (left,) = followed(data)
+        assert not cures
+        assert "only one seasonal cycle" in left
+    assert "detrend=True" in fit(dated(np.arange(400) / 40 + red(400, 0.3, 5), "D"))[1]
+
+
+@pytest.mark.parametrize("form", ["index", "reversed", "table", "field", "many"])
+def test_spikes_are_counted_and_cured(form):
+    data, rows = checks.with_spikes(0, *((40, 2500) if form == "many" else ()))
+    largest = str(data.time[abs(data).argmax("time")].values)[:10]
+    other = dated(red(len(data), 0.3, 5, 1))
+    forms = {
+        "reversed": data[::-1],
+        "table": xr.Dataset({"a": other, "x": data}),
+        "field": as_field(data),
+    }
+    given = forms.get(form, data)
+    assert f"has {len(rows)} spikes, the largest at {largest}" in fit(given)[1]
+    cured, _, _, left = followed_with_data(given)
+    assert not left
+    cured = cured.x if form == "table" else cured.isel(cell=0, missing_dims="ignore")
+    assert set(cured.time[cured.isnull()].values) == set(data.time[rows].values)
+
+
+@pytest.mark.parametrize("steps", [3, 5, 12])
+def test_a_burst_is_no_running_mean(steps):
+    values = red(1500, 0.3, 10)
+    values[700 : 700 + steps] += 50
+    warned = fit(dated(values))[1]
+    assert "smoothed" not in warned
+    assert steps > 3 or "3 spikes" in warned
+
+
+def test_values_that_were_filled_in_are_no_spikes():
+    values = np.stack([10 * cosine(1000, 200) + red(1000, 0.1, 10, x) / 3 for x in range(2)], 1)
+    values[5::50, 0] = values[3::100, 1] = np.nan
+    assert "spike" not in fit(xr.DataArray(values, dims=("time", "x")), missing="fill")[1]
+
+
+@pytest.mark.parametrize("count", [4, 20])
+@pytest.mark.parametrize("fault", ["offsets", "shared", "neither"])
+def test_ensembles_are_advised_the_mean_to_remove(fault, count):
+    course = np.linspace(0, 1.5, 600) ** 3 + red(600, 0, 30, 99)
+    added = {"offsets": lambda seed: seed % 4, "shared": lambda _: course, "neither": lambda _: 0}
+    data = members(count, lambda seed: red(600, 0.5, 6, seed) + added[fault](seed))
+    cure = {"offsets": "data - data.mean('time').", "shared": "data - data.mean('member')."}
+    warned = fit(data, realizations="member")[1]
+    assert warned.endswith(cure[fault]) if fault in cure else not warned
+    model, cures, left = followed(data, realizations="member")
+    assert (list(cures), left) == (["realizations"], [])
+    assert model.memory().e_folding_time == pytest.approx(6, rel=0.3)
+
+
+def test_members_of_a_long_memory_have_no_offsets():
+    for seed in range(5):
+        data = members(30, lambda each, seed=seed: red(40, 0.2, 60, 30 * seed + each))
+        assert "member" not in fit(data, realizations="member")[1]
+
+
+@pytest.mark.slow
+def test_a_slow_store_counts_in_the_gain():
+    errors, covered = np.transpose([checks.gain(seed) for seed in range(16)])
+    assert np.median(abs(errors)) <= 0.12
+    assert covered.mean() >= 0.8
+
+
+def test_advised_seasons_cost_a_forecast_nothing(real_data):
+    head = xr.load_dataset(real_data / "records" / "well.nc")["head"]
+    for series in head, xr.load_dataarray(real_data / "records" / "rhine.nc"):
+        assert checks.cost_of_seasons(series, 4, 1500) < 1.02
