@@ -65,7 +65,9 @@ def test_seasons_and_a_trend_are_named_with_their_shares(eofs, chunks):
 
 @pytest.mark.parametrize("noise", [0.05, 0.5])
 def test_a_period_of_many_windows_is_found(noise):
-    model = followed(labelled(noisy(cosine(40_000, 4000), noise)))[0]
+    model = followed(
+        labelled(noisy(cosine(40_000, 4000), noise)).assign_coords(time=range(40_000))
+    )[0]
     assert has_period(model, 3960, 4040)
 
 

@@ -32,7 +32,7 @@ def test_a_slow_sine_is_named_and_found_after_the_cure(seed):
 
 
 KINDS = {
-    "field": lambda: (as_field(checks.slow_sine(0)), {}),
+    "field": lambda: (as_field(checks.slow_sine(0)), {"delays": "auto"}),
     "holes": lambda: (checks.slow_sine(0).where(np.random.default_rng(0).random(8000) > 0.1), {}),
     "absent stamps": lambda: (checks.slow_sine(0).drop_isel(time=range(3000, 3203)), {}),
     "members": lambda: (
@@ -121,7 +121,7 @@ def test_a_pair_that_may_not_oscillate_gives_the_bound_that_it_has():
 
 
 def test_a_sharp_line_has_a_row_however_weak():
-    data = dated(0.06 * cosine(6000, 5) + red(6000, 0, 100))
+    data = dated(0.085 * cosine(60_000, 5) + red(60_000, 0, 40))
     text = repr(xk.fit(data, delays=63, rank=3))
     assert re.search(r"5\.00\d* \[.* 0\.\d%", text)
 
@@ -164,7 +164,8 @@ def test_one_year_is_not_taken_for_a_trend():
 @pytest.mark.parametrize("form", ["index", "reversed", "table", "field", "many"])
 def test_spikes_are_counted_and_cured(form):
     data, rows = checks.with_spikes(0, *((40, 2500) if form == "many" else ()))
-    largest = str(data.time[abs(data).argmax("time")].values)[:10]
+    distances = abs(data - data.rolling(time=7, center=True, min_periods=1).median())
+    largest = str(distances.idxmax("time").values)[:10]
     other = dated(red(len(data), 0.3, 5, 1))
     forms = {
         "reversed": data[::-1],

@@ -49,6 +49,7 @@ def daily(steps=1200):
     return labelled(values, xr.date_range("2000", periods=steps))
 
 
+@pytest.mark.filterwarnings("default:A seasonal cycle")
 def test_one_harmonic_is_not_true_in_a_file_or_on_the_command_line(tmp_path, capsys):
     daily().to_netcdf(tmp_path / "x.nc")
     main(["fit", str(tmp_path / "x.nc")])
@@ -57,7 +58,7 @@ def test_one_harmonic_is_not_true_in_a_file_or_on_the_command_line(tmp_path, cap
     model = xk.open_model(tmp_path / "model.nc")
     assert "deseasonalize=1\n" in repr(model)
     expected = daily().koopman.fit(deseasonalize=1).forecast(daily(), 400)
-    np.testing.assert_allclose(model.forecast(daily().to_dataset(), 400).x, expected)
+    np.testing.assert_allclose(model.forecast(daily(), 400), expected)
 
 
 def test_maps_and_updates_take_harmonics():
@@ -77,7 +78,7 @@ def test_harmonics_lift_the_limit_on_a_climatology():
     )
     with pytest.raises(xk.DataError, match="deseasonalize=3"):
         wide.koopman.fit(deseasonalize=True)
-    lazy = wide.chunk(x=2000).koopman.local_spectra(deseasonalize=3, delays=1, rank=1)
+    lazy = wide.chunk(x=2000).koopman.local_spectra("x", deseasonalize=3, delays=1, rank=1)
     assert lazy.sizes["x"] == 16_000
 
 

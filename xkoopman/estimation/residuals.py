@@ -9,6 +9,7 @@ times as long as the fit, wherever it forgets slowly.
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from xkoopman import thresholds
 from xkoopman.arrays import (
     Array,
     adjoint,
+    column_squares,
     inverse_root,
     spread_over,
     with_straight_lines,
@@ -57,28 +59,36 @@ def missed_peak(system: StateSpace, mode_shares: Array, excerpt: Excerpt) -> Pea
     if used.sum() < _FEWEST_ROWS or not np.isfinite(errors).all():
         return None
     anomalies = np.where(np.isnan(series), 0, series)
-    if not (white := _whitened(errors, anomalies)).size:
-        return None
-    length, directions = series.shape[1], white.shape[2] * used.any(axis=1).sum()
-    peaks = []
-    for sign in (1,) if system.is_real else (1, -1):
-        periodogram, power = _periodogram(white, sign), None
-        for log_chance, centre, width, height in _bands(
-            periodogram, directions, used.mean(), length
-        ):
-            period = 2 * (len(periodogram) - 1) / centre
-            power = _periodogram(anomalies, sign) if power is None else power
-            band = power[centre - width + 1 : centre + width].mean()
-            share = min(band * width / length * (2 if system.is_real else 1), 1) * (1 - 1 / height)
-            # A filter can ring at a frequency of its own, so the record must show a weak line too.
-            is_line = band > thresholds.CLEAR_LINE * _flanks(power, centre, width)
-            matters = share > thresholds.NOTABLE_PEAK or (
-                height > thresholds.TOWERING_PEAK and is_line
-            )
-            angle, precision = sign * 2 * np.pi / period, 4 * np.pi * width / length
-            if matters and not _is_known(angle, precision, system.eigenvalues, mode_shares):
-                peaks.append(Peak(log_chance, period, float(share)))
+    squares = column_squares(flat := anomalies.reshape(-1, errors.shape[2]))
+    whites = [_whitened(errors, squares)]
+    if len(squares) > 2:  # The mean over many directions would dilute a peak in the leading one.
+        variances, directions = np.linalg.eigh(adjoint(flat) @ flat)
+        whites.append(_whitened(errors @ directions[:, -1:], variances[-1:]))
+    peaks = [
+        peak
+        for white, sign in product(whites, (1,) if system.is_real else (1, -1))
+        if white.size
+        for peak, precision in _peaks(white, anomalies, used, sign, system.is_real)
+        if not _is_known(sign * 2 * np.pi / peak.period, precision, system.eigenvalues, mode_shares)
+    ]
     return min(peaks, default=None)
+
+
+def _peaks(
+    white: Array, anomalies: Array, used: Array, sign: int, is_real: bool
+) -> Iterator[tuple[Peak, float]]:
+    """Yield each peak that matters at frequencies of this `sign`, and its angle's precision."""
+    length, directions = white.shape[1], white.shape[2] * used.any(axis=1).sum()
+    periodogram, power = _periodogram(white, sign), None
+    for log_chance, centre, width, height in _bands(periodogram, directions, used.mean(), length):
+        power = _periodogram(anomalies, sign) if power is None else power
+        band = power[centre - width + 1 : centre + width].mean()
+        share = min(band * width / length * (2 if is_real else 1), 1) * (1 - 1 / height)
+        # A filter can ring at a frequency of its own, so the record must show a weak line too.
+        is_line = band > thresholds.CLEAR_LINE * _flanks(power, centre, width)
+        if share > thresholds.NOTABLE_PEAK or (height > thresholds.TOWERING_PEAK and is_line):
+            period = 2 * (len(periodogram) - 1) / centre
+            yield Peak(log_chance, period, float(share)), 4 * np.pi * width / length
 
 
 def _is_known(angle: float, precision: float, eigenvalues: Array, shares: Array) -> bool:
@@ -138,10 +148,10 @@ def _innovations(system: StateSpace, anomalies: Array) -> tuple[Array, Array]:
     return errors, used
 
 
-def _whitened(errors: Array, anomalies: Array) -> Array:
-    """Return uncorrelated combinations of the `errors`, less those that are only rounding."""
+def _whitened(errors: Array, squares: Array) -> Array:
+    """Return uncorrelated combinations of the `errors`, less any that are null beside `squares`."""
     flat = errors.reshape(-1, errors.shape[2])
-    unit = inverse_root((np.abs(anomalies) ** 2).sum(axis=(0, 1)), 0)
+    unit = inverse_root(squares, 0)
     variances, directions = np.linalg.eigh(adjoint(flat) @ flat * unit * unit[:, None])
     noisy = variances > _NOISE_FREE
     whitening = unit[:, None] * directions[:, noisy] / np.sqrt(variances[noisy])
