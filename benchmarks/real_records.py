@@ -20,7 +20,7 @@ def followed(data, **options):
     return followed_with_data(data, **options)[1:]
 
 
-def followed_with_data(data, **options):
+def followed_with_data(data, only_settings=False, **options):
     """The same, after the data as the cures have left it. A cure is a setting, or else a call."""
     for _ in range(12):
         with warnings.catch_warnings(record=True) as caught:
@@ -30,6 +30,8 @@ def followed_with_data(data, **options):
         for message in messages:
             advice = re.split("[Pp]ass ", message)[-1].partition(", or ")[0]
             advice, _, call = advice.partition("with data")
+            if call and only_settings:  # The record must keep its stamps and its values.
+                continue
             data = eval(f"data{call[:-1]}") if call else data
             options = options | {name: eval(value) for name, value in re.findall(SETTING, advice)}
             if "realizations" in advice:  # The other warnings are about the wrong record.
@@ -126,6 +128,7 @@ def only_periods(*periods, within=0.1):
 
 
 HARD = {
+    "colorado_stations": ("the year, once", both(the_year, only_periods())),
     "control_run": (
         "the year, and anomalies of 24 months",
         both(the_year, remembers(20, 28), only_periods()),

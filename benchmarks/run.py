@@ -17,11 +17,12 @@ MODULES = {
     "real_records": "real",
     "trust": "trust",
     "checks": "checks check_costs",
+    "networks": "networks",
     "skill": "skill",
     "growth": "growth",
     "changing_memory": "windows map_bounds",
     "forced": "forcing",
-    "smoothing": "smooth",
+    "smoothing": "smooth holes",
 }
 SUITES = {suite: module for module, suites in MODULES.items() for suite in suites.split()}
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy
 import xarray as xr
+from real_records import HARD, KNOWN_FOR, followed, opened
 from short_records import dated, red
 
 import xkoopman as xk
@@ -58,7 +59,7 @@ def clouds(sst, seed):
     hidden = cover > np.quantile(cover, 0.6)
     data = (sst + 0.3 * random.standard_normal(sst.shape)).where(~hidden)
     with warnings.catch_warnings(action="ignore"):
-        ours = data.koopman.fit(eofs=20, missing="pairwise").smooth(data)
+        ours = data.koopman.fit(eofs=20).smooth(data)
     errors = (rms((each - sst).where(hidden)) for each in (ours, data.interpolate_na("time")))
     return *errors, iterated_eofs(data, sst)
 
@@ -73,3 +74,51 @@ def smooth(folder):
     found = np.mean([clouds(sst, seed) for seed in range(10)], axis=0).round(3)
     names = "smooth", "interpolate_na", "iterated EOFs"
     table(["Kaplan under clouds, 10 seeds", "error"], zip(names, found, strict=True))
+
+
+def hidden_rows(steps, run, seed):
+    """A mask of about 10% of the steps, in runs of this length that touch neither end."""
+    places = np.arange(1, steps - run, run + 1)
+    starts = np.random.default_rng(seed).choice(places, max(round(steps / 10 / run), 1), False)
+    return np.isin(np.arange(steps), starts[:, None] + np.arange(run))
+
+
+def indices(folder):
+    """The last 2000 steps of each variable in `records/`."""
+    for name in (name for name in KNOWN_FOR if name not in HARD):
+        record = opened(folder, name)
+        for variable, series in record.items():
+            (dim,) = series.dims
+            title = f"{name}: {variable}" if len(record) > 1 else name
+            series = series.rename({dim: "time"})
+            yield title, series[: np.flatnonzero(series.notnull())[-1] + 1][-2000:]
+
+
+def filling_errors(series, run, seed=0, peer=False):
+    """The error in the holes: of a straight line, of `smooth` after the cures, and of any peer."""
+    hidden = hidden_rows(len(series), run, seed)
+    data = series.where(~hidden)
+    model, cured = followed(data, only_settings=True)[0], data.values
+    known = np.flatnonzero(~np.isnan(cured))
+    fills = [np.interp(np.arange(len(data)), known, cured[known]), model.smooth(data).values]
+    if peer:
+        from statsmodels.tsa.arima.model import ARIMA
+
+        with warnings.catch_warnings(action="ignore"):
+            fitted = ARIMA(cured, order=(2, 0, 1)).fit()
+        fills.append(fitted.predict(information_set="smoothed"))
+    return np.array([rms((each - series.values)[hidden]) for each in fills])
+
+
+def holes(folder, seeds=10):
+    from measure import table
+
+    def row(title, series):
+        squares = [
+            np.mean([filling_errors(series, run, seed, True) ** 2 for seed in range(seeds)], axis=0)
+            for run in (1, 8)
+        ]
+        return title, *(f"{(x / line) ** 0.5:.2f}" for line, *others in squares for x in others)
+
+    header = "over a straight line", "singly: `smooth`", "ARMA(2, 1)", "in runs", "ARMA(2, 1)"
+    table(header, (row(*each) for each in indices(os.environ["XKOOPMAN_TEST_DATA"])))

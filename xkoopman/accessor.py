@@ -76,13 +76,13 @@ def fit(
         Remove from each feature a polynomial of this degree. True is 1, a straight line.
     realizations : str or sequence of str, optional
         The dimensions of ensemble members, which are pooled.
-    missing : {"auto", "skip", "fill", "pairwise", "bridge", "raise"}
-        "auto" treats wholly missing steps as gaps, and gives other NaN their feature's mean
-        with a warning. "skip" makes a gap of any step with NaN, "fill" fills every NaN, and
-        "raise" refuses them. "pairwise" averages each product over the pairs that are present,
-        for records with many gaps, and "bridge" does so across absent stamps too. With
-        ``delays="auto"``, "auto" bridges short gaps where they would shorten the window. Cells
-        that are always NaN are dropped in each case.
+    missing : {"auto", "impute", "skip", "fill", "pairwise", "bridge", "raise"}
+        With ``delays="auto"``, "auto" chooses for you. With given delays it makes a gap of each
+        wholly missing step, and gives other NaN their feature's mean with a warning. "impute" fills
+        the holes with random draws that have the record's own covariances, for the fit only.
+        "pairwise" averages each product over the pairs that are present, and "bridge" does so
+        across absent stamps too. "skip" makes a gap of any step with NaN, "fill" gives every NaN
+        the mean, and "raise" refuses them. Cells that are always NaN are dropped in each case.
     progress : bool or "auto"
         "auto" shows a bar on a terminal or in a notebook once the work has lasted 2 s.
     seasonal : int, default 0
@@ -222,7 +222,8 @@ class KoopmanAccessor:
         dim, dual, method, whiten, center, standardize
             As in `fit`.
         deseasonalize, detrend, realizations, missing
-            As in `fit`, for each point on its own. Filling gives no warning here.
+            As in `fit`, for each point on its own. Filling gives no warning here, and "impute" is
+            refused.
         window : int, optional
             Fit sliding windows of so many time steps, absent stamps included. Each is stamped at
             its end, and the last ends with the record. Seasons and trend are removed over the

@@ -16,7 +16,7 @@ from xkoopman.errors import Advice, DataError, Phrase, Setting, option
 Auto = Literal["auto"]
 Dims = Hashable | Sequence[Hashable]
 Method = Literal["robust", "edmd"]
-Missing = Literal["auto", "skip", "fill", "pairwise", "bridge", "raise"]
+Missing = Literal["auto", "impute", "skip", "fill", "pairwise", "bridge", "raise"]
 Standardize = Literal["auto", "variable", "feature", False]
 Weights = Literal["coslat"] | xr.DataArray | None
 
@@ -125,13 +125,13 @@ class GramOptions:
                     deseasonalize=True,
                 )
             )
-        if self.seasonal and self.missing == "pairwise":
+        if self.seasonal and self.missing in ("pairwise", "impute"):
             raise DataError(
                 Advice(
-                    "{} does not work with {}: seasonal gaps would read as seasonal dynamics. "
-                    "Pass {missing}, or {seasonal}.",
+                    "{} does not work with {}, which takes the dynamics in the holes to be the "
+                    "same all year. Pass {missing}, or {seasonal}.",
                     option("seasonal"),
-                    Setting("missing", "pairwise"),
+                    Setting("missing", self.missing),
                     missing="skip",
                     seasonal=0,
                 )

@@ -60,6 +60,24 @@ COST_OF_A_RANK, LEAST_FORECAST_GAIN = 0.004, 0.08
 WINDOWS_LOST = 0.25
 # Gaps are bridged only if every lag has this share of the mean number of pairs; a judgement.
 LEAST_PAIR_COVERAGE = 0.4
+# They are imputed if the record changes by less than this many pairwise errors from step to step.
+# At about 1, bridging 2% of a well's heads cut the variance that rain explains from 0.87 to 0.56.
+PAIRWISE_ERRORS_IN_A_STEP = 7.0
+# Features are imputed by regression on each other only if each has this share of the rows. EM
+# converges too slowly for a shorter one: twelve such stations split their annual cycle in two.
+LEAST_REGRESSED_SHARE = 0.3
+# A factor counts as measured in a row that shows this share of what a complete row would. No more
+# factors are fitted than the second, as each round takes their square. Both are judgements.
+LEAST_SEEN_OF_A_FACTOR, MOST_FACTORS = 0.5, 30
+# A factor must stand this many times as far above the noise as noise alone would. In networks of
+# stations with one true factor, the others reached 1.3 times.
+FACTOR_MARGIN = 2.0
+# Pairwise sums are doubtful from the first canonical correlation of past and future, and unfit from
+# the second. In 17 trials, all above 1.1 lost modes, and spreads grew beyond the record's from 4.
+DOUBTFUL_CORRELATION, UNFIT_CORRELATION = 1.1, 2.0
+# They are so too if they lack these shares of the EOFs' amplitudes. Clouds over 40% of a field took
+# 8%, and the Colorado stations, whose EOFs were their eras, lost 31%.
+DOUBTFUL_LOSS, UNFIT_LOSS = 0.2, 0.75
 
 # Smoothed records, from a trial on 56 real series in which these named the four that were smoothed,
 # and no other. A running mean must cut the misfit of the spectrum by this factor.
@@ -121,11 +139,6 @@ LEAST_NOVELTY = 1e-9
 LEAST_RESPONSE_GAIN, RESPONSE_COST_OF_DOUBLING = 1.0, 1.0
 # A forcing can account for a trend or for seasons if they hold this share of an input's variance.
 FORCED_CYCLE = 0.02
-# Holes are bridged only if one less the lag-1 autocorrelation is this many pairwise errors. For a
-# groundwater head, at about 1, bridging 2% of holes cut the explained variance from 0.87 to 0.56.
-PAIRWISE_ERRORS_IN_A_STEP = 10.0
-# Otherwise this keeps about a third of the windows, and fewer delays than this get a warning.
-RUN_LENGTHS_PER_FORCED_DELAY, FEWEST_FORCED_DELAYS = 2.5, 2
 # A forced record may follow its forcing for long. Only a mode that lasts this share is a trend.
 LONGEST_FORCED_MEMORY = 0.3
 # An input lasts, and is no weather, if it has this correlation over the slowest mode's decay time.

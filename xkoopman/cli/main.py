@@ -73,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
         ("eofs", "N|auto|none", "the number of EOFs"),
         ("method", "robust|edmd", "the algorithm"),
         ("standardize", "auto|variable|feature|false", "what gets the same variance"),
-        ("missing", "auto|skip|fill|pairwise|bridge|raise", "what to do with NaN"),
+        ("missing", "auto|impute|skip|fill|pairwise|bridge|raise", "what to do with NaN"),
         ("seasonal", "N", "annual harmonics in the dynamics (default: 0)"),
         ("gap", "N", "steps between the dual and the observable (default: 1)"),
         ("dual-delays", "N", "the dual's own delays (default: as --delays)"),

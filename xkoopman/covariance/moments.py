@@ -56,6 +56,7 @@ class Moments:
         origin: Array,
         center: bool,
         timing: Timing | None = None,
+        measured: float = 1.0,
     ) -> None:
         self.sums, self.origin, self.timing = sums, origin, timing
         if window.harmonics and isinstance(sums, LaggedSums):
@@ -74,14 +75,18 @@ class Moments:
         self.center = center
         if isinstance(sums, LaggedSums):
             sums = WindowSums(sums.count, sums.totals, all_products(sums))
-        self.count = self.windows = sums.size  # with pairwise sums, the count is that of pairs
+        # Imputed values are no samples. With pairwise sums, the count is that of pairs.
+        self.windows = sums.size
+        self.count = sums.size if measured == 1 else np.ceil(sums.size * measured).astype(int)
         self.is_real = np.isrealobj(sums.products)
         self._divisor = np.maximum(sums.size, 1)[:, None, None]
         self._products = sums.products
         self._departure = sums.totals / self._divisor
         self.pairwise_error = np.zeros(len(sums.size))  # the error of a correlation, due to gaps
         self.pair_coverage = np.ones(len(sums.size))  # the fewest pairs at a lag, over their mean
-        self.unpaired = np.zeros(len(sums.size), bool)
+        # These say whether a channel has no pairs at some lag, and whether two have none at lag 0.
+        self.unpaired: Array = np.zeros(len(sums.size), bool)
+        self.never_meet: Array = self.unpaired
         if window.masked:
             self._average_over_pairs(sums)
         self._mean = self._departure + origin[..., None, :]
@@ -112,6 +117,8 @@ class Moments:
         alive = diagonal(pairs) > 0
         same_channel = np.tile(np.eye(channels, dtype=bool), (span, span)) & outer(alive, alive)
         self.unpaired = ((pairs < 2) & same_channel).any(axis=(1, 2))
+        lonely = (pairs < 2) & outer(alive, alive)
+        self.never_meet = np.asarray(lonely[:, :channels, :channels].any(axis=(1, 2)))
         at_a_lag = same_channel & ~np.eye(size, dtype=bool)
         mean_pairs = (pairs * at_a_lag).sum(axis=(1, 2)) / np.maximum(at_a_lag.sum(axis=(1, 2)), 1)
         fewest = np.where(same_channel, pairs, np.inf).min(axis=(1, 2))

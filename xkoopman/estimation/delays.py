@@ -30,11 +30,10 @@ class Extent(NamedTuple):
     runs: int
     features: int = 1  # with the inputs of any forcing
     forced: bool = False
-    run_lengths_per_delay: float = thresholds.RUN_LENGTHS_PER_DELAY
 
     def ladder(self, size: float) -> list[int]:
         """Return the delays that fit in an observable of this `size`, and within the runs."""
-        in_a_run = self.samples / max(self.runs, 1) / self.run_lengths_per_delay
+        in_a_run = self.samples / max(self.runs, 1) / thresholds.RUN_LENGTHS_PER_DELAY
         most = min(size / self.features, in_a_run) - 1
         return [delays for delays in _LADDER if delays <= max(most, 0)]
 

@@ -19,6 +19,7 @@ from xkoopman.estimation import jackknife, replicates
 from xkoopman.estimation.estimate import Estimate
 from xkoopman.estimation.jackknife import HalfWidths
 from xkoopman.estimation.replicates import Replicates
+from xkoopman.statespace.modes import logarithm
 from xkoopman.statespace.response import step_response
 
 _LARGEST_SIMULATED_SIZE = 600  # of the observable; larger ones take too long
@@ -62,6 +63,11 @@ class ErrorBars:
         blocks = self.sums.blocks
         return np.inf if blocks.by_member or self.sums.window.forcings else blocks.length
 
+    @property
+    def _widening(self) -> float:
+        """The factor on the jackknife's widths, which take imputed values for samples."""
+        return float(self.sums.measured**-0.5)
+
     @cached_property
     def _jackknife(self) -> tuple[Replicates, Array] | None:
         """The replicates and their blocks' sizes; None if the blocks are too few or too short."""
@@ -84,6 +90,25 @@ class ErrorBars:
         return *replicates.simulated(self.sums, self.fitted, model), model.eigenvalues
 
     def of_modes(self, level: float) -> Intervals:
+        """Return the half-widths. Pairs that chance could make of real modes reach a zero angle.
+
+        Of m modes that decay faster than they turn, any two may meet and form a pair. So each such
+        pair must be clear of zero at a level that allows for m / 2 trials (Bonferroni).
+        """
+        widths, (growth, angles) = (
+            self._of_each_mode(level),
+            logarithm(self.fitted.modes.eigenvalues),
+        )
+        overdamped = np.abs(angles) < -growth
+        trials = max(overdamped.sum() / 2, 1) if self.fitted.moments.is_real else 1
+        if trials == 1:
+            return widths
+        # The bounds of ω² ± 2 ω w reach zero at w = ω / 2.
+        reach, strict = np.abs(angles) / 2, self._of_each_mode(1 - (1 - level) / trials).angle
+        is_doubtful = overdamped & (strict > reach)
+        return widths._replace(angle=np.maximum(widths.angle, reach * is_doubtful))
+
+    def _of_each_mode(self, level: float) -> Intervals:
         """Return the half-widths by the jackknife, and by simulation for modes that need it."""
         none, steps = np.zeros(self.fitted.rank, bool), self._block_steps
         growth = angle = np.full(self.fitted.rank, np.inf)
@@ -92,7 +117,8 @@ class ErrorBars:
             left_out, counts = self._jackknife
             eigenvalues = self.fitted.modes.eigenvalues
             widths = jackknife.scatter(eigenvalues, left_out.eigenvalues, counts, steps, level)
-            growth, angle, noisy = widths.growth, widths.angle, widths.unmatched
+            growth, angle = self._widening * np.array([widths.growth, widths.angle])
+            noisy = widths.unmatched
             short = widths.too_slow | (noisy & (steps < 2 * self.sums.window.span))
         if not (short.any() and (simulated := self._by_simulation(level))):
             return Intervals(growth, angle, none, noisy & ~short, short)
@@ -121,7 +147,7 @@ class ErrorBars:
             return np.inf
         if self._block_steps > thresholds.DECAY_TIMES_IN_A_BLOCK * steps and self._jackknife:
             others, counts = self._jackknife
-            return float(jackknife.half_width(changes(others), counts, level))
+            return float(self._widening * jackknife.half_width(changes(others), counts, level))
         if self._simulation:
             others, share, _ = self._simulation
             return float(jackknife.simulated_half_width(changes(others), level) * share**0.5)
@@ -136,7 +162,7 @@ class ErrorBars:
             return None
         responses = np.stack([step_response(each, leads) for each in others.systems])
         changes = responses - step_response(self.fitted.system, leads)
-        return jackknife.deviations(changes, counts, level)
+        return self._widening * jackknife.deviations(changes, counts, level)
 
     @staticmethod
     def are_quick(window: Window) -> bool:

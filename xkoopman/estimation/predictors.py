@@ -13,10 +13,10 @@ from xkoopman.covariance.window import Part
 from xkoopman.statespace.filters import WindowFilter
 
 
-def eigenfunction_filter(moments: Moments, left: Array) -> WindowFilter:
+def eigenfunction_filter(moments: Moments, left: Array, is_imputed: bool) -> WindowFilter:
     """Return the filter from f(t) to the eigenfunctions that have these `left` eigenvectors."""
     now = moments.window.now
-    return _as_filter(left, -left @ moments.mean(now)[0], moments, now)
+    return _as_filter(left, -left @ moments.mean(now)[0], moments, now, is_imputed)
 
 
 def state_filter(moments: Moments, to_state: Array) -> WindowFilter:
@@ -40,12 +40,14 @@ def state_filter(moments: Moments, to_state: Array) -> WindowFilter:
     return _as_filter(state[:, :-1], offset, moments, latest)
 
 
-def _as_filter(matrix: Array, offset: Array, moments: Moments, part: Part) -> WindowFilter:
-    """Return the filter that applies `matrix` to `part`. Pairwise sums let it fill in NaN."""
+def _as_filter(
+    matrix: Array, offset: Array, moments: Moments, part: Part, bridges: bool = False
+) -> WindowFilter:
+    """Return the filter that applies `matrix` to `part`. It fills in the holes that the fit did."""
     prior = None
-    if moments.window.masked:
+    if moments.window.masked or bridges:
         covariance = moments.covariance(part)[0]
         ridge = 1e-10 * diagonal(covariance).max() * np.eye(part.size)
         prior = moments.mean(part)[0], np.linalg.inv(covariance + ridge)
     taps = matrix.T.reshape(-1, moments.window.features, len(matrix))
-    return WindowFilter(taps, offset, prior, moments.window.bridges)
+    return WindowFilter(taps, offset, prior, moments.window.bridges or bridges)

@@ -36,8 +36,12 @@ def accumulate(
 
 
 def _training(survey: Survey) -> Training:
-    job, (window, choices) = survey.job, choose(survey)
-    summed = survey.without_a_read(window)
+    survey, window, choices = choose(survey)
+    job, summed, data = survey.job, survey.without_a_read(window), survey.series["data"].fitted
+    cells = int(data.preparation.active.sum())
+    if screening.pairs_are_unfit(job, summed, cells, data.preparation.eofs is not None):
+        job = job.with_missing("impute" if job.can_impute(cells) else "fill")
+        return _training(reads.survey(job, survey.runner))
     screening.screen_windows(job, summed)
     if window.forcings:
         screening.refuse_copies(summed.sums.moments())
@@ -54,7 +58,7 @@ def _training(survey: Survey) -> Training:
         last_stamps=job.intake.last_stamps(),
         shares=_shares(survey, summed),
         arguments=_other_arguments(job.options),
-        spikes=spikes_in(job, survey.series["data"].fitted.preparation, summed),
+        spikes=spikes_in(job, data.preparation, summed),
         excerpt=summed.subsample.excerpt(summed.axis),
         has_absences=bool(job.axis.absences().any()),
     )

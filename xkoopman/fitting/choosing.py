@@ -1,33 +1,32 @@
 """The rules behind "auto": from a record's sums to a plain record of choices.
 
-They decide whether holes are bridged, how many delays the window has, and whether the record was
-smoothed. The rank is chosen when the sums are solved, unless cross-validation has settled it here.
+They decide whether holes are bridged or imputed, how many delays the window has, and whether the
+record was smoothed. The rank is chosen when the sums are solved, unless cross-validation has
+settled it here.
 """
-
-import math
-from dataclasses import replace
 
 import numpy as np
 
 from xkoopman import thresholds
-from xkoopman.arrays import diagonal
-from xkoopman.covariance.moments import Moments
+from xkoopman.arrays import outer
 from xkoopman.covariance.window import Window
-from xkoopman.errors import Advice, Phrase, warn
 from xkoopman.estimation.delays import Extent, best_window, delays_for_a_line, rule_of_thumb
 from xkoopman.estimation.estimate import estimate
 from xkoopman.estimation.prefilters import Prefilter, find_prefilter
 from xkoopman.estimation.slow_response import window_for_the_response
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.estimation.validation import better_window
+from xkoopman.fitting.imputing import imputed
 from xkoopman.fitting.job import Job
 from xkoopman.fitting.reads import Summed, Survey
 from xkoopman.fitting.training import Choices
 from xkoopman.preprocessing.shares import strongest_line
 
 
-def choose(survey: Survey) -> tuple[Window, Choices]:
-    """Return the window to keep, and the record of all that was chosen by rule."""
+def choose(survey: Survey) -> tuple[Survey, Window, Choices]:
+    """Return the survey, which may now be imputed; the window; and all that was chosen by rule."""
+    if not survey.passes or _is_better_imputed(survey):
+        survey = imputed(survey)
     job, summed = survey.job, next(iter(survey.passes.values()))
     automatic = [name for name in ("delays", "eofs") if getattr(job.options, name) == "auto"]
     window, rank, reason = summed.sums.window, None, None
@@ -36,11 +35,29 @@ def choose(survey: Survey) -> tuple[Window, Choices]:
         window = summed.sums.window
         if job.tries_windows:
             window, rank, reason = _best_window(survey, summed, extent)
-        if extent.run_lengths_per_delay != thresholds.RUN_LENGTHS_PER_DELAY:
-            reason = "runs"
-        if window.bridges and not job.options.bridge:
-            automatic.append("missing")
-    return window, Choices(tuple(automatic), reason, rank, _smoothing(survey, summed))
+    if job.chose_missing or (window.bridges and not job.options.bridge):
+        automatic.append("missing")
+    return survey, window, Choices(tuple(automatic), reason, rank, _smoothing(survey, summed))
+
+
+def _is_better_imputed(survey: Survey) -> bool:
+    """Return whether holes are worth bridging, in a record that is too smooth for pairwise sums.
+
+    Those take each lag from other rows. Their error then drowns the change from step to step,
+    which is the least variance of any combination of three steps.
+    """
+    job, first = survey.job, next(iter(survey.passes.values()))
+    is_bare = job.options.missing == job.options.delays == "auto"
+    if not (
+        is_bare and _holes_cost_much(survey, first) and job.can_impute(first.sums.window.channels)
+    ):
+        return False
+    moments = _bridged(survey, first)[0].sums.moments()
+    steps = moments.window.samples(0, min(moments.window.span, 3))
+    unit = moments.unit_scale(steps)
+    least_variance = np.linalg.eigvalsh(moments.gram(steps, steps) * outer(unit, unit))[0, 0]
+    drowns = least_variance < thresholds.PAIRWISE_ERRORS_IN_A_STEP * moments.pairwise_error[0]
+    return bool(drowns and moments.pair_coverage[0] > thresholds.LEAST_PAIR_COVERAGE)
 
 
 def _around_gaps(survey: Survey, first: Summed) -> tuple[Summed, Extent]:
@@ -50,20 +67,26 @@ def _around_gaps(survey: Survey, first: Summed) -> tuple[Summed, Extent]:
     """
     job, window = survey.job, first.sums.window
     usable = min(first.usable, survey.live_rows) if window.masked else first.usable
-    extent = Extent(usable, first.runs, window.measured, bool(window.forcings))
+    extent = Extent(
+        round(usable * survey.measured), first.runs, window.measured, bool(window.forcings)
+    )
     if _holes_cost_much(survey, first):
-        unbroken = extent._replace(samples=survey.live_rows, runs=first.runs - first.holes)
-        bridging = replace(job, options=replace(job.options, missing="bridge"))
-        bridged = survey.summed(bridging.window_to_sum(survey.widths, unbroken))
-        moments = bridged.sums.moments()
+        bridged, unbroken = _bridged(survey, first)
         # Gaps that recur, as in a record of winters, leave some lags with few pairs or none.
-        paired = moments.pair_coverage[0] > thresholds.LEAST_PAIR_COVERAGE
-        if paired and not _too_smooth(job, moments):
+        if bridged.sums.moments().pair_coverage[0] > thresholds.LEAST_PAIR_COVERAGE:
             return bridged, unbroken
-        if window.forcings and not window.masked:
-            extent = extent._replace(run_lengths_per_delay=thresholds.RUN_LENGTHS_PER_FORCED_DELAY)
-            _warn_of_short_runs(job, extent)
     return survey.summed(job.window_to_sum(survey.widths, extent)), extent
+
+
+def _bridged(survey: Survey, first: Summed) -> tuple[Summed, Extent]:
+    """Return the pairwise sums across all holes, and the extent of the record without those."""
+    window = first.sums.window
+    extent = Extent(
+        survey.live_rows, first.runs - first.holes, window.measured, bool(window.forcings)
+    )
+    return survey.summed(
+        survey.job.with_missing("bridge").window_to_sum(survey.widths, extent)
+    ), extent
 
 
 def _holes_cost_much(survey: Survey, summed: Summed) -> bool:
@@ -79,27 +102,6 @@ def _holes_cost_much(survey: Survey, summed: Summed) -> bool:
     windows_lost = summed.holes * 2 * (rule_of_thumb(unbroken) + 1)
     costly = windows_lost > thresholds.WINDOWS_LOST * summed.usable
     return costly and not survey.job.options.seasonal
-
-
-def _too_smooth(job: Job, moments: Moments) -> bool:
-    """Return whether pairwise errors would drown the changes in which a response shows."""
-    if not moments.window.forcings or job.options.missing == "pairwise":
-        return False
-    first, second = moments.window.samples(0, 1), moments.window.samples(1, 2)
-    variance, lagged = (diagonal(moments.gram(each, first)[0]).sum() for each in (first, second))
-    least_change = thresholds.PAIRWISE_ERRORS_IN_A_STEP * moments.pairwise_error[0]
-    return bool(1 - lagged / variance < least_change)
-
-
-def _warn_of_short_runs(job: Job, extent: Extent) -> None:
-    if extent.ladder(np.inf)[-1] < thresholds.FEWEST_FORCED_DELAYS:
-        # A mean over so many steps is missing only once in a hundred.
-        steps = math.ceil(np.log(0.01) / np.log(1 - extent.samples / job.intake.samples + 1e-9))
-        call = f"with coarsen({{{job.intake.dim!r}: {max(steps, 2)}}}, boundary='trim').mean()"
-        warn(
-            "Holes leave runs that are too short to show the response to the forcing.",
-            Advice("Average both records to a longer step {}.", Phrase(call)),
-        )
 
 
 def _best_window(
@@ -128,9 +130,7 @@ def _best_window(
     if covering := _covering_a_line(survey.job, survey.summed(window), extent, rank):
         return covering, None, "line"
     if options.center and (
-        better := better_window(
-            survey.values(), survey.job.axis, window, rank, extent, rank_is_given
-        )
+        better := better_window(survey.values(), survey.axis, window, rank, extent, rank_is_given)
     ):
         return window.with_delays(better.delays), better.rank, "forecasts"
     return window, None, None

@@ -79,8 +79,24 @@ class Fit:
         return self.model if seasons else annual
 
     @cached_property
+    def for_smoothing(self) -> "Fit":
+        """The fit that fills gaps, which is this one unless its dual has a wide gap.
+
+        A wide gap skips the short lags, and those are what tells a hole from its neighbours. So a
+        fit that chose its own rank fills them with the default gap, from the same sums.
+        """
+        training = self.training
+        if training.window.dual_lag <= 1 or self.options.rank != "auto":
+            return self
+        sums = training.sums.within(replace(training.window, dual_lag=1))
+        options = replace(self.options, oversampling=1.0)
+        fitted = estimate(sums.moments(), options)
+        return Fit(replace(training, sums=sums), options, modes_of(fitted, training), self.operator)
+
+    @cached_property
     def eigenfunction_filter(self) -> WindowFilter:
-        return eigenfunction_filter(self.estimate.unforced_moments, self.modes.left)
+        is_imputed = self.training.missing == "impute"
+        return eigenfunction_filter(self.estimate.unforced_moments, self.modes.left, is_imputed)
 
     @property
     def mean(self) -> Array:

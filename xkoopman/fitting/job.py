@@ -26,6 +26,7 @@ from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Role
 
 _FEWEST_STEPS = 3
+_IMPUTED_VALUES = 2**24  # Imputing holds several arrays of this size.
 
 Widths = Mapping[Role, int]  # the number of features in each series
 
@@ -39,6 +40,7 @@ class Job:
     anomalies: Anomalies
     axis: Axis
     options: GramOptions
+    chose_missing: bool = False  # whether a rule has replaced the policy that was given
 
     @classmethod
     def of(
@@ -87,6 +89,24 @@ class Job:
         """Return the job with a newer intake in the place of the one that has its title."""
         intakes = {k: intake if x.title == intake.title else x for k, x in self.intakes.items()}
         return replace(self, intakes=intakes)
+
+    def with_missing(self, policy: str) -> "Job":
+        """Return the job with a policy for missing values that a rule has chosen."""
+        if policy == self.options.missing:
+            return self
+        options = replace(self.options, missing=policy, bridge=False)
+        return replace(self, options=options, chose_missing=True)
+
+    def factors(self, features: int) -> int:
+        """Return how many common factors impute the holes among so many `features`."""
+        count = self.eofs("data", features, self.intake.samples)
+        return min(count or automatic_eofs(self.intake.samples), thresholds.MOST_FACTORS)
+
+    def can_impute(self, features: int) -> bool:
+        """Return whether a series of so many `features` can be imputed in memory."""
+        rows, is_wide = self.intake.samples, features > thresholds.MOST_UNREDUCED_FEATURES
+        regressed = self.factors(features) if is_wide else features
+        return max(max(rows, features) * regressed**2, rows * features) <= _IMPUTED_VALUES
 
     def records(self) -> dict[Role, Record]:
         """Return each record's values, with NaN in the cells whose weight is NaN."""

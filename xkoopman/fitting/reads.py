@@ -1,5 +1,6 @@
 """The reads that a fit is made of: the columns' statistics, any EOFs, and the lagged sums."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,13 +18,14 @@ from xkoopman.covariance.summing import (
     sum_unprepared,
 )
 from xkoopman.covariance.window import Window
+from xkoopman.errors import Advice, warn
 from xkoopman.estimation.delays import Extent
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting import screening
 from xkoopman.fitting.job import Job, Widths
 from xkoopman.fitting.training import FittedGrid
 from xkoopman.preprocessing.eofs.first_read import inspect_wide
-from xkoopman.preprocessing.eofs.iteration import inspect_for_eofs, leading_eofs
+from xkoopman.preprocessing.eofs.iteration import FirstBundles, inspect_for_eofs, leading_eofs
 from xkoopman.preprocessing.eofs.record_matrix import RecordMatrix
 from xkoopman.preprocessing.inspection import Inspection, inspect_narrow
 from xkoopman.preprocessing.preparation import Preparation
@@ -45,6 +47,7 @@ class Series(NamedTuple):
     inspection: Inspection
     record: Record
     preparation: Preparation  # of `record`
+    start: FirstBundles | None = None  # of the iteration that will give its EOFs
 
 
 class Summed(NamedTuple):
@@ -89,6 +92,8 @@ class Survey:
     series: dict[Role, Series]
     runner: Runner
     passes: dict[Window, Summed]  # in the order in which they were made
+    axis: Axis  # of the records; imputing gives it rows for absent stamps
+    measured: float = 1.0  # the share of the series that was not imputed
 
     @property
     def widths(self) -> Widths:
@@ -106,13 +111,13 @@ class Survey:
 
     def values(self) -> Array:
         """Return the prepared (member, row, feature) series of a small record."""
-        data, job = self.series["data"], self.job
-        return np.asarray(prepare(data.record, job.axis, data.preparation, job.options.missing))
+        data, missing = self.series["data"], self.job.options.missing
+        return np.asarray(prepare(data.record, self.axis, data.preparation, missing))
 
     def summed(self, window: Window) -> Summed:
         """Return the sums of a `window`. Each window is summed only once."""
         if window not in self.passes:
-            axis, records = self.job.axis, {role: x.record for role, x in self.series.items()}
+            axis, records = self.axis, {role: x.record for role, x in self.series.items()}
             if window.bridges:
                 axis, records = bridged(axis, records, window)
             settings = _pass_settings(self.job, window, axis)
@@ -121,7 +126,8 @@ class Survey:
             preparations = {role: each.preparation for role, each in self.series.items()}
             step = sum_prepared(records, preparations, origin, axis, settings)
             result = self.runner.run(step, "lagged sums")
-            self.passes[window] = Summed.of(self.job, axis, window, origin, result)
+            summed = Summed.of(self.job, axis, window, origin, result)
+            self.passes[window] = summed._replace(sums=replace(summed.sums, measured=self.measured))
         return self.passes[window]
 
     def without_a_read(self, window: Window) -> Summed:
@@ -133,7 +139,10 @@ class Survey:
 
 
 def survey(job: Job, runner: Runner) -> Survey:
-    """Read the record in as few passes as it allows, and sum the longest window to try."""
+    """Read the record in as few passes as it allows, and sum the longest window to try.
+
+    A record that is to be imputed is not summed yet.
+    """
     # The window follows from the shapes at first, so that impossible settings cost no read.
     eofs = {role: job.eofs(role, count, job.intake.samples) for role, count in job.features.items()}
     widths = {role: eofs[role] or count for role, count in job.features.items()}
@@ -144,38 +153,90 @@ def survey(job: Job, runner: Runner) -> Survey:
     records, reduced = job.records(), any(eofs.values())
     if job.options.delays == "auto" and is_small(records["data"]) and not reduced:
         records["data"] = loaded(records["data"], runner)
-    if reduced or job.anomalies or window.powers > 1 or window.bridges:
-        series = {role: _inspect_and_reduce(job, role, x, runner) for role, x in records.items()}
-        surveyed = Survey(job, series, runner, {})
+    first_pass, is_imputed = None, job.options.missing == "impute"
+    if reduced or job.anomalies or window.powers > 1 or window.bridges or is_imputed:
+        series = {role: _inspected(job, role, each, runner) for role, each in records.items()}
     else:
-        surveyed = _inspect_and_sum(job, records, window, runner)
+        # A narrow record gives its statistics and its sums in one read.
+        step = sum_unprepared(records, job.axis, _pass_settings(job, window, job.axis))
+        first_pass = runner.run(step, "lagged sums")
+        inspections = first_pass[0].inspections
+        series = {
+            role: _screened(job, role, x, inspections[role], runner) for role, x in records.items()
+        }
+    job = job.with_missing(_policy(job, series))
+    for role in series:
+        series[role] = _reduced(job, role, series[role], runner)
+    surveyed = Survey(job, series, runner, {}, job.axis)
+    if job.options.missing == "impute" and _has_holes(job, series):
+        return surveyed
+    if first_pass and not job.chose_missing:
+        _keep_if_sound(surveyed, window, *first_pass)
     if not surveyed.passes:
         surveyed.summed(job.window_to_sum(surveyed.widths, Extent(surveyed.live_rows, job.runs)))
     return surveyed
 
 
-def _inspect_and_reduce(job: Job, role: Role, record: Record, runner: Runner) -> Series:
-    """Take a record's statistics, and reduce it to EOFs if it is wide."""
+def _has_holes(job: Job, series: dict[Role, Series]) -> bool:
+    inspections = [each.inspection for each in series.values()]
+    has_nan = any(each.scattered or each.live_rows < job.intake.samples for each in inspections)
+    return has_nan or bool((job.axis.absences() <= job.short_gap).any())
+
+
+def _policy(job: Job, series: dict[Role, Series]) -> str:
+    """Return the policy for missing values, now that they are known."""
+    options, data = job.options, series["data"]
+    scattered, features = data.inspection.scattered, data.preparation.features
+    is_bare = options.missing == options.delays == "auto" and not options.seasonal
+    if not ((is_bare and scattered) or (options.missing == "impute" and _has_holes(job, series))):
+        return options.missing
+    # Where only whole steps are missing, the principal components are imputed.
+    if job.can_impute(
+        features if scattered else job.eofs("data", features, job.intake.samples) or features
+    ):
+        return "impute"
+    policy = "bridge" if job.axis.absences().any() and not is_bare else "pairwise"
+    warn(
+        "The record is too large to impute its missing values in memory, so the sums are pairwise.",
+        Advice("Pass {missing} to ask for those.", missing=policy),
+    )
+    return policy
+
+
+def _inspected(job: Job, role: Role, record: Record, runner: Runner) -> Series:
+    """Take a record's statistics, and the first steps towards its EOFs if it is wide."""
     count = job.eofs(role, job.features[role], job.intake.samples)
     if count is None:
         step = inspect_narrow(record, job.axis, regions_in_time([record]))
-        inspection = runner.run(step, "means and gaps")
-        return _unreduced(job, role, _screened(job, role, record, inspection, runner), runner)
+        return _screened(job, role, record, runner.run(step, "means and gaps"), runner)
     inspection, start = inspect_for_eofs(record, job.axis, job.scalings[role], count, runner)
     series = _screened(job, role, record, inspection, runner)
-    series = series._replace(inspection=(inspection := series.inspection.brief()))
-    preparation, counts = series.preparation, inspection.statistics.count
+    return series._replace(inspection=series.inspection.brief(), start=start)
+
+
+def _reduced(job: Job, role: Role, series: Series, runner: Runner) -> Series:
+    """Return the series as its principal components, if it is to have EOFs."""
+    _, inspection, record, preparation, start = series
+    missing, counts = job.options.missing, inspection.statistics.count
+    screening.screen_missing(
+        job.intakes[role], inspection, preparation.active, policy_of(role, missing)
+    )
     count = job.eofs(role, preparation.features, inspection.live_rows)
-    usable = inspection.usable(preparation.active, job.options.missing)
-    if count is None or (role != "data" and count == preparation.features) or usable.sum() < 2:
+    # Scattered holes are imputed first, as they would bend the EOFs.
+    waits = role == "data" and missing == "impute" and inspection.scattered
+    if count is None or waits or (role != "data" and count == preparation.features):
         return _unreduced(job, role, series, runner)
+    if (usable := inspection.usable(preparation.active, missing)).sum() < 2:
+        return _unreduced(job, role, series, runner)
+
     matrix = RecordMatrix(record, job.axis, preparation, usable, runner)
     eofs, components = leading_eofs(matrix, preparation, count, start)
-    reduction, pairwise = replace(preparation, eofs=eofs), job.options.missing == "pairwise"
+    reduction, pairwise = replace(preparation, eofs=eofs), missing == "pairwise"
     if pairwise and counts[preparation.active].min() < job.intake.samples:
         components = components_of(record, job.axis, reduction, runner)
     variance = (preparation.power * (1 if pairwise else counts / inspection.live_rows)).sum()
-    captured = float(np.nanmean(np.abs(components[usable]) ** 2, axis=0).sum() / variance)
+    seen = np.ma.masked_invalid(np.abs(components[usable]) ** 2)
+    captured = float(seen.mean(axis=0).filled(0).sum() / variance)
     fitted = FittedGrid(series.fitted.grid, reduction, min(captured, 1))
     return Series(fitted, inspection, Record((components,)), Preparation.identity(len(eofs)))
 
@@ -210,24 +271,18 @@ def bridged(
     return padded, {role: record.spread_over(rows) for role, record in records.items()}
 
 
-def _inspect_and_sum(
-    job: Job, records: dict[Role, Record], window: Window, runner: Runner
-) -> Survey:
-    """Take the statistics and the sums of a narrow record in one read.
+def _keep_if_sound(
+    surveyed: Survey, window: Window, result: PassResult, guesses: Mapping[Role, Preparation]
+) -> None:
+    """Give the survey the sums that were taken with its statistics.
 
-    The sums are taken about a guess at the means and the mask, and then corrected. They are dropped
-    if the guess turns out to be too far off.
+    They were taken about a guess at the means and the mask, and are corrected here. They are
+    dropped if the guess turns out to be too far off.
     """
-    step = sum_unprepared(records, job.axis, _pass_settings(job, window, job.axis))
-    result, guesses = runner.run(step, "lagged sums")
-    inspections, series = result.inspections, {}
-    for role, record in records.items():
-        screened = _screened(job, role, record, inspections[role], runner)
-        series[role] = _unreduced(job, role, screened, runner)
-    surveyed = Survey(job, series, runner, {})
+    job, series, inspections = surveyed.job, surveyed.series, result.inspections
     true = {role: each.preparation for role, each in series.items()}
-    if not all(_guessed_well(job, x, inspections[x], true[x], guesses[x]) for x in records):
-        return surveyed
+    if not all(_guessed_well(job, x, inspections[x], true[x], guesses[x]) for x in series):
+        return
     active = np.concatenate([each.active for each in true.values()])
     scale = np.concatenate([each.scale for each in true.values()])
     shift = np.hstack([guesses[role].baseline - each.baseline for role, each in true.items()])
@@ -238,7 +293,6 @@ def _inspect_and_sum(
         summed.subsample.rows, summed.subsample.values[..., measured] * scale[measured]
     )
     surveyed.passes[sums.window] = summed._replace(sums=sums, subsample=subsample)
-    return surveyed
 
 
 def _guessed_well(
@@ -284,7 +338,5 @@ def _screened(
     if _hides_gaps(inspection, preparation):
         others = replace(record, excluded=~preparation.active)
         inspection = inspect_wide(others, replace(job.axis, describe=None), runner)
-    policy = policy_of(role, job.options.missing)
-    screening.screen_sampling(intake, inspection, policy)
-    screening.screen_missing(intake, inspection, preparation.active, policy)
+    screening.screen_sampling(intake, inspection, policy_of(role, job.options.missing))
     return Series(FittedGrid(grid, preparation), inspection, record, preparation)

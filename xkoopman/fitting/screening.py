@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xkoopman import thresholds
+from xkoopman.arrays import adjoint
+from xkoopman.covariance.canonical import whitener
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice, DataError, Phrase, Setting, warn
@@ -29,7 +31,8 @@ from xkoopman.records.validity import masked
 if TYPE_CHECKING:
     from xkoopman.fitting.reads import Summed
 
-_PAIRWISE, _SKIP, _FILL = (Setting("missing", each) for each in ("pairwise", "skip", "fill"))
+_IMPUTE, _SKIP, _FILL = (Setting("missing", each) for each in ("impute", "skip", "fill"))
+_CHECKED_SIZE = 200  # Pairwise sums are checked on an observable of at most this many entries.
 
 
 class RangeMisjudged(Exception):
@@ -122,7 +125,9 @@ def screen_missing(intake: Intake, inspection: Inspection, active: np.ndarray, p
             "them were filled with their feature's mean. That is harmless for random drop-outs, "
             "but not for long outages.",
             Advice(
-                'Pass {} to use only what is present; "skip" and "fill" are also quiet.', _PAIRWISE
+                'Pass {missing} to fill them from the record itself; "pairwise", "skip" and "fill" '
+                "are also quiet.",
+                missing="impute",
             ),
         )
 
@@ -178,7 +183,7 @@ def screen_windows(job: Job, summed: "Summed") -> None:
         raise DataError(
             Advice("{} leaves", _SKIP) if skipped else "The gaps in the record leave",
             f"{count} complete windows of {window.span} steps, and at least {needed} are needed.",
-            Advice(f"Use fewer delays{fill}.", _PAIRWISE, _FILL),
+            Advice(f"Use fewer delays{fill}.", _IMPUTE, _FILL),
         )
     possible = summed.usable - job.members * (window.span - 1)
     if job.options.delays != "auto" and 2 * count < possible:
@@ -190,6 +195,51 @@ def screen_windows(job: Job, summed: "Summed") -> None:
                 f"Gaps leave only {count} of {possible} windows, so most of the record is unused.",
                 Advice("Pass {}.", cure),
             )
+
+
+def pairs_are_unfit(job: Job, summed: "Summed", cells: int, has_eofs: bool) -> bool:
+    """Return whether pairwise sums of several features must be given up, and warn of any doubt.
+
+    Each entry comes from other rows, so together they may describe no possible record. The past
+    then seems to explain more than all of the future.
+    """
+    window = summed.sums.window
+    if not window.masked or window.features == 1 or not summed.sums.count:
+        return False
+    delays = max(min(window.delays, window.dual_delays or 0, _CHECKED_SIZE // window.channels), 0)
+    moments = summed.sums.within(window.with_delays(delays)).moments()
+    past, future = moments.window.dual, moments.window.next
+    whitened = (
+        adjoint(whitener(moments, future)) @ moments.gram(future, past) @ whitener(moments, past)
+    )
+    correlation, absent = np.linalg.norm(whitened[0], 2), np.isnan(summed.of_data.values)
+    live = ~absent.all(axis=2)
+    loss = (absent[live].mean() if live.any() else 1) if has_eofs else 0
+    if not (
+        moments.never_meet[0]
+        or correlation > thresholds.DOUBTFUL_CORRELATION
+        or loss > thresholds.DOUBTFUL_LOSS
+    ):
+        return False
+    is_unfit = bool(
+        moments.never_meet[0]
+        or correlation > thresholds.UNFIT_CORRELATION
+        or loss > thresholds.UNFIT_LOSS
+    )
+    if job.can_impute(cells):
+        instead, cure = "imputed", Advice("Pass {}.", _IMPUTE)
+    else:
+        instead, cure = (
+            "given the mean",
+            Advice("Fit fewer cells or years, or longer steps, which can be imputed."),
+        )
+    outcome = f"So the holes were {instead} instead." if is_unfit else "Modes may be lost or split."
+    warn(
+        "Pairwise sums do not suit this record: its features overlap too little, or too unevenly.",
+        outcome,
+        cure,
+    )
+    return is_unfit
 
 
 def refuse_rank(rank: int, largest: int, window: Window) -> None:

@@ -41,7 +41,7 @@ class Choices(NamedTuple):
 
     automatic: tuple[str, ...]  # the names of the settings that rules chose
     # What decided the delays, if not the prediction of one step: cross-validated "forecasts", a
-    # spectral "line" to be covered, a slow "response" to a forcing, or short "runs" between holes.
+    # spectral "line" to be covered, or a slow "response" to a forcing.
     reason: str | None
     rank: int | None  # if cross-validation chose it together with the delays
     smoothing: Prefilter | None  # what the first record seems to have been smoothed by
@@ -79,6 +79,16 @@ class Training:
     @property
     def window(self) -> Window:
         return self.sums.window
+
+    @property
+    def projecting(self) -> str:
+        """The policy for NaN in data that is projected on the modes. Only the fit imputes."""
+        return "pairwise" if self.missing == "impute" else self.missing
+
+    @property
+    def forecasting(self) -> str:
+        """The same for forecasts. Where a step is skipped, Kalman's filter takes what it has."""
+        return "skip" if self.missing == "impute" else self.missing
 
     @property
     def is_real(self) -> bool:

@@ -11,6 +11,7 @@ from xkoopman.covariance.summing import PassSettings, policy_of, sum_prepared
 from xkoopman.errors import DataError, noting_warnings, warn
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting import screening
+from xkoopman.fitting.imputing import continued
 from xkoopman.fitting.job import source_intake
 from xkoopman.fitting.reads import bridged, components_of
 from xkoopman.fitting.training import Training
@@ -64,6 +65,9 @@ def _added(
     if old.window.bridges:
         axis, records = bridged(axis, records, old.window, absent)
     axis = axis.continuing() if old.window.bridges or not absent else axis
+    measured = 1.0
+    if missing == "impute":
+        records, measured = continued(old, records, axis)
     length = old.length + axis.length
     blocks = Blocks.choose(math.prod(training.members.values()), length, old.window)
     blocks = max(blocks, old.blocks, key=lambda each: each.length)
@@ -72,12 +76,13 @@ def _added(
     step = sum_prepared(records, preparations, old.origin, axis, settings)
     summed = runner.run(step, "lagged sums")
     for role, each in intakes.items():
-        if grids[role].preparation.eofs is None:
+        if grids[role].preparation.eofs is None and missing != "impute":
             _screen(each, preparations[role], summed.inspections[role], policy_of(role, missing))
     earlier = replace(old.stretch, blocks=blocks, sums=blocks.regroup(old.by_block, old.blocks))
     whole, timing = join([earlier, summed.stretch]), old.timing._replace(end=axis.end)
     sums = replace(old, blocks=blocks, by_block=whole.sums, tail=whole.tail)
-    sums = replace(sums, length=length, timing=timing)
+    imputed = (1 - old.measured) * old.count + (1 - measured) * (sums.count - old.count)
+    sums = replace(sums, length=length, timing=timing, measured=1 - imputed / sums.count)
     # A rank that was validated on the shorter record is chosen again.
     choices = training.choices._replace(rank=None)
     return replace(training, sums=sums, choices=choices, last_stamps=intake.last_stamps())
@@ -90,17 +95,17 @@ def _series(
     record = intake.record(~(preparation.kept if preparation.eofs is None else preparation.active))
     if record.dtype.kind == "c" and not np.iscomplexobj(preparation.baseline):
         raise DataError(f"{intake.title} is complex, but the Gram is real. Fit it all anew.")
-    if preparation.eofs is None:
+    if preparation.eofs is None and missing != "impute":
         return record, preparation
     inspection = inspect_wide(record, replace(axis, describe=None), runner)
     _screen(intake, preparation, inspection, missing)
-    if missing == "pairwise":
+    if missing in ("pairwise", "impute") or preparation.eofs is None:
         components = components_of(record, axis, preparation, runner)
     else:
         usable = inspection.usable(preparation.active, missing)
         matrix = RecordMatrix(record, axis, preparation, usable, runner)
         components = matrix.components(preparation.eofs)
-    return Record((components,)), Preparation.identity(len(preparation.eofs))
+    return Record((components,)), Preparation.identity(preparation.features)
 
 
 def _screen(intake: Intake, preparation: Preparation, inspection: Inspection, policy: str) -> None:

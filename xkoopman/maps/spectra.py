@@ -13,7 +13,7 @@ from xkoopman.arguments import confidence, whole_number
 from xkoopman.arrays import Array
 from xkoopman.covariance.summing import PassSettings
 from xkoopman.covariance.window import Window
-from xkoopman.errors import DataError
+from xkoopman.errors import Advice, DataError
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.execution.plan import Values
 from xkoopman.fitting.job import Job
@@ -48,6 +48,10 @@ def local_spectra(
     job = Job.of(data, dim, options, own.over)
     points, names = job.intake.points, _VARIABLES + [*_WITH_A_LEVEL, "bound"] * (level is not None)
     refuse_reserved(data, *(name for name in names if name in points))
+    if options.missing == "impute":
+        raise DataError(
+            Advice("A map cannot impute its holes. Pass {missing}.", missing="pairwise")
+        )
     if options.bridge and job.axis.absences().any():
         raise DataError("A map cannot bridge absent stamps. Reindex the data to even stamps first.")
     window = job.window(delays, job.features)

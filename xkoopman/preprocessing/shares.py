@@ -38,10 +38,10 @@ def shares(values: Array, times: Array, year: float | None, step: float, varianc
     curves = np.polynomial.legendre.legvander(2 * times / times[-1] - 1, _CURVES)
     trend, seasons = _trend_and_seasons(means[present], times, curves, year, step)
     offsets, shared = _of_members(values[:, present], curves) if len(values) > 1 else (0.0, 0.0)
-    of_variance = np.minimum(np.array([trend, offsets, shared, *seasons]) / variance, 1).tolist()
-    return Shares(
-        of_variance[0], tuple(of_variance[3:]), *of_variance[1:3], _unseen(times, year, step)
-    )
+    trend, offsets, shared, *of_seasons = np.minimum(
+        np.array([trend, offsets, shared, *seasons]) / variance, 1
+    ).tolist()
+    return Shares(trend, tuple(of_seasons), offsets, shared, _unseen(times, year, step))
 
 
 def _unseen(times: Array, year: float | None, step: float) -> float:

@@ -1,5 +1,6 @@
 """Grams and models as text and as notebook HTML. The summary figure shows the same report."""
 
+import math
 from collections.abc import Iterator
 from html import escape
 from typing import NamedTuple
@@ -23,7 +24,6 @@ _REASONS = {
     "forecasts": "by cross-validated forecasts of many steps",
     "line": "to cover the strongest spectral line",
     "response": "to follow a slow response to the forcing",
-    "runs": "to fit between holes that cannot be bridged",
 }
 
 
@@ -76,9 +76,14 @@ def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
         counted += f", {data.captured:.0%} of their variance in the EOFs"
     if aside:
         counted += f"; {aside} more without variance or weight"
+    windows = f"{training.sums.count} windows"
+    if training.sums.measured < 1:
+        windows += (
+            f", or {math.ceil(training.sums.count * training.sums.measured)} less the imputed"
+        )
     facts = {
         "data": f"{names or 'unnamed'}: {counted}",
-        "samples": f"{training.sums.count} windows, time step {_step(training.clock)}",
+        "samples": f"{windows}, time step {_step(training.clock)}",
         "settings": ", ".join(_settings(training, fit)),
         "choices": "\n".join(_choices(training, fit)),
     }

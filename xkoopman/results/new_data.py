@@ -65,7 +65,7 @@ class NewData:
     def unforced(self) -> Values:
         """Return the prepared (member, row, feature) series, less its forced part."""
         (record, usual), training = self._record(), self.fit.training
-        series = prepare(record, self.axis, training.data.preparation, training.missing, usual)
+        series = prepare(record, self.axis, training.data.preparation, training.projecting, usual)
         return series - self.forced if self.drive else series
 
     def observed(self, missing: str) -> Values:

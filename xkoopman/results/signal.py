@@ -54,6 +54,7 @@ def _part_of_modes(data: NewData, amplitudes: Values, mask: Array) -> Labelled:
 def smooth(
     fit: Fit, given: Input, modes: ModeNumbers, causal: bool, forcing: Input | None
 ) -> Labelled:
+    fit = fit.for_smoothing if modes is None else fit
     mask, data = chosen(fit, modes), NewData.of(fit, given, forcing, causal)
     result = smoothed(data, data.observed("skip"), causal, of_modes=modes is not None)
     return data.like(result) if modes is None else _part_of_modes(data, result, mask)
