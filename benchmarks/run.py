@@ -18,6 +18,7 @@ MODULES = {
     "trust": "trust",
     "checks": "checks check_costs",
     "networks": "networks",
+    "fields": "fields",
     "skill": "skill",
     "growth": "growth",
     "changing_memory": "windows map_bounds",

@@ -29,12 +29,12 @@ legend = ax.legend(ncols=3)
 
 # %%
 # In a field, the cells that are seen fill in the others. This ocean is simulated, with noise, and
-# with clouds that hide 40% of it. ``missing="pairwise"`` fits from the values that are present.
+# with clouds that hide 40% of it. A bare fit imputes them for its own use.
 
 sst, clean = (xk.datasets.ocean(noise=noise).data for noise in (0.3, 0))
 clouds = np.kron(random.random((len(sst), 3, 6)) < 0.4, np.ones((1, 6, 6), bool))
 cloudy = sst.where(~clouds)
-filled = xk.fit(cloudy, missing="pairwise").smooth(cloudy)
+filled = xk.fit(cloudy).smooth(cloudy)
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 2.6), sharey=True, layout="constrained")
 fields, month = {"seen": cloudy, "filled": filled, "true": clean}, {"time": 500}

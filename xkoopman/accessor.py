@@ -9,7 +9,17 @@ import xarray as xr
 
 from xkoopman.arguments import limited, whole_number
 from xkoopman.deferred import api
-from xkoopman.options import Auto, Dims, Dual, GramOptions, Input, Method, Missing, Standardize
+from xkoopman.options import (
+    Auto,
+    Dims,
+    Dual,
+    GramOptions,
+    Input,
+    Method,
+    Missing,
+    Remainder,
+    Standardize,
+)
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -35,6 +45,7 @@ def fit(
     progress: bool | Auto = "auto",
     seasonal: int = 0,
     forcing: Input | None = None,
+    remainder: Remainder = "auto",
 ) -> "api.Model":
     """Find the record's oscillations and decay times, unbiased by measurement noise.
 
@@ -91,6 +102,9 @@ def fit(
         One or a few series that drive the record, such as rain. They are matched to it by their
         stamps, and must cover it. They lose their mean, seasons and trend as the data does, and
         a step where one is NaN is a gap. See `Model.response` and `Model.forced`.
+    remainder : {"auto", "red", "white"}
+        What each cell has outside the EOFs. Red noise lasts from step to step, which helps short
+        forecasts and filled gaps. "auto" is "red" with ``eofs="auto"`` and the robust method.
 
     Returns
     -------
@@ -167,6 +181,7 @@ class KoopmanAccessor:
         progress: bool | Auto = "auto",
         seasonal: int = 0,
         forcing: Input | None = None,
+        remainder: Remainder = "auto",
     ) -> "api.Gram":
         """Read the data into Gram matrices, to solve at several ranks or by both methods.
 
@@ -174,7 +189,7 @@ class KoopmanAccessor:
         ----------
         dim, delays, dual, eofs, center, standardize, weights
             As in `fit`.
-        deseasonalize, detrend, realizations, missing, progress, seasonal, forcing
+        deseasonalize, detrend, realizations, missing, progress, seasonal, forcing, remainder
             As in `fit`.
 
         Returns

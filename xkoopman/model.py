@@ -15,7 +15,16 @@ from xkoopman.inputs.dimensions import Data
 from xkoopman.inputs.time.timeline import Start
 from xkoopman.options import Draws, Input, Table
 from xkoopman.plots import Plots
-from xkoopman.results import display, forecasting, growth, responses, signal, spectra, stationary
+from xkoopman.results import (
+    display,
+    eofs,
+    forecasting,
+    growth,
+    responses,
+    signal,
+    spectra,
+    stationary,
+)
 from xkoopman.results.growth import OptimalGrowth, Pattern
 from xkoopman.results.modes import labelled_modes
 from xkoopman.results.spectra import by_season, confidence_intervals
@@ -95,6 +104,46 @@ class Model:
         model explains.
         """
         return labelled_modes(self._fit)
+
+    @property
+    def eofs(self) -> Any:
+        """The EOFs that the features were reduced to, on ``(eof, ...space)``.
+
+        They have the input's type and units, and each is one standard deviation of its principal
+        component. The coordinate ``variance_fraction`` is its share of the variance, in the fit's
+        weights. A model without EOFs raises `DataError`.
+
+        Examples
+        --------
+        >>> ocean = xk.datasets.ocean(600).data
+        >>> ocean.koopman.fit(eofs=5).eofs.dims
+        ('eof', 'lat', 'lon')
+        """
+        return eofs.eofs(self._fit)
+
+    def principal_components(self, data: Input) -> xr.DataArray:
+        """The amplitude of each EOF through time, with unit variance on the fitted record.
+
+        The sum over ``eof`` of their products with `eofs` is the anomaly within the EOFs.
+
+        Parameters
+        ----------
+        data : xarray.DataArray, xarray.Dataset, pandas.Series or pandas.DataFrame
+            Data with the fitted variables, grid and time step. Where cells are NaN, the EOFs are
+            fitted to the others, and one that those hardly show is NaN.
+
+        Returns
+        -------
+        xarray.DataArray
+            On ``(time, eof)``. It is lazy if the data is.
+
+        Examples
+        --------
+        >>> ocean = xk.datasets.ocean(600).data
+        >>> model = ocean.koopman.fit(eofs=5)
+        >>> within = xr.dot(model.principal_components(ocean), model.eofs, dim="eof")
+        """
+        return eofs.principal_components(self._fit, data)
 
     @property
     def operator(self) -> xr.DataArray:
@@ -179,8 +228,9 @@ class Model:
             noise it is the decay time; for a lasting oscillation, about a fifth of the period.
             It is NaN if the dual's gap is too wide for the modes to be traced back across it.
             ``e_folding_time_bounds`` is on ``bound``. ``noise_fraction`` is the share of the
-            variance that is white noise or lies outside the EOFs. White is all that is uncorrelated
-            from one step to the next: the instrument's error, and weather that is faster than that.
+            variance that is uncorrelated from one step to the next: the instrument's error, and
+            weather that is faster than that. With ``remainder="white"`` it has all that lies
+            outside the EOFs.
 
         Examples
         --------
@@ -254,7 +304,8 @@ class Model:
         """The signal: the data without its measurement noise, and with its gaps filled.
 
         It is Kalman's smoother on the fitted model, with mean, trend and seasons restored. In a
-        long gap it fades to those. What lies outside the EOFs counts as noise.
+        long gap it fades to those. What lies outside the EOFs is interpolated in time or, with
+        ``remainder="white"``, counts as noise.
 
         Parameters
         ----------
@@ -277,6 +328,11 @@ class Model:
         ------
         DataError
             If a growing mode runs away in a gap.
+
+        Warns
+        -----
+        KoopmanWarning
+            If other modes cancel the part of `modes`, so that it is larger than the data.
 
         Examples
         --------

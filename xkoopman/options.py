@@ -17,6 +17,7 @@ Auto = Literal["auto"]
 Dims = Hashable | Sequence[Hashable]
 Method = Literal["robust", "edmd"]
 Missing = Literal["auto", "impute", "skip", "fill", "pairwise", "bridge", "raise"]
+Remainder = Literal["auto", "red", "white"]
 Standardize = Literal["auto", "variable", "feature", False]
 Weights = Literal["coslat"] | xr.DataArray | None
 
@@ -85,6 +86,7 @@ class GramOptions:
     method: str = "robust"
     seasonal: int = 0
     forcing: Input | None = None
+    remainder: str = "white"
     bridge: bool = False  # whether pairwise products reach across absent stamps too
     rank: int | Auto | None = "auto"  # that windows are tried with
 
@@ -101,6 +103,7 @@ class GramOptions:
                 "standardize", self.standardize, "auto", "variable", "feature", False
             ),
             "missing": one_of("missing", self.missing, *get_args(Missing)),
+            "remainder": one_of("remainder", self.remainder, *get_args(Remainder)),
         }
         checked["center"] = flag("center", self.center)
         if isinstance(self.deseasonalize, bool | np.bool_):
@@ -142,6 +145,12 @@ class GramOptions:
         if self.method == "edmd":
             return None if self.forcing is None else Dual()
         return self.dual or Dual()
+
+    @property
+    def is_red(self) -> bool:
+        """Whether what lies outside any EOFs is taken as red noise."""
+        by_rule = self.remainder == self.eofs == "auto" and self.method == "robust"
+        return self.remainder == "red" or by_rule
 
     @property
     def least_rank(self) -> int:

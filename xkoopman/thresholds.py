@@ -15,6 +15,11 @@ HANKEL_MARGIN = 0.3
 # of them many samples.
 MOST_UNREDUCED_FEATURES = 32
 FEWEST_EOFS, MOST_EOFS = 4, 20
+# Each single index beside a field adds an EOF, up to this many times the rule's number. With five
+# for the rule, 14 in all kept the skill of nine indices, and 25 lost it.
+MOST_EOFS_WITH_INDICES = 3
+# What lies outside the EOFs is red noise that keeps at most this from step to step; a judgement.
+MOST_PERSISTENCE = 0.99
 # With gaps, an EOF's amplitude is missing if less than this share of it can be told from the
 # others. Its noise is then ten times the usual; a judgement.
 LEAST_SEEN_OF_AN_EOF = 0.1
@@ -75,9 +80,9 @@ FACTOR_MARGIN = 2.0
 # Pairwise sums are doubtful from the first canonical correlation of past and future, and unfit from
 # the second. In 17 trials, all above 1.1 lost modes, and spreads grew beyond the record's from 4.
 DOUBTFUL_CORRELATION, UNFIT_CORRELATION = 1.1, 2.0
-# They are so too if they lack these shares of the EOFs' amplitudes. Clouds over 40% of a field took
-# 8%, and the Colorado stations, whose EOFs were their eras, lost 31%.
-DOUBTFUL_LOSS, UNFIT_LOSS = 0.2, 0.75
+# A field's cells fall into eras if this share of their pairs never meets; a judgement. If it is too
+# large to impute, its pairwise sums are kept unless they lack this share of the EOFs' amplitudes.
+MOST_STRANGERS, UNFIT_LOSS = 0.02, 0.75
 
 # Smoothed records, from a trial on 56 real series in which these named the four that were smoothed,
 # and no other. A running mean must cut the misfit of the spectrum by this factor.
@@ -124,6 +129,11 @@ MOST_EXPLAINED_INNOVATION = 0.9
 LEAST_TRACED_MODULUS = 0.3
 # Patterns tell modes apart only in directions that have this share of the largest singular value.
 DISTINCT_PATTERNS = 0.1
+# Modes that are not orthogonal inflate that value, so it counts as at most this. On Kaplan's field,
+# the cap took the error of a mode's part from 65% to 17%.
+LARGEST_DISTINCT_GAIN = 2.0
+# Modes cancel if the part of some has this many times the record's variance; a judgement.
+CANCELLING_PART = 1.1
 # A signal has run away if it is this many times larger than any value that was seen.
 RUNAWAY = 10.0
 

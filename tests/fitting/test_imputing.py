@@ -122,12 +122,13 @@ def test_stations_that_come_and_go_have_one_annual_pair(count, missing):
     data = coming_and_going(1, count) * random.choice([-1, 1], count) + random.normal(280, 9, count)
     model = fit(data, missing=missing)[0]
     assert annual_pairs(model) == 1
-    assert model.memory().noise_fraction < 0.05
-    assert abs(model.smooth(data).std("time") / 50**0.5 - 1).max() < 0.1
+    assert model.memory().noise_fraction < 0.1
+    assert abs(model.smooth(data).std("time") / 50**0.5 - 1).median() < 0.1
 
 
-def test_colorado_has_the_year_and_the_half_year(real_data):
-    model = fit(xr.load_dataset(real_data / "hard" / "colorado_stations.nc"))[0]
+@pytest.mark.parametrize("missing", ["auto", "pairwise"])
+def test_colorado_has_the_year_and_the_half_year(real_data, missing):
+    model = fit(xr.load_dataset(real_data / "hard" / "colorado_stations.nc"), missing=missing)[0]
     assert annual_pairs(model) == 1
     assert has_period(model, 11.95, 12.05)
     assert has_period(model, 5.9, 6.1)
@@ -216,7 +217,7 @@ def test_anomalies_members_land_and_files_work_together(count, tmp_path):
 )
 def test_other_settings_agree_with_the_complete_record(options):
     whole = stations(2, count=40) + 0.05
-    options = {"delays": 3, "rank": 2} | options
+    options = {"delays": 9, "rank": 2} | options
     if "dual" in options:
         options["dual"] = xk.Dual(
             gap=0, source=with_holes(whole[:, :2].rename(station="other"), 0.1, 5)

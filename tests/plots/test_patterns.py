@@ -228,3 +228,67 @@ def test_a_projection_that_cannot_serve_is_refused(crs, model, monkeypatch):
     monkeypatch.setitem(sys.modules, "cartopy", None)
     with pytest.raises(ImportError, match=r"xkoopman\[maps\]"):
         model.plot.modes(projection=crs.Robinson())
+
+
+def panel_axes(figure):
+    return [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
+
+
+@pytest.mark.parametrize("phases", [2, 3, 4])
+def test_phases_follow_a_wave_through_half_a_cycle(phases):
+    time, x = np.arange(400)[:, None, None], np.arange(8)
+    values = np.cos(2 * np.pi * (time / 24 - x / 8)) * np.array([[1], [0.5], [0.2]])
+    model = xk.fit(xr.DataArray(values, dims=("time", "y", "x")), delays=1, rank=2)
+    meshes = [ax.collections[0] for ax in panel_axes(model.plot.modes(phases=phases))]
+    shown = np.array([mesh.get_array() for mesh in meshes])
+    np.testing.assert_allclose(shown[0], model.modes[0].real, atol=1e-9)
+    first = int(np.argmax(shown[0, 0])) * 3
+    expected = values[first : first + 12 : 12 // phases] * shown[0].max()
+    np.testing.assert_allclose(shown, expected, atol=1e-6)
+    assert np.allclose([m.get_clim() for m in meshes], meshes[0].get_clim())
+    for bad in 0, 2.5, 1000:
+        with pytest.raises(xk.DataError, match="phases"):
+            model.plot.modes(phases=bad)
+
+
+@pytest.mark.parametrize("section", [False, True])
+@pytest.mark.parametrize(
+    ("name", "attrs", "down", "scale"),
+    [
+        ("depth", {"units": "m"}, True, "linear"),
+        ("p", {"units": "hPa"}, True, "log"),
+        ("plev", {}, True, "log"),
+        ("pressure", {"units": "dbar"}, True, "linear"),
+        ("height", {"units": "m"}, False, "linear"),
+    ],
+)
+def test_a_vertical_coordinate_takes_the_vertical_axis(name, attrs, down, scale, section):
+    levels = np.array([1000, 700, 300, 100, 20.0])
+    values = mixed(500, 5, 4) if section else mixed(500, 5)
+    dims = ("time", name, "x")[: values.ndim]
+    data = xr.DataArray(values, {name: (name, levels, attrs)}, dims)
+    for ax in panel_axes(xk.fit(data, delays=1, rank=3).plot.modes()):
+        assert (ax.yaxis_inverted(), ax.get_yscale()) == (down, scale)
+        assert ax.get_ylabel().startswith(name)
+        assert min(ax.get_ylim()) <= 20 < 1000 <= max(ax.get_ylim())
+
+
+def test_a_dataset_shows_the_variables_that_hold_the_mode():
+    random, wave = np.random.default_rng(0), np.cos(np.arange(400) / 4)[:, None, None]
+    values = {
+        name: random.standard_normal((400, 4, 5)) + 3 * wave * (name == "z") for name in "abcdefgz"
+    }
+    data = xr.Dataset({name: (("time", "y", "x"), each) for name, each in values.items()})
+    figure = xk.fit(data, delays=3, rank=2).plot.summary()
+    assert any(ax.get_ylabel().startswith("z\n") for ax in figure.axes)
+
+
+def test_an_index_beside_a_field_is_a_slim_bar():
+    data = xr.Dataset(
+        {"field": (("time", "y", "x"), mixed(500, 4, 5)), "index": ("time", mixed(500))}
+    )
+    figure = xk.fit(data, delays=1, rank=1).plot.modes()
+    figure.canvas.draw()
+    field, bars = panel_axes(figure)
+    assert bars.bbox.height < 0.6 * field.bbox.height
+    assert bars.patches[0].get_window_extent().width < 0.15 * bars.bbox.width

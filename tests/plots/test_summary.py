@@ -60,7 +60,7 @@ def test_with_seasons_removed_the_record_shows_anomalies():
     [(short_records.warming(0), "detrend=True"), (stations(), "scattered")],
 )
 def test_the_fits_warnings_are_shown_even_after_saving(data, warning, tmp_path):
-    data.koopman.fit().to_netcdf(tmp_path / "model.nc")
+    data.koopman.fit(delays=5).to_netcdf(tmp_path / "model.nc")
     assert warning in words(xk.open_model(tmp_path / "model.nc").plot.summary())
 
 

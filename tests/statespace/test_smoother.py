@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy
 import smoothing
 import xarray as xr
 from saved import FORMATS, record
@@ -186,3 +187,43 @@ def test_a_runaway_is_refused_and_its_cure_works():
     with pytest.raises(xk.DataError, match=r"cannot be filtered.*each stretch"):
         model.smooth(data.reindex(time=np.arange(900)))
     assert error(model.smooth(data), data) < 0.05
+
+
+def skewed_system():
+    """Eight variables without noise, whose modes are far from orthogonal; and their operator."""
+    random = np.random.default_rng(0)
+    operator = 0.3 * np.triu(random.standard_normal((8, 8)), 1) + np.diag(np.linspace(0.95, 0.4, 8))
+    operator[:2, :2] = 0.93 * np.array([[np.cos(0.3), np.sin(0.3)], [-np.sin(0.3), np.cos(0.3)]])
+    values = random.standard_normal((6000, 8))
+    for step in range(1, 6000):
+        values[step] += operator @ values[step - 1]
+    return xr.DataArray(values, dims=("time", "x")), operator
+
+
+@pytest.mark.filterwarnings("ignore:The part of modes")
+@pytest.mark.parametrize("options", [{"delays": 0, "method": "edmd"}, {"delays": 2}])
+def test_the_part_of_modes_that_are_not_orthogonal_is_as_good_as_a_projection(options):
+    data, operator = skewed_system()
+    model, (eigenvalues, vectors) = xk.fit(data, rank=8, **options), np.linalg.eig(operator)
+    pair = eigenvalues.imag != 0
+    truth = (data - data.mean("time")).values @ (
+        vectors[:, pair] @ np.linalg.inv(vectors)[pair]
+    ).real.T
+    parts = (call(data, 0) - data.mean("time") for call in (model.smooth, model.reconstruct))
+    smoothed, projected = ((each - truth).std() / truth.std() for each in parts)
+    assert smoothed < min(1.05 * projected, 0.15)
+
+
+def test_modes_that_cancel_are_named():
+    pushes = np.random.default_rng(0).standard_normal((2, 20_000))
+    first = scipy.signal.lfilter([1], [1, -0.9], pushes[0])
+    second = scipy.signal.lfilter([0, 1], [1, -0.8], first) + 0.1 * pushes[1]
+    data = xr.DataArray(np.stack([first, second], 1), dims=("time", "x"))
+    model = xk.fit(data, delays=0, rank=2, method="edmd")
+    for call in model.smooth, model.reconstruct:
+        with pytest.warns(xk.KoopmanWarning, match="cancel it, mode 1") as caught:
+            part = call(data, 0)
+        assert f"{(part.var('time').sum() / data.var('time').sum()).item():.1f} times" in str(
+            caught[0].message
+        )
+        call(data, [0, 1])

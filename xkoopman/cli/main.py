@@ -71,6 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         ("delays", "N|auto", "later samples in the observable"),
         ("rank", "N|auto|none", "the number of modes"),
         ("eofs", "N|auto|none", "the number of EOFs"),
+        ("remainder", "auto|red|white", "the noise outside the EOFs"),
         ("method", "robust|edmd", "the algorithm"),
         ("standardize", "auto|variable|feature|false", "what gets the same variance"),
         ("missing", "auto|impute|skip|fill|pairwise|bridge|raise", "what to do with NaN"),

@@ -38,9 +38,10 @@ def accumulate(
 def _training(survey: Survey) -> Training:
     survey, window, choices = choose(survey)
     job, summed, data = survey.job, survey.without_a_read(window), survey.series["data"].fitted
-    cells = int(data.preparation.active.sum())
-    if screening.pairs_are_unfit(job, summed, cells, data.preparation.eofs is not None):
-        job = job.with_missing("impute" if job.can_impute(cells) else "fill")
+    if screening.pairs_are_unfit(job, summed, survey.series["data"]):
+        job = job.with_missing(
+            "impute" if job.can_impute(data.preparation.active.sum()) else "fill"
+        )
         return _training(reads.survey(job, survey.runner))
     screening.screen_windows(job, summed)
     if window.forcings:

@@ -35,6 +35,8 @@ def choose(survey: Survey) -> tuple[Survey, Window, Choices]:
         window = summed.sums.window
         if job.tries_windows:
             window, rank, reason = _best_window(survey, summed, extent)
+    if job.options.remainder == "auto" and survey.series["data"].fitted.red:
+        automatic.append("remainder")
     if job.chose_missing or (window.bridges and not job.options.bridge):
         automatic.append("missing")
     return survey, window, Choices(tuple(automatic), reason, rank, _smoothing(survey, summed))

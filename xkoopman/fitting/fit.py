@@ -25,6 +25,7 @@ from xkoopman.fitting.training import Training
 from xkoopman.inputs.tables import spectrum_table
 from xkoopman.statespace.filters import WindowFilter
 from xkoopman.statespace.modes import Modes
+from xkoopman.statespace.red_noise import Outside, RedNoise
 from xkoopman.statespace.system import StateSpace
 
 
@@ -117,16 +118,26 @@ class Fit:
         lagged = self.estimate.unforced_moments.gram(window.samples(0, 1), window.now)[0]
         return np.asarray(self.modes.left.conj() @ lagged.T)
 
+    @property
+    def red(self) -> tuple[RedNoise, ...]:
+        """The red noise outside the EOFs, for each variable. The rule gives EDMD none."""
+        is_white = self.options.method == "edmd" and "remainder" in self.training.choices.automatic
+        return () if is_white else self.training.data.red
+
     @cached_property
-    def outside(self) -> Array | None:
-        """Each cell's variance that the series does not hold; None if it holds every cell whole."""
+    def outside(self) -> Outside | None:
+        """The part of each cell that the series does not hold; None if it holds them all whole."""
         preparation, first = self.training.data.preparation, self.training.window.samples(0, 1)
         if preparation.basis is None:
             return None
         whole = preparation.variance + np.abs(preparation.fill) ** 2
-        inside = preparation.variances(self.estimate.solver.whole.gram(first, first)[0])
+        # The sums lack the record's ends, which matters beside a small remainder.
+        exact = np.diag(self.training.data.eof_variances) if self.red else None
+        inside = preparation.variances(
+            self.estimate.solver.whole.gram(first, first)[0] if exact is None else exact
+        )
         regressed = preparation.weightless if preparation.eofs is None else preparation.scale > 0
-        return np.asarray(np.fmax(whole - inside, 0) * regressed)
+        return Outside(np.asarray(np.fmax(whole - inside, 0) * regressed), self.red)
 
     @cached_property
     def mean_outside(self) -> float | None:
@@ -134,7 +145,7 @@ class Fit:
         preparation = self.training.data.preparation
         if preparation.eofs is None or self.outside is None:
             return None
-        scaled = self.outside * preparation.scale**2
+        scaled = self.outside.variance * preparation.scale**2
         return float(np.average(scaled, weights=column_squares(preparation.eofs)))
 
     @property
@@ -143,9 +154,26 @@ class Fit:
 
     @property
     def noise_fraction(self) -> float:
-        """The share of the variance that is white noise, or lies outside the EOFs."""
+        """The share of the variance that is white noise, within the EOFs or outside them."""
         signal = 1 - self.memory.noise.sum() / self.memory.variance.sum()
-        return float(1 - signal * self.training.data.captured)
+        return float(max(1 - signal * self.training.data.captured - self.red_fraction, 0))
+
+    @property
+    def red_fraction(self) -> float:
+        """The share of the variance that lies outside the EOFs, and is no white noise."""
+        if not self.red:
+            return 0.0
+        outside, shares = self.variances_by_variable()[1], [1 - x.white_share for x in self.red]
+        return float((1 - self.training.data.captured) * outside @ shares / (outside.sum() or 1))
+
+    def variances_by_variable(self) -> tuple[Array, Array]:
+        """Return each variable's scaled variance, and the part of that outside any EOFs."""
+        preparation, starts = (
+            self.training.data.preparation,
+            [x.start for x in self.training.data.grid.cuts],
+        )
+        outside = (self.outside.variance if self.outside else 0) * preparation.scale**2
+        return np.add.reduceat(preparation.power, starts), np.add.reduceat(outside, starts)
 
     @cached_property
     def error_bars(self) -> ErrorBars:

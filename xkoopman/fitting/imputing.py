@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from xkoopman.arrays import Array, adjoint, column_squares, spread_over
+from xkoopman.arrays import Array, adjoint, spread_over
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.stretches import FOLLOWS, UNUSABLE
 from xkoopman.covariance.window import Part
 from xkoopman.estimation.delays import Extent
-from xkoopman.fitting.job import Job
 from xkoopman.fitting.reads import Series, Survey, components_of
+from xkoopman.fitting.reduction import sampled_cells, with_eofs, with_red_noise
 from xkoopman.fitting.training import FittedGrid
 from xkoopman.imputation.autoregression import HIGHEST_ORDER, LARGEST_SIZE, Holes
 from xkoopman.imputation.completion import completed
@@ -40,9 +40,15 @@ def imputed(survey: Survey) -> Survey:
 
     series = {}
     for role, each in survey.series.items():
-        fitted, filled = _refitted(job, role, each, values[role])
+        fitted, filled = _refitted(each, values[role])
         whole = np.full((*kept.shape, filled.shape[1]), np.nan, filled.dtype)
         whole[kept] = filled
+        if (
+            role == "data"
+            and fitted.preparation.eofs is None
+            and (count := job.eofs(role, cells, length))
+        ):
+            fitted, whole = _reduced(fitted, whole, count, axis, job.options.is_red)
         inspection = replace(each.inspection, live_rows=length)
         series[role] = Series(
             fitted, inspection, Record((whole,)), Preparation.identity(whole.shape[2])
@@ -73,7 +79,7 @@ def _without_long_gaps(values: Array, axis: Axis, longest: int) -> Array:
     return np.asarray(between & (runs.take(last, mode="clip") == runs.take(following, mode="clip")))
 
 
-def _refitted(job: Job, role: Role, series: Series, values: Array) -> tuple[FittedGrid, Array]:
+def _refitted(series: Series, values: Array) -> tuple[FittedGrid, Array]:
     """Return the preparation that the completed (row, feature) `values` give, and their series.
 
     A station's own years are not the record's, so its mean and its variance are taken again.
@@ -91,21 +97,29 @@ def _refitted(job: Job, role: Role, series: Series, values: Array) -> tuple[Fitt
     else:
         preparation = replace(preparation, baseline=preparation.baseline + level, variance=variance)
         values = values - mean
-    if role != "data" or not (count := job.eofs(role, values.shape[1], len(values))):
-        return replace(fitted, preparation=preparation), values
+    return replace(fitted, preparation=preparation), values
+
+
+def _reduced(
+    fitted: FittedGrid, series: Array, count: int, axis: Axis, is_red: bool
+) -> tuple[FittedGrid, Array]:
+    """Return the grid with so many EOFs of a completed series, and their components."""
+    preparation, values = fitted.preparation, series[~np.isnan(series[..., 0])]
     if len(values) < values.shape[1]:
         patterns = subspace.from_rows(values, count)[0]
     else:
         patterns = subspace.from_covariance(adjoint(values) @ values, count)
-    patterns = patterns * subspace.upright(patterns)
-    components, eofs = values @ patterns, np.zeros((patterns.shape[1], len(active)), patterns.dtype)
+    patterns, active = patterns * subspace.upright(patterns), preparation.active
+    eofs, components = np.zeros((patterns.shape[1], len(active)), patterns.dtype), series @ patterns
     eofs[:, active] = adjoint(patterns)
     if preparation.loadings is not None:  # The weightless cells follow the others.
-        eofs = eofs[:, active] @ preparation.loadings
-    captured = column_squares(components).sum() / column_squares(values).sum()
-    return FittedGrid(
-        fitted.grid, replace(preparation, eofs=eofs, loadings=None), min(float(captured), 1)
-    ), components
+        eofs = adjoint(patterns) @ preparation.loadings
+    fitted = with_eofs(fitted, eofs, components, preparation.power[active].sum())
+    if is_red:
+        cells = sampled_cells(fitted.grid, preparation, len(values))
+        scaled = series[..., np.cumsum(active)[cells] - 1]
+        fitted = with_red_noise(fitted, cells, scaled, components, axis)
+    return fitted, components
 
 
 def continued(

@@ -147,8 +147,14 @@ class Job:
         if role == "forcing":
             return None
         if self.options.eofs == "auto":
-            wide = features > thresholds.MOST_UNREDUCED_FEATURES
-            return automatic_eofs(samples) if wide else None
+            if features <= thresholds.MOST_UNREDUCED_FEATURES:
+                return None
+            # An index weighs as much as a whole field, so it takes an EOF for itself.
+            sizes, count = self.scalings[role].sizes, automatic_eofs(samples)
+            most = min(
+                thresholds.MOST_EOFS_WITH_INDICES * count, thresholds.MOST_UNREDUCED_FEATURES
+            )
+            return min(count + (sizes.count(1) if max(sizes) > 1 else 0), most)
         return self.options.eofs and min(self.options.eofs, features)
 
     def window(self, delays: int, widths: Widths) -> Window:

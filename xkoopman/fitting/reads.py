@@ -23,6 +23,7 @@ from xkoopman.estimation.delays import Extent
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting import screening
 from xkoopman.fitting.job import Job, Widths
+from xkoopman.fitting.reduction import sampled_cells, with_eofs, with_red_noise
 from xkoopman.fitting.training import FittedGrid
 from xkoopman.preprocessing.eofs.first_read import inspect_wide
 from xkoopman.preprocessing.eofs.iteration import FirstBundles, inspect_for_eofs, leading_eofs
@@ -38,6 +39,7 @@ from xkoopman.records.regions import regions_in_time
 
 # Sums about a shift this many standard deviations from the mean lose four digits.
 _FAR_SHIFT = 100
+_PAIRED_CELLS = 500  # This many cells of a field show whether its cells overlap in time.
 
 
 class Series(NamedTuple):
@@ -48,6 +50,7 @@ class Series(NamedTuple):
     record: Record
     preparation: Preparation  # of `record`
     start: FirstBundles | None = None  # of the iteration that will give its EOFs
+    strangers: float = 0.0  # the share of pairs of cells that are never present together
 
 
 class Summed(NamedTuple):
@@ -216,7 +219,7 @@ def _inspected(job: Job, role: Role, record: Record, runner: Runner) -> Series:
 
 def _reduced(job: Job, role: Role, series: Series, runner: Runner) -> Series:
     """Return the series as its principal components, if it is to have EOFs."""
-    _, inspection, record, preparation, start = series
+    _, inspection, record, preparation, start, _ = series
     missing, counts = job.options.missing, inspection.statistics.count
     screening.screen_missing(
         job.intakes[role], inspection, preparation.active, policy_of(role, missing)
@@ -229,16 +232,28 @@ def _reduced(job: Job, role: Role, series: Series, runner: Runner) -> Series:
     if (usable := inspection.usable(preparation.active, missing)).sum() < 2:
         return _unreduced(job, role, series, runner)
 
-    matrix = RecordMatrix(record, job.axis, preparation, usable, runner)
+    is_red, pairwise = role == "data" and job.options.is_red, missing == "pairwise"
+    has_holes, cells = pairwise and inspection.scattered, None
+    if is_red or has_holes:
+        cells = sampled_cells(series.fitted.grid, preparation, job.intake.samples)
+    matrix = RecordMatrix(record, job.axis, preparation, usable, runner, cells)
     eofs, components = leading_eofs(matrix, preparation, count, start)
-    reduction, pairwise = replace(preparation, eofs=eofs), missing == "pairwise"
+    reduction = replace(preparation, eofs=eofs)
     if pairwise and counts[preparation.active].min() < job.intake.samples:
         components = components_of(record, job.axis, reduction, runner)
     variance = (preparation.power * (1 if pairwise else counts / inspection.live_rows)).sum()
-    seen = np.ma.masked_invalid(np.abs(components[usable]) ** 2)
-    captured = float(seen.mean(axis=0).filled(0).sum() / variance)
-    fitted = FittedGrid(series.fitted.grid, reduction, min(captured, 1))
-    return Series(fitted, inspection, Record((components,)), Preparation.identity(len(eofs)))
+    fitted = with_eofs(series.fitted, eofs, components, variance)
+    if is_red and cells is not None and matrix.sample is not None:
+        sampled = preparation.columns(cells)
+        scaled = (matrix.sample - sampled.expected(job.axis.design())) * sampled.scale
+        fitted = with_red_noise(fitted, cells, scaled, components, job.axis)
+    reduced = Series(fitted, inspection, Record((components,)), Preparation.identity(len(eofs)))
+    if has_holes and matrix.sample is not None:
+        present = 1.0 * ~np.isnan(
+            matrix.sample.reshape(usable.size, -1)[:, :: len(matrix.sample.T) // _PAIRED_CELLS + 1]
+        )
+        return reduced._replace(strangers=float(np.mean(present.T @ present < 2)))
+    return reduced
 
 
 def _unreduced(job: Job, role: Role, series: Series, runner: Runner) -> Series:

@@ -29,7 +29,7 @@ from xkoopman.records.loading import is_small
 from xkoopman.records.validity import masked
 
 if TYPE_CHECKING:
-    from xkoopman.fitting.reads import Summed
+    from xkoopman.fitting.reads import Series, Summed
 
 _IMPUTE, _SKIP, _FILL = (Setting("missing", each) for each in ("impute", "skip", "fill"))
 _CHECKED_SIZE = 200  # Pairwise sums are checked on an observable of at most this many entries.
@@ -179,7 +179,7 @@ def screen_windows(job: Job, summed: "Summed") -> None:
     skipped = policy == "skip" and has_nan
     needed = max(window.now.size, window.dual.size) + 1 if skipped else 2
     if count < needed:
-        fill = ", or pass {}, or {} to give NaN the mean" if has_nan else ""
+        fill = ', or pass {} or "pairwise", or {} to give NaN the mean' if has_nan else ""
         raise DataError(
             Advice("{} leaves", _SKIP) if skipped else "The gaps in the record leave",
             f"{count} complete windows of {window.span} steps, and at least {needed} are needed.",
@@ -197,49 +197,38 @@ def screen_windows(job: Job, summed: "Summed") -> None:
             )
 
 
-def pairs_are_unfit(job: Job, summed: "Summed", cells: int, has_eofs: bool) -> bool:
+def pairs_are_unfit(job: Job, summed: "Summed", data: "Series") -> bool:
     """Return whether pairwise sums of several features must be given up, and warn of any doubt.
 
     Each entry comes from other rows, so together they may describe no possible record. The past
     then seems to explain more than all of the future.
     """
-    window = summed.sums.window
-    if not window.masked or window.features == 1 or not summed.sums.count:
+    window, preparation = summed.sums.window, data.fitted.preparation
+    if not window.masked or preparation.active.sum() == 1 or not summed.sums.count:
         return False
-    delays = max(min(window.delays, window.dual_delays or 0, _CHECKED_SIZE // window.channels), 0)
+    delays = min(window.delays, window.dual_delays or 0, _CHECKED_SIZE // window.channels)
     moments = summed.sums.within(window.with_delays(delays)).moments()
     past, future = moments.window.dual, moments.window.next
-    whitened = (
-        adjoint(whitener(moments, future)) @ moments.gram(future, past) @ whitener(moments, past)
+    whitened = moments.gram(future, past) @ whitener(moments, past)
+    correlation = np.linalg.norm((adjoint(whitener(moments, future)) @ whitened)[0], 2)
+    is_unfit = correlation > thresholds.UNFIT_CORRELATION or moments.never_meet[0]
+    has_eras, can_impute = (
+        data.strangers > thresholds.MOST_STRANGERS,
+        job.can_impute(preparation.active.sum()),
     )
-    correlation, absent = np.linalg.norm(whitened[0], 2), np.isnan(summed.of_data.values)
-    live = ~absent.all(axis=2)
-    loss = (absent[live].mean() if live.any() else 1) if has_eofs else 0
-    if not (
-        moments.never_meet[0]
-        or correlation > thresholds.DOUBTFUL_CORRELATION
-        or loss > thresholds.DOUBTFUL_LOSS
-    ):
+    if has_eras:  # The EOFs are then the eras, and the cells of one hardly show those of another.
+        is_unfit |= can_impute or np.isnan(summed.of_data.values).mean() > thresholds.UNFIT_LOSS
+    if not (is_unfit or has_eras or correlation > thresholds.DOUBTFUL_CORRELATION):
         return False
-    is_unfit = bool(
-        moments.never_meet[0]
-        or correlation > thresholds.UNFIT_CORRELATION
-        or loss > thresholds.UNFIT_LOSS
-    )
-    if job.can_impute(cells):
-        instead, cure = "imputed", Advice("Pass {}.", _IMPUTE)
-    else:
-        instead, cure = (
-            "given the mean",
-            Advice("Fit fewer cells or years, or longer steps, which can be imputed."),
-        )
-    outcome = f"So the holes were {instead} instead." if is_unfit else "Modes may be lost or split."
+    instead, cure = "imputed", Advice("Pass {}.", _IMPUTE)
+    if not can_impute:
+        instead, cure = "given the mean", Advice("Fewer cells, years or steps could be imputed.")
     warn(
         "Pairwise sums do not suit this record: its features overlap too little, or too unevenly.",
-        outcome,
+        f"So the holes were {instead} instead." if is_unfit else "Modes may be lost or split.",
         cure,
     )
-    return is_unfit
+    return bool(is_unfit)
 
 
 def refuse_rank(rank: int, largest: int, window: Window) -> None:

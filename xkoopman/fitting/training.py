@@ -25,6 +25,7 @@ from xkoopman.preprocessing.shares import Shares
 from xkoopman.preprocessing.subsample import Excerpt
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Role
+from xkoopman.statespace.red_noise import RedNoise
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class FittedGrid:
     grid: Grid
     preparation: Preparation
     captured: float = 1.0  # the share of variance in the EOFs
+    eof_variances: tuple[float, ...] = ()  # the mean square of each component
+    red: tuple[RedNoise, ...] = ()  # what the EOFs leave of each variable; without any it is white
 
 
 class Choices(NamedTuple):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xkoopman.arguments import listed
+from xkoopman.arguments import listed, number_or
 from xkoopman.errors import DataError
 from xkoopman.fitting.fit import Fit
 from xkoopman.options import Draws, Input
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 else:  # so that typing.get_type_hints needs neither optional package
     Projection = Axes = Figure = Any
 
-_FEWEST_SCAN_RANKS = 12
+_FEWEST_SCAN_RANKS, _MOST_PHASES = 12, 24
 
 
 def require_matplotlib() -> None:
@@ -140,7 +140,11 @@ class Plots:
         return draw_eigenvalues(self._fit.modes.eigenvalues, ax, {"label": name, **style})
 
     def modes(
-        self, modes: int | Sequence[int] | None = None, *, projection: "Projection | None" = None
+        self,
+        modes: int | Sequence[int] | None = None,
+        *,
+        projection: "Projection | None" = None,
+        phases: int | None = None,
     ) -> "Figure":
         """The patterns: one signed panel for a real mode, and amplitude and phase for a pair.
 
@@ -148,6 +152,7 @@ class Plots:
         pattern in space, so its modes are drawn along the delays. Phase fades where the
         amplitude is small. A title's share of the variance is that of both modes of a pair.
         It draws a 3-D field's strongest level, and indices of unlike units in standard deviations.
+        If a page has no room for all variables, each mode shows those that hold most of it.
 
         Parameters
         ----------
@@ -155,6 +160,10 @@ class Plots:
             The modes to draw. By default, those with the most variance that fit in 14 inches.
         projection : cartopy.crs.Projection, optional
             Draw the maps on it, with coastlines. It needs the extra ``maps``.
+        phases : int, optional
+            Draw each oscillation as so many signed patterns through half a cycle, in the order of
+            time and without its decay. Two give its real part and, a quarter of a cycle later,
+            minus its imaginary part. The other half repeats them with the opposite sign.
 
         Returns
         -------
@@ -174,13 +183,18 @@ class Plots:
         require_matplotlib()
         from xkoopman.plots.patterns import draw_modes
 
+        phases = number_or("phases", phases, 1, None)
+        if phases and phases > _MOST_PHASES:
+            raise DataError(
+                f"phases must be at most {_MOST_PHASES}, which fill a page; got {phases}."
+            )
         if modes is None:
-            return draw_modes(self._fit, None, projection)
+            return draw_modes(self._fit, None, projection, phases)
         given, distinct = listed(modes), partial(distinct_modes, self._fit)
         if not (shown := distinct(given)):
             raise DataError("modes is empty. Name at least one mode to draw.")
         in_order = [mode for each in given if type(each) is int for mode in distinct(each)]
-        return draw_modes(self._fit, list(dict.fromkeys(in_order or shown)), projection)
+        return draw_modes(self._fit, list(dict.fromkeys(in_order or shown)), projection, phases)
 
     def power(
         self, data: Input | None = None, ax: "Axes | None" = None, *, forcing: Input | None = None

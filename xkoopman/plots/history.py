@@ -58,10 +58,11 @@ class History:
 
     @cached_property
     def _steps(self) -> float:
-        """The mode's period or, if it has none, its memory; and at least the record's memory."""
+        """The mode's period or, if it fades sooner, its memory; and at least the record's."""
         fit = self.data.fit
         eigenvalue, memory = fit.modes.eigenvalues[self.mode], fit.memory.steps[0]
-        rate = abs(np.angle(eigenvalue)) / (2 * np.pi) or abs(np.log(abs(eigenvalue) + 1e-9)) / 3
+        angle, decay = abs(np.angle(eigenvalue)), abs(np.log(abs(eigenvalue) + 1e-9))
+        rate = angle / (2 * np.pi) if angle > decay else decay / 3
         return float(max(1 / max(rate, 1e-6), min(np.nan_to_num(3 * memory), 1e6)))
 
     @cached_property
@@ -103,7 +104,9 @@ class History:
         if not self.lacks_forcing:
             with suppress(DataError):
                 signal = smoothed(replace(self.data, axis=self.data.axis.rows(rows)), recent, False)
-                found["signal"] = np.asarray(signal)[0, -len(self._times) :]
+                found["signal in the EOFs" if self.data.fit.red else "signal"] = np.asarray(signal)[
+                    0, -len(self._times) :
+                ]
         if self.data.drive:
             level = self.data.fit.mean
             found["from the forcing alone"] = self.data.drive.series(self._times)[0] + level
@@ -151,7 +154,8 @@ class History:
         """A number gets the digits that tell one step from the next."""
         clock = self.data.fit.training.clock
         if clock.kind != "number":
-            return short(self.data.intake.stamp_text(row), 19)
+            text = short(self.data.intake.stamp_text(row), 19)
+            return text.split()[0] if clock.year and clock.year < 400 * clock.step else text
         digits = max(int(np.ceil(-np.log10(clock.time_step))), 0)
         time = self.data.axis.positions(np.array([row]))[0] / clock.unit_length
         return f"{round(float(time), digits) + 0.0:.{digits}f}"

@@ -18,7 +18,7 @@ from matplotlib.colors import (
 
 from xkoopman.arrays import Array
 from xkoopman.plots.panels import label_text
-from xkoopman.plots.places import Places, label_axis
+from xkoopman.plots.places import Places, is_vertical, label_axis, orient
 from xkoopman.plots.projections import Projected
 from xkoopman.plots.style import COLOURS, GREY, Style, colour, literal, short, with_units
 
@@ -29,7 +29,8 @@ _PHASE_COLOURS = LinearSegmentedColormap.from_list(
     "phase", ["#3B1A5E", COLOURS[0], "#E8D860", COLOURS[1], "#3B1A5E"]
 )
 _LAND = "0.66"
-_MOST_BARS = 40
+_FEWEST_BARS, _MOST_BARS = 6, 40
+_UPRIGHT, _PROFILE, _INDICES = 2.6, 1.6, 1.0  # inches
 _MOST_TRANSLUCENT = 5000  # cells; matplotlib takes a Python call for each
 
 
@@ -50,9 +51,11 @@ def _label(panel: xr.DataArray, signed: bool) -> str:
     return label if panel.name is None else f"{literal(short(panel.name, 20))}\n{label}"
 
 
-def paint_map(places: Places, mode: int, axes: Sequence[Axes], projected: Projected | None) -> None:
-    """On one axes, the mode's sign and size; on two, its amplitude and phase."""
-    values, signed = places.panel.values[mode], len(axes) == 1
+def paint_map(
+    places: Places, values: Array, axes: Sequence[Axes], projected: Projected | None
+) -> None:
+    """On one axes, the real part of a mode's `values`; on two, their amplitude and phase."""
+    signed = len(axes) == 1
     largest = np.nanmax(np.abs(values)) or 1.0
     diverging: Style = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
     layers = [(values.real, _label(places.panel, True), diverging)]
@@ -92,8 +95,7 @@ def paint_map(places: Places, mode: int, axes: Sequence[Axes], projected: Projec
             continue
         ax.grid(False)
         label_axis(ax.xaxis, places.across)
-        label_axis(ax.yaxis, places.up)
-        ax.yaxis.set_inverted(places.runs_down)
+        orient(ax, places.up)
 
 
 def _paint(ax: Axes, places: Places, values: Array, style: Style) -> Collection:
@@ -106,35 +108,56 @@ def _paint(ax: Axes, places: Places, values: Array, style: Style) -> Collection:
     )
 
 
-def paint_profile(panel: xr.DataArray, mode: int, axes: Sequence[Axes]) -> None:
+def paint_profile(panel: xr.DataArray, values: Array, axes: Sequence[Axes]) -> None:
     """The same along one dimension: as a line over numbers, and as bars over names."""
-    values, coord = panel.values[mode], panel[panel.dims[1]]
-    as_line = _is_line(panel)
-    x = coord.values if as_line and coord.dtype.kind in "fiu" else np.arange(len(values))
-    order, sizes = np.argsort(x), values.real if len(axes) == 1 else np.abs(values)
+    coord, as_line, upright = panel[panel.dims[1]], _is_line(panel), _is_upright(panel)
+    places = coord.values if as_line and coord.dtype.kind in "fiu" else np.arange(len(values))
+    order, signed = np.argsort(places), len(axes) == 1
+    sizes, largest = (
+        values.real if signed else np.abs(values),
+        1.08 * (np.nanmax(np.abs(np.nan_to_num(values))) or 1),
+    )
+    # A vertical coordinate takes the y axis, and the values the x axis.
+    turn, side = (slice(None, None, -1), "x") if upright else (slice(None), "y")
     if as_line:
-        axes[0].plot(x[order], sizes[order], color=colour(0))
+        axes[0].plot(*(places[order], sizes[order])[turn], color=colour(0))
     else:
-        axes[0].bar(x, sizes, 0.7, color=colour(0))
-    axes[0].set_ylabel(_label(panel, len(axes) == 1), fontsize="small")
-    for ax in axes[1:]:  # phase wraps around, and a line would cross the whole panel where it does
-        faces = to_rgba_array([colour(1)] * len(x), _opacity(values))
-        ax.scatter(x, _phase(values), 14 if as_line else 40, faces, linewidths=0)
-        ax.set(ylim=(-200, 200), yticks=_PHASE_TICKS, xlim=axes[0].get_xlim())
-        ax.set_ylabel(_PHASE_LABEL, fontsize="small")
-    for ax in axes:
-        ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+        axes[0].bar(places, sizes, 0.7, color=colour(0))
+        margin = max(_FEWEST_BARS - len(places), 0) / 2 + 0.6  # A lone bar is no wider than others.
+        axes[0].set_xlim(-margin, len(places) - 1 + margin)
+    if signed and np.abs(values.imag).max() > 1e-9 * largest:  # A cycle's phases share one scale.
+        axes[0].set(**{f"{side}lim": (-largest, largest)})
+    labels = [_label(panel, signed), _PHASE_LABEL]
+    for ax in axes[1:]:  # Phase wraps around, and a line would cross the whole panel where it does.
+        faces = to_rgba_array([colour(1)] * len(places), _opacity(values))
+        x, y = (places, _phase(values))[turn]
+        ax.scatter(x, y, s=14 if as_line else 40, c=faces, linewidths=0)
+        ax.set(**{f"{side}lim": (-200, 200), f"{side}ticks": _PHASE_TICKS})
+        if not upright:
+            ax.set_xlim(axes[0].get_xlim())
+    for ax, label in zip(axes, labels, strict=False):
+        (ax.axvline if upright else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=0)
         ax.tick_params(labelsize="small")
+        if upright:
+            ax.set_xlabel(label.replace("\n", " "), fontsize="small")
+            orient(ax, coord)
+            continue
+        ax.set_ylabel(label, fontsize="small")
         if as_line:
             label_axis(ax.xaxis, coord)
         else:
             _name_bars(ax, coord)
 
 
+def _is_upright(panel: xr.DataArray) -> bool:
+    coord = panel[panel.dims[1]]
+    return coord.name in panel.coords and coord.dtype.kind in "fiu" and is_vertical(coord)
+
+
 def _is_line(panel: xr.DataArray) -> bool:
     coord = panel[panel.dims[1]]
     numeric = coord.name in panel.coords and coord.dtype.kind in "fiu"
-    return (numeric and coord.size > 3) or coord.size > _MOST_BARS
+    return (numeric and coord.size > 3) or coord.size > _MOST_BARS or _is_upright(panel)
 
 
 def _names(coord: xr.DataArray) -> tuple[list[str], bool]:
@@ -143,12 +166,13 @@ def _names(coord: xr.DataArray) -> tuple[list[str], bool]:
     return names, max(map(len, names)) * len(names) > 50
 
 
-def height_of_names(panel: xr.DataArray) -> float:
-    """The inches that slanted names take."""
+def profile_height(panel: xr.DataArray, beside_a_field: bool) -> float:
+    """Return the inches that a line takes, or bars with their slanted names."""
     if _is_line(panel):
-        return 0
+        return _UPRIGHT if _is_upright(panel) else _PROFILE
     names, crowded = _names(panel[panel.dims[1]])
-    return 0.04 * max(max(map(len, names)) - 5, 0) * crowded
+    height = _INDICES if beside_a_field else _PROFILE
+    return height + 0.04 * max(max(map(len, names)) - 5, 0) * crowded
 
 
 def _name_bars(ax: Axes, coord: xr.DataArray) -> None:

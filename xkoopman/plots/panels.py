@@ -5,18 +5,27 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xkoopman.arrays import inverse_root
+from xkoopman.arrays import Array, inverse_root
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.grid.geography import likeness
 
 
-def panels_of(fit: Fit, modes: Labelled) -> list[xr.DataArray]:
-    """Arrays of a `mode` and one or two more dimensions. Indices share one set of bars."""
+def panels_of(fit: Fit, modes: Labelled) -> tuple[list[xr.DataArray], Array]:
+    """Return arrays of a `mode` and one or two more dimensions. Indices share one set of bars.
+
+    Also return how much of each mode each panel holds, in the fit's scales, as (mode, panel).
+    """
     fitted = fit.training.data
     arrays = [modes] if isinstance(modes, xr.DataArray) else list(modes.values())
+    scales = (fitted.preparation.scale[cut] for cut in fitted.grid.cuts)
+    held = [
+        np.nansum(np.abs(array.values.reshape(len(array), -1) * scale) ** 2, axis=1)
+        for array, scale in zip(arrays, scales, strict=True)
+    ]
     arrays = [array.squeeze([d for d in array.dims[1:] if array.sizes[d] == 1]) for array in arrays]
-    panels = [_drawable(array) for array in arrays if array.ndim > 1 and array.notnull().any()]
+    fields = [at for at, array in enumerate(arrays) if array.ndim > 1 and array.notnull().any()]
+    panels, shares = [_drawable(arrays[at]) for at in fields], [held[at] for at in fields]
     placed = zip(arrays, fitted.grid.cuts, strict=True)
     indices = [(array, cut.start) for array, cut in placed if array.ndim == 1]
     if indices:
@@ -29,7 +38,10 @@ def panels_of(fit: Fit, modes: Labelled) -> list[xr.DataArray]:
             units = {"std. dev."}
         names = [str(array.name or "") for array, _ in indices]
         panels.append(xr.DataArray(values, {"": names}, ("mode", ""), attrs={"units": units.pop()}))
-    return panels
+        shares.append(
+            np.sum([x for x, array in zip(held, arrays, strict=True) if array.ndim == 1], 0)
+        )
+    return panels, np.transpose(shares)
 
 
 def _drawable(array: xr.DataArray) -> xr.DataArray:

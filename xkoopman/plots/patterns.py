@@ -1,21 +1,25 @@
 """The modes' patterns, laid out on a page."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from functools import cached_property
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.gridspec import SubplotSpec
 
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.dimensions import Labelled
-from xkoopman.plots.painting import height_of_names, paint_map, paint_profile
+from xkoopman.plots.painting import paint_map, paint_profile, profile_height
 from xkoopman.plots.panels import panels_of
 from xkoopman.plots.places import Places
 from xkoopman.plots.projections import Projected
 from xkoopman.plots.style import literal, short
-from xkoopman.results.mode_table import NO_OSCILLATION, ModeTable, percent
+from xkoopman.results.mode_table import NO_OSCILLATION, ModeTable, number, percent
 from xkoopman.results.modes import (
     by_importance,
     chosen,
@@ -29,7 +33,14 @@ if TYPE_CHECKING:
 # In inches.
 WIDTH, _TALLEST = 10.0, 14.0
 _PANEL_WIDTH, _TITLE, _TICKS, _FOOTER = 3.7, 0.45, 0.4, 0.3
-_LOWEST_PANEL, _HIGHEST_PANEL, _PROFILE = 1.25, 3.0, 1.6
+_LOWEST_PANEL, _HIGHEST_PANEL = 1.25, 3.0
+
+
+class Frame(NamedTuple):
+    """A mode as it is, or an oscillation at one phase."""
+
+    mode: int
+    phase: float | None = None  # in cycles
 
 
 class Patterns:
@@ -42,51 +53,66 @@ class Patterns:
         highest: float = _HIGHEST_PANEL,
         table: ModeTable | None = None,
         others: tuple[Labelled, Sequence[str]] | None = None,
+        phases: int | None = None,
     ) -> None:
         """`others` are patterns along a `mode`, with their titles, to draw in the modes' place."""
         shown, self._titles = others or (patterns_to_draw(fit), ())
         self._fit, self._highest, self._table = fit, highest, table
-        panels = panels_of(fit, shown)
+        (panels, self._shares), self._phases = panels_of(fit, shown), phases
         self._panels = [Places.of(each, projection is not None) or each for each in panels]
         self._arrays = [each.values for each in panels]
         maps = [each for each in self._panels if isinstance(each, Places) and each.is_geographic]
         self._projected = None if projection is None else Projected(projection, maps)
-        self.rows: list[list[int]] = []
-        self._hidden_panels = 0
+        self.rows: list[list[Frame]] = []
+        self._count = len(panels)  # of the panels that each mode gets
 
     def arrange(self, modes: Sequence[int], room: float) -> None:
         """Take as many of `modes`, in their order, as fit in `room` inches; and at least one."""
-        while len(self._panels) > 1 and self._row_height > room:
-            self._panels.pop()
-            self._hidden_panels += 1
+        while self._count > 1 and sum(map(self._row_height, self._rows_of(modes[0]))) > room:
+            self._count -= 1
         for mode in modes:
-            last = self.rows[-1] if self.rows else []
-            if len(last) == 1 and self._is_real(last[0]) and self._is_real(mode):
-                last.append(mode)
-            elif self.rows and self.height + self._row_height > room:
-                return
+            rows, last = self._rows_of(mode), self.rows[-1] if self.rows else []
+            if len(last) == 1 and self._is_real(last[0].mode) and self._is_real(mode):
+                rows = [*self.rows[:-1], last + rows[0]]
             else:
-                self.rows.append([mode])
+                rows = self.rows + rows
+            if self.rows and sum(map(self._row_height, rows)) > max(room, self.height):
+                return
+            self.rows = rows
+
+    def _rows_of(self, mode: int) -> list[list[Frame]]:
+        if not self._phases or self._is_real(mode):
+            return [[Frame(mode)]]
+        frames = [Frame(mode, at / self._phases / 2) for at in range(self._phases)]
+        return [frames[at : at + 2] for at in range(0, len(frames), 2)]
+
+    def _panels_of(self, mode: int) -> list[int]:
+        """Return the panels that hold most of a mode, as many as there is room for."""
+        return sorted(np.argsort(-self._shares[mode], kind="stable")[: self._count].tolist())
 
     @property
     def height(self) -> float:
-        return len(self.rows) * self._row_height
+        return sum(map(self._row_height, self.rows))
 
     @property
     def is_narrow(self) -> bool:
-        return len(self.rows) == len(self.rows[0]) == 1 and self._is_real(self.rows[0][0])
+        return len(self.rows) == len(self.rows[0]) == 1 and self._is_signed(self.rows[0][0])
+
+    def _is_signed(self, frame: Frame) -> bool:
+        return frame.phase is not None or self._is_real(frame.mode)
 
     def left_out(self, modes: Sequence[int]) -> str:
         """A sentence on what there was no room for, if anything."""
-        hidden = [mode for mode in modes if not any(mode in row for row in self.rows)]
+        shown = {frame.mode for row in self.rows for frame in row}
+        hidden = [mode for mode in modes if mode not in shown]
         fitted, parts = self._fit, []
         if hidden:
             count = int(chosen(self._fit, hidden).sum())
             share = percent(variance_shares(fitted)[hidden].sum())
             parts.append(f"{count} of {fitted.rank} modes, with {share} of the variance")
-        if self._hidden_panels:
+        if weakest := len(self._panels) - self._count:
             parts.append(
-                f"the last {self._hidden_panels} of {len(self._arrays)} panels of variables"
+                f"each mode's weakest {weakest} of {len(self._panels)} panels of variables"
             )
         return f"Left out: {'; '.join(parts)}." if parts else ""
 
@@ -99,42 +125,73 @@ class Patterns:
 
     def _panel_height(self, panel: Places | xr.DataArray) -> float:
         if not isinstance(panel, Places):
-            return _PROFILE + height_of_names(panel)
+            return profile_height(panel, any(isinstance(x, Places) for x in self._panels))
         shape = projected.shape(panel) if (projected := self._projection_of(panel)) else panel.shape
         return float(np.clip(_PANEL_WIDTH * shape, _LOWEST_PANEL, self._highest))
 
-    @property
-    def _row_height(self) -> float:
-        return _TITLE + sum(self._panel_height(each) + _TICKS for each in self._panels)
+    def _heights(self, row: list[Frame]) -> list[float]:
+        """Return the height of each line of panels in a row."""
+        lines = zip(*(self._panels_of(frame.mode) for frame in row), strict=True)
+        return [max(self._panel_height(self._panels[at]) for at in line) for line in lines]
+
+    def _row_height(self, row: list[Frame]) -> float:
+        title = _TITLE if row[0].phase is None else _TITLE / 2 * (1 if row[0].phase else 3)
+        return title + sum(height + _TICKS for height in self._heights(row))
 
     def draw(self, figure: FigureBase, narrow: bool = False) -> None:
-        heights = [self._panel_height(each) for each in self._panels] * len(self.rows)
+        heights = [height for row in self.rows for height in self._heights(row)]
         grid = figure.add_gridspec(len(heights), 1 if narrow else 2, height_ratios=heights)
-        for row, modes in enumerate(self.rows):
-            for side, mode in enumerate(modes):
-                real = self._is_real(mode)
-                for line, panel in enumerate(self._panels):
-                    at = row * len(self._panels) + line
-                    if not real:
-                        spots = [grid[at, 0], grid[at, 1]]
-                    elif narrow or len(modes) > 1:
-                        spots = [grid[at, side]]
-                    else:  # before matplotlib 3.11, axes that span columns can collapse the page
-                        spots = [grid[at, :].subgridspec(1, 3, width_ratios=[2, 3, 2])[1]]
-                    projected = self._projection_of(panel)
-                    on = {"projection": projected.projection} if projected else {}
-                    axes = [figure.add_subplot(spot, **on) for spot in spots]
-                    if isinstance(panel, Places):
-                        paint_map(panel, mode, axes, projected)
-                    else:
-                        paint_profile(panel, mode, axes)
-                    if not line:
-                        title = literal(self._titles[mode]) if self._titles else self._title(mode)
-                        axes[0].set_title(title, loc="left", fontsize="medium")
+        for count, row in enumerate(self.rows):
+            for (side, frame), line in product(enumerate(row), range(self._count)):
+                at = count * self._count + line
+                if not self._is_signed(frame):
+                    spots = [grid[at, 0], grid[at, 1]]
+                elif narrow or len(row) > 1 or frame.phase is not None:
+                    spots = [grid[at, side]]
+                else:  # Before matplotlib 3.11, axes that span columns can collapse the page.
+                    spots = [grid[at, :].subgridspec(1, 3, width_ratios=[2, 3, 2])[1]]
+                first = self._paint(figure, spots, frame, self._panels_of(frame.mode)[line])
+                if not line:
+                    first.set_title(self._heading(frame), loc="left", fontsize="medium")
+
+    def _paint(self, figure: FigureBase, spots: list[SubplotSpec], frame: Frame, at: int) -> Axes:
+        """Paint one panel of a frame, and return its first axes."""
+        panel, turn = self._panels[at], 1.0
+        projected = self._projection_of(panel)
+        on = {"projection": projected.projection} if projected else {}
+        axes: list[Axes] = [figure.add_subplot(spot, **on) for spot in spots]
+        if frame.phase:  # A mode of negative frequency turns the other way as time goes on.
+            sign = -1 if self._fit.modes.eigenvalues[frame.mode].imag < 0 else 1
+            turn = np.exp(2j * np.pi * sign * frame.phase)
+        if isinstance(panel, Places):
+            paint_map(panel, panel.panel.values[frame.mode] * turn, axes, projected)
+        else:
+            paint_profile(panel, panel.values[frame.mode] * turn, axes)
+        return axes[0]
+
+    def _heading(self, frame: Frame) -> str:
+        if self._titles:
+            return literal(self._titles[frame.mode])
+        if frame.phase is None:
+            return self._title(frame.mode)
+        if not frame.phase:
+            return f"{self._title(frame.mode)}\n{literal('phase 0°')}"
+        unit = self._mode_table.period_unit
+        time = frame.phase * unit.factor * self._fit.spectrum().period.values[frame.mode]
+        later = (
+            f", {number(time, 2)} {short(unit.name, 12)} later"
+            if frame.mode in self._mode_table.oscillations
+            else ""
+        )
+        return literal(f"phase {360 * frame.phase:.3g}°{later}")
+
+    @cached_property
+    def _mode_table(self) -> ModeTable:
+        return self._table or ModeTable.of(self._fit)
 
     def _title(self, mode: int) -> str:
         """Return a mode's name, and what the printout says of it."""
-        table = self._table = self._table or ModeTable.of(self._fit)
+        table = self._mode_table
         period = table.period(mode, short(table.period_unit.name, 12))
         decay_time = table.decay_time(mode, short(table.decay_unit.name, 12))
         turning = period if period == NO_OSCILLATION else f"period {period}"
@@ -151,10 +208,10 @@ def mode_name(fit: Fit, mode: int) -> str:
 
 
 def draw_modes(
-    fit: Fit, modes: Sequence[int] | None, projection: "crs.Projection | None"
+    fit: Fit, modes: Sequence[int] | None, projection: "crs.Projection | None", phases: int | None
 ) -> Figure:
     """Draw `modes`; by default those that matter most, as far as a page holds them."""
-    patterns, wanted = Patterns(fit, projection), modes or by_importance(fit)
+    patterns, wanted = Patterns(fit, projection, phases=phases), modes or by_importance(fit)
     patterns.arrange(wanted, np.inf if modes else _TALLEST - _FOOTER)
     note, narrow = patterns.left_out(wanted), patterns.is_narrow
     size = WIDTH * (0.55 if narrow else 1), patterns.height + _FOOTER * bool(note)

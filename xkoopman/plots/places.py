@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from xkoopman.arrays import Array
 from xkoopman.inputs.grid import geography
@@ -14,7 +15,10 @@ from xkoopman.plots.panels import direction
 from xkoopman.plots.style import with_units
 
 _FEWEST_DOTS = 41
-_DOWNWARD = "depth", "deptht", "lev", "level", "plev", "pressure", "pressure_level", "z_t"
+_PRESSURES = "plev", "pressure", "pressure_level", "air_pressure", "isobaricinhpa"
+_DOWNWARD = "depth", "deptht", "lev", "level", "z_t", "sea_water_pressure", *_PRESSURES
+_UPWARD = "altitude", "height"
+_AIR_UNITS = "pa", "hpa", "kpa", "mb", "mbar", "millibar", "millibars"
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Places:
                 return places
         first, second = cells.dims
         swapped = direction(first, cells) == "x" or direction(second, cells) == "y"
-        swapped = _is_vertical(cells[second]) or (swapped and not _is_vertical(cells[first]))
+        swapped = is_vertical(cells[second]) or (swapped and not is_vertical(cells[first]))
         names = (first, second) if swapped else (second, first)
         order = {name: np.argsort(_numbers(cells[name]), kind="stable") for name in names}
         return cls._along(panel.isel(order), *names)
@@ -74,12 +78,11 @@ class Places:
         return float(np.ptp(self.y) / np.ptp(self.x)) if lengths and np.ptp(self.x) else 0.6
 
     def edges(self) -> tuple[Array, Array]:
-        x, y = _edges(self.x), _edges(self.y)
+        x, y = (
+            _edges(self.x),
+            np.exp(_edges(np.log(self.y))) if _is_logarithmic(self.up) else _edges(self.y),
+        )
         return x, np.clip(y, -90, 90) if _kind(self.up) == "latitude" else y
-
-    @property
-    def runs_down(self) -> bool:
-        return _is_vertical(self.up) and self.up.attrs.get("positive", "down") == "down"
 
 
 def label_axis(axis: Axis, coord: xr.DataArray) -> None:
@@ -113,8 +116,40 @@ def _kind(coord: xr.DataArray) -> str:
     return next((each for each in ("longitude", "latitude") if geography.likeness(coord, each)), "")
 
 
-def _is_vertical(coord: xr.DataArray) -> bool:
-    return "positive" in coord.attrs or str(coord.name).lower() in _DOWNWARD
+def _names(coord: xr.DataArray) -> set[str]:
+    return {str(coord.name).lower(), str(coord.attrs.get("standard_name"))}
+
+
+def _is_air_pressure(coord: xr.DataArray) -> bool:
+    units = str(coord.attrs.get("units", "")).lower()
+    return units in _AIR_UNITS if units else bool(_names(coord) & set(_PRESSURES))
+
+
+def _is_logarithmic(coord: xr.DataArray) -> bool:
+    return _is_air_pressure(coord) and coord.dtype.kind in "fiu" and bool((coord > 0).all())
+
+
+def is_vertical(coord: xr.DataArray) -> bool:
+    is_named = bool(_names(coord) & {*_DOWNWARD, *_UPWARD}) or coord.attrs.get("units") == "dbar"
+    return "positive" in coord.attrs or is_named or _is_air_pressure(coord)
+
+
+def orient(ax: Axes, coord: xr.DataArray) -> None:
+    """Label the y axis. Depth and pressure run down it, the air's pressure on a log scale."""
+    if _is_logarithmic(coord):
+        ax.set_yscale("log")
+        span = float(coord.max() / coord.min())
+        ax.yaxis.set_major_locator(
+            LogLocator(
+                subs=(1,) if span > 200 else (1, 2, 5) if span > 10 else (1, 2, 3, 5, 7, 8.5)
+            )
+        )
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    label_axis(ax.yaxis, coord)
+    usual = "up" if _names(coord) & set(_UPWARD) else "down"
+    runs_down = _is_air_pressure(coord) or str(coord.attrs.get("positive", usual)).lower() == "down"
+    ax.yaxis.set_inverted(is_vertical(coord) and runs_down)
 
 
 def _located(cells: xr.DataArray) -> tuple[Hashable, Hashable] | None:

@@ -104,13 +104,15 @@ def _wrapped(text: str, style: Style) -> list[Line]:
 
 def _text(report: Report) -> list[Line]:
     facts, (header, *rows) = report.facts, report.table
-    names, features = facts["data"].rsplit(": ", 1)
+    counted, *shares = facts["data"].split("\nin the EOFs: ")
+    names, features = counted.rsplit(": ", 1)
     title = f"Modes of {short(names, 70)}".removesuffix(" of unnamed")
     return [
         ([title], {"fontsize": "large", "fontweight": "bold"}),
         *_wrapped(f"{features}; {facts['samples']}", {}),
+        *(line for each in shares for line in _wrapped(f"In the EOFs: {each}", {})),
         *_wrapped("; ".join([facts["settings"], *facts.get("choices", "").splitlines()]), {}),
-        *_wrapped("Memory: " + ". ".join(facts["memory"].splitlines()), {}),
+        *_wrapped("Memory: " + ". ".join(x.rstrip(".") for x in facts["memory"].splitlines()), {}),
         *(line for x in facts.get("gain", "").splitlines() for line in _wrapped(f"Gain, {x}", {})),
         ([], {}),
         ([short(cell, 34) for cell in header], {"fontweight": "bold"}),

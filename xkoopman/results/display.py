@@ -19,7 +19,7 @@ from xkoopman.results.responses import gain_units, in_cells, strongest_column
 from xkoopman.results.spectra import memory
 
 _LARGEST_DESCRIBED = 2000  # entries of the observable; larger moments take seconds to assemble
-_MOST_GAINS = 4
+_MOST_GAINS, _MOST_VARIABLES = 4, 10
 _REASONS = {
     "forecasts": "by cross-validated forecasts of many steps",
     "line": "to cover the strongest spectral line",
@@ -43,7 +43,9 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
     modes = ModeTable.of(fit, wait)
     bounded, table = modes.intervals is not None, modes.rows
     if wait or size <= _LARGEST_DESCRIBED:
-        facts["memory"] = _memory(memory(fit, 0.95 if bounded else None), training.clock)
+        facts["memory"] = _memory(memory(fit, 0.95 if bounded else None), fit)
+        if shares := _shares_in_the_eofs(fit):
+            facts["data"] += f"\nin the EOFs: {shares}"
         if cycle := modes.cycle_of_the_memory:
             facts["memory"] += (
                 f"\nThe cycle of {cycle} sets that time, whatever the rest remembers."
@@ -119,11 +121,14 @@ def _settings(training: Training, fit: Fit | None) -> list[str]:
     main = {"rank": fit.options.rank and fit.rank} if fit else {}
     main |= {"delays": window.delays, "eofs": None if eofs is None else len(eofs)}
     method = fit.options.method if fit else "robust"
+    remainder = "red" if (fit.red if fit else training.data.red) else "white"
+    # A script that passes the number of EOFs gets white noise, unless it asks for red.
     others = {
         "method": (method, "robust"),
         "whiten": (fit.options.whiten if fit else True, True),
         "center": (training.sums.center, True),
         "missing": ("bridge" if window.bridges else training.missing, "auto"),
+        "remainder": (remainder, "white"),
         "deseasonalize": (anomalies.argument, False),
         "detrend": (anomalies.detrend if anomalies.detrend > 1 else bool(anomalies.detrend), False),
         "seasonal": (window.harmonics, 0),
@@ -143,10 +148,29 @@ def _settings(training: Training, fit: Fit | None) -> list[str]:
     return [*texts, f"dual=xk.Dual({dual})"] if has_dual else texts
 
 
-def _memory(table: xr.Dataset, clock: Clock) -> str:
+def _shares_in_the_eofs(fit: Fit) -> str:
+    """Return the share of each of several variables that the EOFs hold, from the least on."""
+    data = fit.training.data
+    if data.preparation.eofs is None or len(data.grid.fields) == 1:
+        return ""
+    whole, outside = fit.variances_by_variable()
+    pairs = zip(data.grid.fields, whole, outside, strict=True)
+    shares = sorted((1 - rest / total, str(field.name)) for field, total, rest in pairs if total)
+    texts = [f"{name} {share:.0%}" for share, name in shares[:_MOST_VARIABLES]]
+    if rest := shares[_MOST_VARIABLES:]:
+        texts.append(f"{len(rest)} more from {rest[0][0]:.0%} up")
+    return ", ".join(texts)
+
+
+def _memory(table: xr.Dataset, fit: Fit) -> str:
+    clock, outside = fit.training.clock, 1 - fit.training.data.captured
     time, bounds = float(table.e_folding_time), table.get("e_folding_time_bounds", np.empty(0))
     unit = Unit.for_time(time, clock)
     noise = f"{float(table.noise_fraction):.0%} of the variance is noise"
+    if fit.red_fraction >= 0.005:
+        noise += f"\nAnother {fit.red_fraction:.0%} lies outside the EOFs, as red noise."
+    elif not fit.red and outside >= 0.005:
+        noise += f", with the {outside:.0%} outside the EOFs"
     if np.isinf(time):
         return f"does not fade; {noise}"
     if not np.isfinite([time, *bounds]).all():

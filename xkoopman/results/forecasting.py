@@ -19,10 +19,12 @@ from xkoopman.records.axis import Axis
 from xkoopman.records.record import is_lazy
 from xkoopman.results.driving import Drive
 from xkoopman.results.new_data import NewData
+from xkoopman.results.remainders import Remainders
 from xkoopman.results.rendering import AsValues, AsVariances, is_large, on_grid
 from xkoopman.statespace import passes, trajectories
 from xkoopman.statespace.gains import KalmanFilter
 from xkoopman.statespace.passes import Layout, Stretches, in_stretches
+from xkoopman.statespace.red_noise import RedNoise
 from xkoopman.statespace.trajectories import Origins
 
 
@@ -38,7 +40,8 @@ def hindcast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | 
         stretches = stretches._replace(rows=int(rows))
     shape = origins.width, fit.model.K.dtype
     starts = in_stretches(observed, data.forced, data.axis, origins, stretches, *shape)
-    arrays = _values(data, starts, steps, draws, from_each_row=True)
+    remainders = data.remainders(observed, RedNoise.after)
+    arrays = _values(data, starts, remainders, steps, draws, from_each_row=True)
     order = intake.dim, "lead", *draws.dims, ...
     variables = [
         intake.along_time(array, ("lead", *field.dims, *draws.dims)).transpose(*order)
@@ -53,7 +56,8 @@ def hindcast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | 
 def forecast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | None) -> Labelled:
     data = _with_forcing_to_come(NewData(fit, *fit.training.take(given)), forcing, steps)
     origin = _last_origin(data, with_errors=bool(draws.members))
-    return _after(data, _values(data.last(1), origin, steps, draws, False), steps, draws)
+    arrays = _values(data.last(1), origin, _last_remainders(data), steps, draws, False)
+    return _after(data, arrays, steps, draws)
 
 
 def spread(fit: Fit, given: Input, steps: int, forcing: Input | None) -> Labelled:
@@ -67,7 +71,7 @@ def spread(fit: Fit, given: Input, steps: int, forcing: Input | None) -> Labelle
     covariances = passes.trajectories(origin, end, trajectory, layout, lazy)
     rendering = AsVariances(fit.training.data.preparation, fit.outside, power=0.5)
     dtypes, kept = [np.dtype(float)] * len(grid.fields), (bool(data.intake.members), False, True)
-    arrays = on_grid(covariances, end, rendering, grid, dtypes, kept, lazy)
+    arrays = on_grid(covariances, end, rendering, grid, dtypes, kept, lazy, _last_remainders(data))
     return _after(data, arrays, steps, Draws())
 
 
@@ -105,6 +109,14 @@ def _last_origin(data: NewData, with_errors: bool) -> Values:
     return in_stretches(observed, recent.forced, recent.axis, work, stretches, origins.width, dtype)
 
 
+def _last_remainders(data: NewData) -> Remainders | None:
+    """Return what the end of the data tells of the part outside the EOFs."""
+    if not data.fit.red:
+        return None
+    recent = data.last(max(each.reach for each in data.fit.red))
+    return recent.remainders(recent.observed("skip"), RedNoise.after, recent.axis.length - 1)
+
+
 def _checked_origin(
     origins: Origins,
     stamp: Callable[[int], str],
@@ -133,7 +145,12 @@ def _checked_origin(
 
 
 def _values(
-    data: NewData, origins: Values, steps: int, draws: Draws, from_each_row: bool
+    data: NewData,
+    origins: Values,
+    remainders: Remainders | None,
+    steps: int,
+    draws: Draws,
+    from_each_row: bool,
 ) -> list[Values]:
     """Return each variable's forecasts as (any members, any rows, lead, *space, any paths)."""
     fit, intake, axis, paths = data.fit, data.intake, data.axis, draws.members or 1
@@ -157,10 +174,13 @@ def _values(
         trajectory = partial(trajectories.members, fit.model, draws.entropy, stream)
     forced = data.drive.forced if data.drive else None
     values = passes.trajectories(origins, axis, trajectory, layout, lazy, forced)
-    outside, seed = (fit.outside, draws.entropy) if draws.members else (None, 0)
+    seed = draws.entropy if draws.members else None
+    outside = fit.outside if draws.members or remainders else None
     rendering = AsValues(fit.training.data.preparation, fit.training.anomalies, outside, seed)
     kept = bool(intake.members or draws.members), from_each_row, True
-    arrays = on_grid(values, axis.later(), rendering, intake.grid, data.dtypes, kept, lazy)
+    arrays = on_grid(
+        values, axis.later(), rendering, intake.grid, data.dtypes, kept, lazy, remainders
+    )
     if not draws.members:
         return arrays
     arrays = [each.reshape((-1, paths, *each.shape[1:])) for each in arrays]

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import xarray as xr
 
+from xkoopman import thresholds
 from xkoopman.arguments import listed
-from xkoopman.arrays import Array, inverse_root
-from xkoopman.errors import DataError
+from xkoopman.arrays import Array, adjoint, inverse_root
+from xkoopman.errors import DataError, warn
 from xkoopman.fitting.fit import Fit
 from xkoopman.fitting.training import FittedGrid
 from xkoopman.inputs.dimensions import Labelled
@@ -79,6 +80,24 @@ def chosen(fit: Fit, modes: int | Sequence[int] | None) -> Array:
     return mask
 
 
+def warn_of_cancelling(fit: Fit, mask: Array) -> None:
+    """Warn if the part of some modes varies more than the record, as others cancel it."""
+    if mask.all():
+        return
+    patterns, left = fit.modes.right[: len(fit.mean)], fit.modes.left
+    amplitudes = left @ fit.estimate.moments.covariance(fit.training.window.now)[0] @ adjoint(left)
+    # These are the covariances of each mode's part with the chosen part, summed over the features.
+    shared = (amplitudes * (adjoint(patterns) @ patterns).conj())[:, mask].sum(axis=1).real
+    ratio = shared[mask].sum() / np.trace(fit.covariance).real * fit.training.data.captured
+    if ratio > thresholds.CANCELLING_PART:
+        cancelling = np.where(mask, np.inf, shared).argmin()
+        warn(
+            f"The part of modes {np.flatnonzero(mask).tolist()} has {ratio:.1f} times the record's "
+            f"variance, as other modes cancel it, mode {cancelling} above all. So it means little "
+            "on its own. Select those too, or fit with a lower rank."
+        )
+
+
 def distinct_modes(fit: Fit, modes: int | Sequence[int] | None = None) -> list[int]:
     """Return the numbers of `modes`, with one for each conjugate pair of real data."""
     repeated = fit.training.has_pairs & (fit.modes.eigenvalues.imag < 0)
@@ -94,7 +113,7 @@ def variance_shares(fit: Fit) -> Array:
     shares = fractions * (1 + (fit.training.has_pairs & (fit.modes.eigenvalues.imag != 0)))
     if fit.training.window.now.size > _LARGEST_WITH_NOISE:
         return np.asarray(shares)
-    signal = 1 - fit.noise_fraction
+    signal = 1 - fit.noise_fraction - fit.red_fraction
     return np.asarray(shares * (signal / fractions.sum() if fractions.sum() > signal else 1))
 
 

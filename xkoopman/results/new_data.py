@@ -19,7 +19,7 @@ from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record
 from xkoopman.records.regions import regular
 from xkoopman.results.driving import Drive
-from xkoopman.results.modes import mode_coords
+from xkoopman.results.remainders import Estimator, Remainders
 from xkoopman.results.rendering import AsValues, on_grid
 
 
@@ -73,6 +73,20 @@ class NewData:
         record, usual = self._record()
         return observe(record, self.axis, self.fit.training.data.preparation, missing, usual)
 
+    def remainders(
+        self, observed: Values, estimator: Estimator, first: int = 0
+    ) -> Remainders | None:
+        """Return what lies outside the EOFs, for a result from the `first` row on, if it is red."""
+        if not (self.fit.red and self.fit.outside):
+            return None
+        model = self.fit.training.data.preparation, self.fit.outside
+        return Remainders(self._record()[0], observed, self.axis, *model, estimator, first)
+
+    def components(self) -> Values:
+        """Return the prepared series, by least squares where only some cells are present."""
+        record, usual = self._record()
+        return prepare(record, self.axis, self.fit.training.data.preparation, "pairwise", usual)
+
     @property
     def dtypes(self) -> list[np.dtype]:
         """The types of its results. In a complex model, a Dataset's real variables stay real."""
@@ -80,15 +94,26 @@ class NewData:
         fitted = self.fit.training.dtype
         return dtypes if double(*dtypes) == fitted else [fitted] * len(dtypes)
 
-    def like(self, series: Values, as_errors: bool = False) -> Labelled:
+    def like(
+        self, series: Values, remainders: Remainders | None = None, as_errors: bool = False
+    ) -> Labelled:
         """Return a prepared (member, row, feature) series in the data's own units and labels.
 
         With `as_errors`, return the data less that.
         """
         intake, training = self.intake, self.fit.training
-        rendering = AsValues(training.data.preparation, training.anomalies)
+        outside = remainders.outside if remainders else None
+        rendering = AsValues(training.data.preparation, training.anomalies, outside)
         kept = bool(intake.members), True, False
-        arrays = on_grid(series[:, :, None], self.axis, rendering, intake.grid, self.dtypes, kept)
+        arrays = on_grid(
+            series[:, :, None],
+            self.axis,
+            rendering,
+            intake.grid,
+            self.dtypes,
+            kept,
+            remainders=remainders,
+        )
         pairs = zip(arrays, intake.grid.fields, strict=True)
         variables = intake.ordered_alike([intake.along_time(x, field.dims) for x, field in pairs])
         if as_errors:
@@ -96,12 +121,14 @@ class NewData:
         dims = {dim for variable in variables for dim in variable.dims}
         return intake.grid.label(variables, coords_along(intake.data, dims))
 
-    def as_eigenfunctions(self, amplitudes: Values) -> xr.DataArray:
-        """Return (member, row, mode) amplitudes with the data's labels."""
-        intake = self.intake
-        dimensions.refuse_reserved(intake.coords(timed=True), "mode")
-        coords = intake.coords(timed=True).assign_coords(mode_coords(self.fit).coords)
-        variable = intake.along_time(amplitudes, ["mode"]).transpose(intake.dim, ..., "mode")
+    def as_series(
+        self, values: Values, labels: xr.Dataset, name: str, long_name: str
+    ) -> xr.DataArray:
+        """Return (member, row, value) series with the data's labels, and `labels` for the last."""
+        intake, (dim,) = self.intake, map(str, labels.dims)
+        dimensions.refuse_reserved(intake.coords(timed=True), dim)
+        coords = intake.coords(timed=True).assign_coords(labels.coords)
+        variable = intake.along_time(values, [dim]).transpose(intake.dim, ..., dim)
         variable.data = regular(variable.data)
-        attrs = {"long_name": "Koopman eigenfunction", "units": "1"}
-        return xr.DataArray(variable, coords.coords, name="eigenfunction", attrs=attrs)
+        attrs = {"long_name": long_name, "units": "1"}
+        return xr.DataArray(variable, coords.coords, name=name, attrs=attrs)

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xkoopman.arrays import Array
+from xkoopman.arrays import NULL_VARIANCE, Array
 from xkoopman.execution.plan import Call, Shared, Values, quietly
 from xkoopman.execution.resources import single_threaded_blas
 from xkoopman.execution.runner import assemble
@@ -18,7 +18,9 @@ from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis, Design
 from xkoopman.records.record import Record, Region, RegionValues
 from xkoopman.records.regions import even_cuts, regular_cuts, sizes_of
+from xkoopman.results.remainders import Remainders, Stretch
 from xkoopman.statespace import passes
+from xkoopman.statespace.red_noise import Outside
 from xkoopman.statespace.system import normal
 
 _LARGE_RESULT = 2**24
@@ -29,50 +31,90 @@ def is_large(*sizes: int) -> bool:
     return math.prod(sizes) > _LARGE_RESULT
 
 
+class Piece(NamedTuple):
+    """What is asked for of one chunk."""
+
+    series: Array  # (path, row, lead, value)
+    times: Array  # (row, lead)
+    leads: Array  # their numbers, from 0
+    columns: slice | Array
+    chunk: tuple[int, ...]  # its variable, path, row and lead
+    lead_cuts: Sequence[slice]
+    # These are the mean of each (path, row, 1, cell) remainder at the first lead, if the data
+    # gives one, and the share of its variance that this leaves.
+    remainder: Array | None = None
+    unknown: Array | float = 1.0
+
+
 @dataclass(frozen=True)
 class AsValues:
-    """Renders values: with the baseline, and with white noise for any variance `outside`."""
+    """Renders values with their baseline and remainder, which is drawn if there is a `seed`."""
 
     preparation: Preparation
     describe: Callable[[Array], Design]
-    outside: Array | None = None  # each column's variance outside the EOFs
-    seed: int = 0
+    outside: Outside | None = None
+    seed: int | None = None
 
     @property
     def is_random(self) -> bool:
-        return self.outside is not None
+        return self.outside is not None and self.seed is not None
 
-    def __call__(
-        self, series: Array, times: Array, columns: slice | Array, index: tuple[int, ...]
-    ) -> Array:
-        is_real = np.isrealobj(self.preparation.baseline)
-        values = self.preparation.patterns(series.real if is_real else series, columns)
-        baseline = self.preparation.columns(columns).expected(self.describe(times.ravel()))
-        values += baseline.reshape(*times.shape, -1) if len(baseline) > 1 else baseline
-        if self.outside is not None:
-            noise = normal(np.random.default_rng([self.seed, 1, *index]), values.shape, is_real)
-            noise *= np.sqrt(self.outside[columns])
+    def __call__(self, piece: Piece) -> Array:
+        is_real, columns = np.isrealobj(self.preparation.baseline), piece.columns
+        values = self.preparation.patterns(piece.series.real if is_real else piece.series, columns)
+        baseline = self.preparation.columns(columns).expected(self.describe(piece.times.ravel()))
+        values += baseline.reshape(*piece.times.shape, -1) if len(baseline) > 1 else baseline
+        if self.outside and piece.remainder is not None:
+            fading = self.outside.red[piece.chunk[0]].persistence ** piece.leads
+            for lead in np.flatnonzero(fading > NULL_VARIANCE):
+                values[:, :, lead] += fading[lead] * piece.remainder[:, :, 0]
+        if self.outside and self.seed is not None:
+            noise = _noise(self.outside, self.seed, piece, values.shape, is_real)
+            noise *= np.sqrt(self.outside.variance[columns])
             values += noise
         return values
 
 
+def _noise(
+    outside: Outside, seed: int, piece: Piece, shape: tuple[int, ...], is_real: bool
+) -> Array:
+    """Return random remainders of unit variance, less what the data tells of them."""
+    if not outside.red:
+        return normal(np.random.default_rng([seed, 1, *piece.chunk]), shape, is_real)
+
+    def draw(stream: int, cut: int, leads: int) -> Array:
+        random = np.random.default_rng([seed, 2 + stream, *piece.chunk[:-1], cut])
+        return normal(random, (*shape[:2], leads, shape[3]), is_real)
+
+    return outside.red[piece.chunk[0]].paths(draw, piece.lead_cuts, piece.chunk[-1], piece.unknown)
+
+
 @dataclass(frozen=True)
 class AsVariances:
-    """Renders variances, or a `power` of them, from covariances and what lies `outside`."""
+    """Renders a `power` of variances from covariances: at leads, or at a spectrum's `angles`."""
 
     preparation: Preparation
-    outside: Array | None
+    outside: Outside | None
     factor: float = 1.0
     power: float = 1.0
+    angles: Array | None = None
     is_random = False
 
-    def __call__(
-        self, series: Array, times: Array, columns: slice | Array, index: tuple[int, ...]
-    ) -> Array:
-        covariances = series.reshape(*series.shape[:3], -1, self.preparation.features)
-        variances = np.maximum(self.preparation.variances(covariances, columns), 0)
-        variances += 0 if self.outside is None else self.outside[columns]
+    def __call__(self, piece: Piece) -> Array:
+        covariances = piece.series.reshape(*piece.series.shape[:3], -1, self.preparation.features)
+        variances = np.maximum(self.preparation.variances(covariances, piece.columns), 0)
+        if self.outside:
+            variances += self.outside.variance[piece.columns] * self._shares(self.outside, piece)
         return np.asarray((self.factor * variances) ** self.power)
+
+    def _shares(self, outside: Outside, piece: Piece) -> Array | float:
+        """Return the factor on the remainder's variance, at each lead or angle."""
+        if not outside.red:
+            return 1.0
+        red, leads = outside.red[piece.chunk[0]], piece.leads[:, None]
+        if self.angles is not None:
+            return red.density(self.angles[leads])
+        return np.asarray(1 - red.persistence ** (2 * leads) * (1 - piece.unknown))
 
 
 def on_grid(
@@ -83,6 +125,7 @@ def on_grid(
     dtypes: Sequence[DTypeLike],
     kept: tuple[bool, bool, bool],
     lazy: bool = False,
+    remainders: Remainders | None = None,
 ) -> list[Values]:
     """Return each variable as (path, row, lead, *space). `axis` has the times of the first lead.
 
@@ -91,22 +134,30 @@ def on_grid(
     """
     record, shared = Record((series,)), Shared(rendering)
     length, width = series.shape[2:]
+    paths_of_a_member = record.members // (remainders.record.members if remainders else 1)
     # What a seed draws depends on the cuts, so random values keep even ones.
     cuts, arrays = even_cuts if rendering.is_random else regular_cuts, []
-    for variable, (columns, dtype) in enumerate(zip(grid.cuts, dtypes, strict=True)):
-        space = grid.fields[variable].shape
-        room = passes.CHUNK_VALUES // max(math.prod(space), width)
+    for variable, (field, dtype) in enumerate(zip(grid.fields, dtypes, strict=True)):
+        tiled = remainders.sides(variable) if remainders and not rendering.is_random else None
+        sides = tiled or [[slice(0, size)] for size in field.shape]
+        room = passes.CHUNK_VALUES // max(math.prod(max(sizes_of(x)) for x in sides), width)
         leads = cuts(length, room)
         room //= max(sizes_of(leads))
         rows = cuts(record.length, room)
         paths = cuts(record.members, room // max(sizes_of(rows)))
-        steps = {}
-        for i, j, k in np.ndindex(len(paths), len(rows), len(leads)):
+        steps, lead_cuts = {}, Shared(leads)
+        for i, j, k, *tile in np.ndindex(len(paths), len(rows), len(leads), *map(len, sides)):
             read = record.read(Region(paths[i], rows[j], (), 0, (leads[k], slice(0, width))))
-            place = axis.rows(rows[j]), leads[k], columns, (variable, i, j, k)
-            index = *compress((i, j, k), kept), *(0 for _ in space)
-            steps[index] = Call(_Chunk, shared, read, *place, space, dtype, kept)
-        chunks = [*map(sizes_of, compress((paths, rows, leads), kept)), *([size] for size in space)]
+            box = tuple(side[at] for side, at in zip(sides, tile, strict=True))
+            members = np.arange(paths[i].start, paths[i].stop) // paths_of_a_member
+            region = Region(slice(members[0], members[-1] + 1), rows[j], (), variable, box)
+            data = (members, remainders.around(region, rows, j)) if remainders else (None, None)
+            place = axis.rows(rows[j]), lead_cuts, grid.cuts[variable], (variable, i, j, k)
+            index = *compress((i, j, k), kept), *tile
+            steps[index] = Call(
+                _Chunk, shared, read, *place, field.shape, region, dtype, kept, *data
+            )
+        chunks = [*map(sizes_of, compress((paths, rows, leads), kept)), *map(sizes_of, sides)]
         arrays.append(assemble(steps, chunks, dtype, lazy, deferred=True))
     return arrays
 
@@ -118,39 +169,54 @@ class _Chunk:
     rendering: AsValues | AsVariances
     series: RegionValues
     axis: Axis
-    leads: slice
-    columns: slice
+    lead_cuts: Sequence[slice]
+    columns: slice  # of the whole variable
     index: tuple[int, ...]
-    space: tuple[int, ...]
+    space: tuple[int, ...]  # of the whole variable
+    region: Region
     dtype: DTypeLike
     kept: tuple[bool, bool, bool]
+    members: Array | None  # the data's member that each path starts from
+    stretch: Stretch | None
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
-        leads = np.arange(self.leads.start, self.leads.stop)
-        shape = *self.series.values.shape[:2], len(leads), *self.space
+        cut = self.lead_cuts[self.index[-1]]
+        shape = *self.series.values.shape[:2], *sizes_of([cut, *self.region.box])
         # Random numbers are drawn for a whole chunk, so that a selection does not change them.
         whole = self.rendering.is_random or any(each is None for each in key)
         given, present = iter(() if whole else key), (*self.kept, *[True] * len(self.space))
         sides = [next(given, slice(None)) if each else slice(None) for each in present]
-        paths, rows, some, *box = (
-            np.atleast_1d(np.arange(n)[x]) for n, x in zip(shape, sides, strict=True)
-        )
-        series = self.series.values.reshape(*shape[:3], -1)
-        if not all(isinstance(side, slice) and side == slice(None) for side in sides[:3]):
-            series = series[np.ix_(paths, rows, some)]
-        times = self.axis.positions(rows)[:, None] + self.axis.step * leads[some]
-        columns: slice | Array = self.columns
-        if not all(np.array_equal(x, np.arange(n)) for x, n in zip(box, self.space, strict=True)):
-            columns = self.columns.start + np.ravel_multi_index(np.ix_(*box), self.space).ravel()
-        sizes = *series.shape[:3], *map(len, box)
+        taken = [np.atleast_1d(np.arange(n)[x]) for n, x in zip(shape, sides, strict=True)]
+        sizes = tuple(map(len, taken))
         if not math.prod(sizes):
             values = np.empty(sizes, self.dtype)
         else:
             with single_threaded_blas():
-                values = quietly(self.rendering, series, times, columns, self.index).reshape(sizes)
+                values = quietly(self.rendering, quietly(self._piece, shape, taken)).reshape(sizes)
         values = values.reshape(tuple(compress(sizes, present)))
         values = values if np.dtype(self.dtype).kind == "c" else values.real
         return np.asarray(values[key if whole else tuple(map(_all_of, key))])
+
+    def _piece(self, shape: tuple[int, ...], taken: list[Array]) -> Piece:
+        """Return the piece with these indices along each axis of the chunk's `shape`."""
+        (paths, rows, leads, *box), series = taken, self.series.values.reshape(*shape[:3], -1)
+        is_whole = [np.array_equal(x, np.arange(n)) for x, n in zip(taken, shape, strict=True)]
+        if not all(is_whole[:3]):
+            series = series[np.ix_(paths, rows, leads)]
+        leads = leads + self.lead_cuts[self.index[-1]].start
+        times = self.axis.positions(rows)[:, None] + self.axis.step * leads
+        cells: slice | Array = slice(None)
+        columns: slice | Array = self.columns
+        if not all(is_whole[3:]) or shape[3:] != self.space:
+            cells = np.ravel_multi_index(np.ix_(*box), shape[3:]).ravel()
+            places = (each + side.start for each, side in zip(box, self.region.box, strict=True))
+            columns = self.columns.start + np.ravel_multi_index(np.ix_(*places), self.space).ravel()
+        piece = Piece(series, times, leads, columns, self.index, self.lead_cuts)
+        if self.stretch is None or self.members is None:
+            return piece
+        where = self.members[paths], rows + self.region.rows.start, cells, columns
+        mean, variance = self.stretch.estimated(self.index[0], *where)
+        return piece._replace(remainder=mean[:, :, None], unknown=variance[:, :, None])
 
 
 def _all_of(index: Any) -> Any:

@@ -11,11 +11,12 @@ from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.options import Input
 from xkoopman.records.axis import Axis
-from xkoopman.results.modes import chosen, phases
+from xkoopman.results.modes import chosen, mode_coords, phases, warn_of_cancelling
 from xkoopman.results.new_data import NewData
 from xkoopman.statespace.filters import WindowFilter
 from xkoopman.statespace.gains import KalmanFilter
 from xkoopman.statespace.passes import Stretches, in_stretches
+from xkoopman.statespace.red_noise import RedNoise
 from xkoopman.statespace.signal import AmplitudeMaps, Smoother, missing_noise, predictions
 
 ModeNumbers = int | Sequence[int] | None
@@ -46,6 +47,7 @@ def _of_windows(taps: WindowFilter, series: Array, _: Array, axis: Axis, wanted:
 def _part_of_modes(data: NewData, amplitudes: Values, mask: Array) -> Labelled:
     """Return the part of the data in the modes of a `mask`, from their unforced amplitudes."""
     fit = data.fit
+    warn_of_cancelling(fit, mask)
     series = amplitudes @ (fit.modes.right[: len(fit.mean)] * mask).T + fit.mean
     forced = data.drive.series(data.axis.positions(), mask) if data.drive else None
     return data.like(series if forced is None else series + forced)
@@ -56,8 +58,10 @@ def smooth(
 ) -> Labelled:
     fit = fit.for_smoothing if modes is None else fit
     mask, data = chosen(fit, modes), NewData.of(fit, given, forcing, causal)
-    result = smoothed(data, data.observed("skip"), causal, of_modes=modes is not None)
-    return data.like(result) if modes is None else _part_of_modes(data, result, mask)
+    result = smoothed(data, observed := data.observed("skip"), causal, of_modes=modes is not None)
+    if modes is not None:
+        return _part_of_modes(data, result, mask)
+    return data.like(result, data.remainders(observed, partial(RedNoise.smoothed, causal=causal)))
 
 
 def reconstruct(fit: Fit, given: Input, modes: ModeNumbers, forcing: Input | None) -> Labelled:
@@ -70,7 +74,9 @@ def eigenfunctions(fit: Fit, given: Input, causal: bool, forcing: Input | None) 
     amplitudes = smoothed(data, data.observed("skip"), True, True) if causal else _projected(data)
     if data.drive:
         amplitudes = amplitudes + data.drive.amplitudes(data.axis.positions())
-    return data.as_eigenfunctions(amplitudes / phases(fit))
+    return data.as_series(
+        amplitudes / phases(fit), mode_coords(fit), "eigenfunction", "Koopman eigenfunction"
+    )
 
 
 def innovations(fit: Fit, given: Input, forcing: Input | None) -> Labelled:
@@ -80,6 +86,6 @@ def innovations(fit: Fit, given: Input, forcing: Input | None) -> Labelled:
         partial(predictions, kalman),
         Stretches.of_filter(kalman, fit.training.cells, True),
     )
-    shape = len(fit.mean), fit.model.K.dtype
-    predicted = in_stretches(data.observed("skip"), data.forced, data.axis, work, stretches, *shape)
-    return data.like(predicted, as_errors=True)
+    shape, observed = (len(fit.mean), fit.model.K.dtype), data.observed("skip")
+    predicted = in_stretches(observed, data.forced, data.axis, work, stretches, *shape)
+    return data.like(predicted, data.remainders(observed, RedNoise.before), as_errors=True)

@@ -21,7 +21,7 @@ from xkoopman.inputs.tables import labelled, spectrum_table
 from xkoopman.inputs.time.seasons import mid_months
 from xkoopman.statespace.modes import persists, rates_and_times
 
-_WIDEST_MEMORY = np.log(1000)  # Bounds that lie further off than this factor say nothing.
+_WIDEST_MEMORY = np.log(100)  # Bounds that lie further off than this factor say nothing.
 _TOO_SHORT = "The record is too short for them."
 
 
@@ -40,7 +40,7 @@ def memory(fit: Fit, level: float | None) -> xr.Dataset:
     """Return the signal's e-folding time, its bounds at any `level`, and the share of noise."""
     steps, clock = float(fit.memory.steps[0]), fit.training.clock
     time = {"long_name": "e-folding time of the signal's autocorrelation", "units": clock.units}
-    share = {"long_name": "fraction of variance that is noise or outside the EOFs", "units": "1"}
+    share = {"long_name": "fraction of variance that is white noise", "units": "1"}
     table = xr.Dataset({"e_folding_time": ((), steps * clock.time_step, time)})
     if level is not None:
         width, bounds = fit.error_bars.of_memory(steps, confidence(level)), [0.0, np.inf]

@@ -89,7 +89,9 @@ def power_spectrum(fit: Fit, frequencies: ArrayLike | None) -> Labelled:
     grid, clock = leaving_room(training.data.grid, "frequency"), training.clock
     chosen, densities = spectral_densities(fit, frequencies)
     factor = density_factor(fit)
-    rendering = AsVariances(training.data.preparation, fit.outside, factor)
+    rendering = AsVariances(
+        training.data.preparation, fit.outside, factor, angles=2 * np.pi * clock.time_step * chosen
+    )
     series, dtypes = densities.reshape(1, 1, len(chosen), -1), [np.dtype(float)] * len(grid.fields)
     lazy = is_large(training.cells, len(chosen))
     arrays = on_grid(series, single_row(0, 1), rendering, grid, dtypes, (False, False, True), lazy)

@@ -80,7 +80,9 @@ class AmplitudeMaps(NamedTuple):
         overlaps = (patterns.conj() * misfit).sum(axis=0)
         lagged_error += np.diag(overlaps * reciprocal(column_squares(patterns)))
         sizes = np.sqrt(np.maximum(diagonal(mode_noise), 0))
-        sharing = sizes[:, None] * np.linalg.pinv(patterns * sizes, thresholds.DISTINCT_PATTERNS)
+        largest = max(float(np.linalg.norm(patterns * sizes, 2)), thresholds.LARGEST_DISTINCT_GAIN)
+        least_share = thresholds.DISTINCT_PATTERNS * thresholds.LARGEST_DISTINCT_GAIN / largest
+        sharing = sizes[:, None] * np.linalg.pinv(patterns * sizes, least_share)
         # Every process with this spectrum has E below the inverse of the information (Faurre's
         # bound). Modes that are too alike to be independent break it, and would cancel wildly.
         to_state, scale = system.eigenvectors, root(kalman.information(kalman_filter))

@@ -26,6 +26,7 @@ from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.preprocessing.shares import Shares
 from xkoopman.results.modes import labelled_modes
 from xkoopman.statespace.modes import Modes
+from xkoopman.statespace.red_noise import RedNoise
 from xkoopman.storage import coordinates
 from xkoopman.storage.archive import (
     Entry,
@@ -120,6 +121,8 @@ def _settings(fit: Fit) -> Entry:
         settings["harmonics"] = training.anomalies.harmonics
     if (eofs := training.data.preparation.eofs) is not None:
         settings["eofs"] = len(eofs)
+    if fit.red:
+        settings["remainder"] = "red"
     flags = {"whiten": options.whiten, "center": training.sums.center}
     flags |= _pick(training.anomalies, "deseasonalize detrend")
     settings |= {name: int(value) for name, value in flags.items()}
@@ -208,7 +211,11 @@ def _write_part(writer: Writer, scope: str, part: FittedGrid) -> Entry:
     grid = part.grid
     fields = [_pick(field, "name dims shape attrs ranges extent") for field in grid.fields]
     own = {"fields": fields, "coords": coordinates.write(writer, scope, grid.coords)}
-    eofs = {"has_eofs": part.preparation.eofs is not None, "captured": part.captured}
+    eofs: Entry = {"has_eofs": part.preparation.eofs is not None, "captured": part.captured}
+    eofs |= {
+        "eof_variances": part.eof_variances,
+        "red": [_pick(x, "persistence white_share") for x in part.red],
+    }
     return own | _pick(grid, "is_dataset attrs left_out") | eofs
 
 
@@ -218,7 +225,9 @@ def _read_part(reader: Reader, scope: str, entry: Entry) -> FittedGrid:
     grid = Grid(fields, coords, entry["is_dataset"], entry["attrs"], entry.get("left_out", {}))
     arrays = {name: reader[key] for name in _PREPARATION if (key := f"{scope}_{name}") in reader}
     arrays |= {name: arrays.get(name, arrays["kept"]).astype(bool) for name in ("kept", "active")}
-    return FittedGrid(grid, Preparation(**arrays), entry["captured"])
+    reduction = entry["captured"], entry.get("eof_variances", ())
+    red = tuple(RedNoise(**each) for each in entry.get("red", ()))
+    return FittedGrid(grid, Preparation(**arrays), *reduction, red)
 
 
 def _write_patterns(writer: Writer, fit: Fit) -> None:

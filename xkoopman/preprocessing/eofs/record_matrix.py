@@ -20,14 +20,24 @@ from xkoopman.records.regions import wide_regions
 class _Patches(NamedTuple):
     images: dict[tuple[int, int], Array]  # by corner
     backs: dict[tuple[int, ...], Array]  # by tile
+    samples: dict[tuple[int, int], Array]  # by corner
 
 
 class RecordMatrix:
     """Its rows run over members and then, faster, over time. Those not `usable` are zero."""
 
     def __init__(
-        self, record: Record, axis: Axis, preparation: Preparation, usable: Array, runner: Runner
+        self,
+        record: Record,
+        axis: Axis,
+        preparation: Preparation,
+        usable: Array,
+        runner: Runner,
+        sampled: Array | None = None,
     ) -> None:
+        """The first read that has a product also keeps the values of any `sampled` columns."""
+        self.sample: Array | None = None
+        self._sampled = sampled
         self.record, self.usable, self.regions = record, usable, wide_regions(record)
         self._axis, self._runner, self._scale = axis, runner, preparation.scale[:, None]
         self._shared = Shared(replace(preparation, eofs=None))
@@ -61,7 +71,9 @@ class RecordMatrix:
 
     def _patches(self, parts: list[Call[_Patches]]) -> tuple[Array, Array]:
         """The image and the product with A*. One that was not asked for is empty."""
-        images, backs = self._run(Fold(_add_patches, parts, WIDE_FOLD))
+        images, backs, samples = self._run(Fold(_add_patches, parts, WIDE_FOLD))
+        if samples:
+            self.sample, self._sampled = from_patches(samples, self.record), None
         width = next(iter(backs.values())).shape[1] if backs else 0
         back = np.empty((self.record.features, width), double(self._dtype))
         for region in {each.tile: each for each in self.regions if backs}.values():
@@ -77,12 +89,18 @@ class RecordMatrix:
         operand = self.operand(*bundles)
         if self.spans_features:
             whole = Shared(operand)
-            parts = [Call(_forth, self.part(each), whole, back, each) for each in self.regions]
+            parts = [
+                Call(_forth, self.part(each), whole, back, each, self._sampled)
+                for each in self.regions
+            ]
             return self._patches(parts)
         tiles = {each.tile: each for each in self.regions}
         own = {key: Shared(operand.part(self.record.columns(each))) for key, each in tiles.items()}
         del operand
-        parts = [Call(_forth, self.part(each), own[each.tile], 0, each) for each in self.regions]
+        parts = [
+            Call(_forth, self.part(each), own[each.tile], 0, each, self._sampled)
+            for each in self.regions
+        ]
         return self._patches(parts)
 
     def adjoint_times(self, series: Array) -> tuple[Array, Array]:
@@ -110,33 +128,41 @@ class RecordMatrix:
     def decomposed(self, count: int) -> tuple[Array, Array]:
         """(column, eof) and their components, from one task that holds the whole record."""
         whole = Region(slice(0, self.record.members), slice(0, self.record.length))
-        return self._run(Fold(_only, [Call(_decompose, self.part(whole), count)]))
+        step = Call(_decompose, self.part(whole), count, self._sampled)
+        eofs, components, self.sample = self._run(Fold(_only, [step]))
+        return eofs, components
 
 
-def _forth(matrix: RegionMatrix, directions: Operand, back: int, region: Region) -> _Patches:
+def _forth(
+    matrix: RegionMatrix, directions: Operand, back: int, region: Region, sampled: Array | None
+) -> _Patches:
     image = matrix.times(directions)
+    samples = {} if sampled is None else {region.corner: matrix.values_of(sampled)}
     if not back:
-        return _Patches({region.corner: image}, {})
+        return _Patches({region.corner: image}, {}, samples)
     series = Operand.of(image[..., -back:], matrix.dtype, directions.size[-back:] * matrix.spread)
-    return _Patches({region.corner: image}, {region.tile: matrix.adjoint_times(series)})
+    return _Patches({region.corner: image}, {region.tile: matrix.adjoint_times(series)}, samples)
 
 
 def _back(matrix: RegionMatrix, series: Operand, forth: bool, region: Region) -> _Patches:
     back = matrix.adjoint_times(series.part(region.members, region.rows))
     if not forth:
-        return _Patches({}, {region.tile: back})
+        return _Patches({}, {region.tile: back}, {})
     image = matrix.times(Operand.of(back * matrix.scale[:, None] ** 2, matrix.dtype))
-    return _Patches({region.corner: image}, {region.tile: back})
+    return _Patches({region.corner: image}, {region.tile: back}, {})
 
 
 def _add_patches(parts: list[_Patches]) -> _Patches:
-    images, backs = zip(*parts, strict=True)
-    return _Patches(merge_by_key(images, total), merge_by_key(backs, total))
+    images, backs, samples = (merge_by_key(each, total) for each in zip(*parts, strict=True))
+    return _Patches(images, backs, samples)
 
 
-def _decompose(matrix: RegionMatrix, count: int) -> tuple[Array, Array]:
+def _decompose(
+    matrix: RegionMatrix, count: int, sampled: Array | None
+) -> tuple[Array, Array, Array | None]:
     eofs, components = subspace.from_rows(matrix.matrix(), count)
-    return eofs, components.reshape(*matrix.region.values.shape[:2], -1)
+    sample = None if sampled is None else matrix.values_of(sampled)
+    return eofs, components.reshape(*matrix.region.values.shape[:2], -1), sample
 
 
 def _only(parts: list[Result]) -> Result:

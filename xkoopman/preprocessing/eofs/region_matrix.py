@@ -50,6 +50,12 @@ class RegionMatrix:
         design = self.axis.rows(rows).design()
         return self._flat(self._own.scaled(self.region.values[:, rows], design)[0], rows)
 
+    def values_of(self, columns: Array) -> Array:
+        """Return the raw (member, row, column) values of some columns; 0 in other regions'."""
+        own = np.arange(len(self.preparation.kept))[self.columns]
+        places = np.searchsorted(own, columns).clip(max=len(own) - 1)
+        return np.where(own[places] == columns, self.region.values[..., places], 0)
+
     def covariance(self) -> Array:
         """The matrix's adjoint times itself."""
         members, length, columns = self.region.values.shape

@@ -1,0 +1,120 @@
+"""What a record leaves outside the EOFs, for those cells of a result that are asked for.
+
+A chunk of a result holds the data's values as they were read, and works on its selection alone.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xkoopman.arrays import Array
+from xkoopman.execution.plan import Call, Shared, Values, ignore
+from xkoopman.preprocessing.preparation import Preparation
+from xkoopman.records.axis import Axis
+from xkoopman.records.record import Record, Region, RegionValues, is_lazy
+from xkoopman.records.regions import wide_regions
+from xkoopman.statespace.red_noise import Outside, RedNoise
+
+# It is a method of `RedNoise`, which gives a mean and a variance for some rows of a stretch.
+Estimator = Callable[[RedNoise, Array, Array, Array], tuple[Array, Array]]
+
+
+class Stretch(NamedTuple):
+    """Some rows of the data in one box of a variable, with their principal components."""
+
+    values: RegionValues
+    observed: RegionValues
+    axis: Axis
+    corner: tuple[int, int]  # its first member and row, as a result counts them
+    preparation: Preparation
+    outside: Outside
+    estimator: Estimator
+
+    def estimated(
+        self,
+        variable: int,
+        members: Array,
+        rows: Array,
+        cells: slice | Array,
+        columns: slice | Array,
+    ) -> tuple[Array, Array]:
+        """Return the (member, row, cell) mean and variance, for `cells` of the box.
+
+        They are these `columns` of the grid. The whole halo is needed only beside a hole.
+        """
+        red, rows = self.outside.red[variable], rows - self.corner[1]
+        for halo in 1, red.reach:
+            near = slice(max(rows.min() - halo, 0), rows.max() + halo + 1)
+            remainders = self._remainders(near, cells, columns)
+            if not np.isnan(remainders).any():
+                break
+        axis = self.axis.rows(near)
+        estimates = self.estimator(red, remainders, axis.positions() / axis.step, rows - near.start)
+        mean, variance = (each[members - self.corner[0]] for each in estimates)
+        return mean, variance
+
+    def _remainders(self, rows: slice, cells: slice | Array, columns: slice | Array) -> Array:
+        inside = self.preparation.patterns(self.observed.values["values"][:, rows, 0], columns)
+        inside += self.preparation.columns(columns).expected(self.axis.rows(rows).design())
+        remainders = np.subtract(self.values.values[:, rows][..., cells], inside, out=inside)
+        remainders[..., self.outside.variance[columns] == 0] = 0
+        return np.asarray(remainders)
+
+
+@dataclass(frozen=True)
+class Remainders:
+    """Gives the step that reads a `Stretch` for each chunk of a result."""
+
+    record: Record
+    observed: Values  # what `series.observe` gave
+    axis: Axis
+    preparation: Preparation
+    outside: Outside
+    estimator: Estimator
+    first: int = 0  # the row at which the result starts
+    _steps: dict[tuple[int, ...], Shared[Stretch]] = field(default_factory=dict)
+
+    @cached_property
+    def _tiles(self) -> list[Region]:
+        return [region for region in wide_regions(self.record) if region.is_tile]
+
+    @cached_property
+    def _constants(self) -> tuple[Shared[Preparation], Shared[Outside]]:
+        return Shared(self.preparation), Shared(self.outside)
+
+    def sides(self, variable: int) -> list[list[slice]] | None:
+        """Return the cuts of a variable's space, if the data's chunks are tiles."""
+        boxes = [tile.box for tile in self._tiles if tile.variable == variable]
+        sides = ({(cut.start, cut.stop) for cut in side} for side in zip(*boxes, strict=True))
+        return [[slice(*cut) for cut in sorted(side)] for side in sides] if boxes else None
+
+    def around(self, region: Region, cuts: Sequence[slice], at: int) -> Shared[Stretch]:
+        """Return the step for one of the result's `cuts` of rows, in the box of a `region`.
+
+        Neighbouring cuts share a stretch about as long as the data's chunks.
+        """
+        assert region.variable is not None
+        array, reach = self.record.arrays[region.variable], self.outside.red[region.variable].reach
+        length = max(*array.chunks[1], 4 * reach) if is_lazy(array) else 4 * reach
+        together = -(-length // (cuts[0].stop - cuts[0].start))
+        group = cuts[at - at % together :][:together]
+        key = region.members.start, region.members.stop, at // together, *region.tile
+        if key not in self._steps:
+            start = max(self.first + group[0].start - reach, 0)
+            rows = slice(start, min(self.first + group[-1].stop + reach, self.record.length))
+            observed = Shared[RegionValues](
+                Record((self.observed,)).read(Region(region.members, rows))
+            )
+            # The components need every tile, so holding the tiles would take the whole record.
+            after = Shared[None](Call(ignore, observed)) if self._tiles else None
+            values = replace(self.record, excluded=None).read(
+                region._replace(rows=rows), after=after
+            )
+            place = self.axis.rows(rows), (region.members.start, start - self.first)
+            self._steps[key] = Shared(
+                Call(Stretch, values, observed, *place, *self._constants, self.estimator)
+            )
+        return self._steps[key]
