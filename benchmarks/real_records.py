@@ -166,7 +166,7 @@ def real(folder):
         with warnings.catch_warnings(action="ignore"):
             first = xk.fit(data)
         explicit = {"delays": first.delays, "rank": first.rank}
-        explicit["missing"] = "bridge" if "bridge" in repr(first) else "auto"
+        explicit["missing"] = (re.findall(r'missing="(\w+)"', repr(first)) or ["auto"])[0]
         times = seconds(data), seconds(data, **explicit)
         said = ", ".join(
             f"`{k}={v}`" if k != "dual" else f"`gap={v.gap}`" for k, v in cures.items()

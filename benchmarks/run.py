@@ -19,6 +19,7 @@ MODULES = {
     "checks": "checks check_costs",
     "networks": "networks",
     "fields": "fields",
+    "mechanisms": "mechanisms",
     "skill": "skill",
     "growth": "growth",
     "changing_memory": "windows map_bounds",

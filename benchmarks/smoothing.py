@@ -90,7 +90,7 @@ def indices(folder):
         for variable, series in record.items():
             (dim,) = series.dims
             title = f"{name}: {variable}" if len(record) > 1 else name
-            series = series.rename({dim: "time"})
+            series = series.rename({dim: "time"}).where(series.notnull().values)
             yield title, series[: np.flatnonzero(series.notnull())[-1] + 1][-2000:]
 
 
@@ -110,10 +110,11 @@ def filling_errors(series, run, seed=0, peer=False):
     return np.array([rms((each - series.values)[hidden]) for each in fills])
 
 
-def holes(folder, seeds=10):
+def holes(folder):
     from measure import table
 
     def row(title, series):
+        seeds = max(10, 6000 // len(series))
         squares = [
             np.mean([filling_errors(series, run, seed, True) ** 2 for seed in range(seeds)], axis=0)
             for run in (1, 8)

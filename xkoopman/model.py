@@ -1,7 +1,7 @@
 """The fitted model."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 import xarray as xr
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from xkoopman.arguments import confidence, flag, limited, whole_number
 from xkoopman.deferred import api
 from xkoopman.errors import warn
+from xkoopman.fitting.edited import refuse_edited
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.dimensions import Data
 from xkoopman.inputs.time.timeline import Start
@@ -19,6 +20,7 @@ from xkoopman.results import (
     display,
     eofs,
     forecasting,
+    generators,
     growth,
     responses,
     signal,
@@ -50,7 +52,9 @@ class Model:
 
     @property
     def gram(self) -> "api.Gram":
-        """The sums that the model was solved from."""
+        """The sums that the model was solved from. An edited model has none."""
+        if self._fit.is_edited:
+            refuse_edited()
         return self._gram
 
     @property
@@ -155,7 +159,8 @@ class Model:
         where W S V* is the singular value decomposition of G0.
 
         Neither acts on the data's own cells or units, and with delays its powers say nothing of
-        how an anomaly grows. For that, use `propagate` and `optimal_growth`.
+        how an anomaly grows. For that, use `propagate` and `optimal_growth`; and for who drives
+        whom, `generator`.
 
         Examples
         --------
@@ -648,11 +653,11 @@ class Model:
         """
         return responses.forced(self._fit, forcing)
 
-    def propagate(self, pattern: Pattern, steps: int) -> Any:
+    def propagate(self, pattern: Pattern, steps: int, *, month: int | None = None) -> Any:
         """The anomalies that are expected after an anomaly, with no mean, seasons or trend.
 
         The start is the state as it is measured, noise included, and nothing is known of the time
-        before it. With ``seasonal`` it is the annual mean, and any forcing stays at its mean.
+        before it. Any forcing stays at its mean.
 
         Parameters
         ----------
@@ -661,6 +666,9 @@ class Model:
             patterns along one give the propagator itself.
         steps : int
             The longest lead, in time steps.
+        month : int, optional
+            For a fit with ``seasonal``: the calendar month of the start, from 1 to 12. Without it,
+            the dynamics are the annual mean's.
 
         Returns
         -------
@@ -679,18 +687,25 @@ class Model:
         >>> model.propagate(model.modes.sel(mode=0).real, 12).dims
         ('lead', 'lat', 'lon')
         """
-        return growth.propagate(self._fit, pattern, Draws().steps(steps))
+        return growth.propagate(self._fit, pattern, Draws().steps(steps), month)
 
-    def optimal_growth(self, steps: int) -> OptimalGrowth:
+    def optimal_growth(
+        self, steps: int, *, month: int | None = None, target: Pattern | None = None
+    ) -> OptimalGrowth:
         """Which anomaly grows most over each lead, and into what: the precursor of an event.
 
         It maximizes the variance after `propagate` over that before it, in the fit's weights and
-        within its EOFs. Growth rises with their number. With ``seasonal`` it is the annual mean.
+        within its EOFs. Growth rises with their number.
 
         Parameters
         ----------
         steps : int
             The longest lead, in time steps.
+        month : int, optional
+            As in `propagate`.
+        target : xarray.DataArray, xarray.Dataset or pandas.Series, optional
+            A pattern like those of `propagate`, of any size. The start is then the one that grows
+            most towards it, and only the projection on it counts as the variance after.
 
         Returns
         -------
@@ -699,7 +714,7 @@ class Model:
         initial, final : xarray.DataArray or xarray.Dataset
             The patterns on ``(lead, ...space)``, in the data's type and units. An initial pattern
             is one standard deviation of the record along it. The final one follows from it, and
-            has its largest entry real and positive.
+            has its largest entry, or its projection on a `target`, real and positive.
 
         Examples
         --------
@@ -707,7 +722,73 @@ class Model:
         >>> growth = ocean.koopman.fit(delays=2, rank=4).optimal_growth(12)
         >>> precursor = growth.initial.sel(lead=growth.amplification.idxmax())
         """
-        return growth.optimal_growth(self._fit, Draws().steps(steps))
+        return growth.optimal_growth(self._fit, Draws().steps(steps), month, target)
+
+    def generator(self, lag: int | Iterable[int] = 1) -> xr.Dataset:
+        """The linear inverse model dx/dt = L x + noise, whose noise has the covariance Q.
+
+        It is free of the bias of measurement noise or, with ``method="edmd"``, is Penland's. It
+        takes the features as the whole state, so the model's rank and delays play no part.
+
+        Parameters
+        ----------
+        lag : int or sequence of int, default 1
+            The time steps over which it is fitted. Several add the dimension ``lag``, for the tau
+            test: if the record is such a system, L does not depend on them.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``L``, ``Q`` and the signal's ``covariance`` on ``(feature, source)``, and the
+            ``period`` and ``decay_time`` of L on ``mode``. ``L`` is how fast a unit of the source
+            changes the feature, for each `time_unit`. The features are the variables or the cells,
+            in the data's own units; or with EOFs, the `principal_components`.
+
+        Raises
+        ------
+        DataError
+            If the sums do not hold the lag, the propagator has no real logarithm, or the model has
+            a forcing, seasonal dynamics or a dual's source.
+
+        Examples
+        --------
+        >>> ocean = xk.datasets.ocean(600).data
+        >>> ocean.koopman.fit(eofs=4).generator().L.dims
+        ('feature', 'source')
+        """
+        return generators.generator(self._fit, lag)
+
+    def with_generator(self, generator: xr.Dataset) -> "Model":
+        """A new model with another L and Q, and this one's grid, anomalies and measurement noise.
+
+        It has a mode for each feature, and no delays. Nothing of it was estimated, so it has no
+        `intervals`, `gram` or bounds on its `memory`. If L is not stable, it forecasts but does not
+        simulate. Its own `generator` has the covariance that the edits lead to.
+
+        Parameters
+        ----------
+        generator : xarray.Dataset
+            With ``L`` and ``Q`` as `generator` gives them for one lag. Nothing else of it is used.
+
+        Returns
+        -------
+        Model
+
+        Warns
+        -----
+        KoopmanWarning
+            If setting the negative eigenvalues of Q to 0 adds much to a variance.
+
+        Examples
+        --------
+        >>> ocean = xk.datasets.ocean(600).data
+        >>> model = ocean.koopman.fit(eofs=4)
+        >>> generator = model.generator()
+        >>> alone = generator.L.where(generator.feature == generator.source, 0)
+        >>> model.with_generator(generator.assign(L=alone)).spectrum.period.values
+        array([inf, inf, inf, inf])
+        """
+        return Model(self._gram, generators.with_generator(self._fit, generator))
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Save the model with its Gram. An earlier file stays whole if the write fails.

@@ -220,6 +220,10 @@ CHANCE_IN_MEMBERS, NOTABLE_IN_MEMBERS, CLEAR_OFFSETS = 0.001, 0.05, 3.0
 # A pattern gets a warning if less than this share of its variance lies within the EOFs.
 LEAST_INSIDE = 0.5
 
+# The linear inverse model; judgements. An oscillation that a lag aliases matters if it keeps this
+# much over that lag, and negative variances in Q do if clipping makes this share of a variance.
+LEAST_ALIASED_MODULUS, NOTABLE_CLIPPING = 0.1, 0.05
+
 # Valid ranges; judgements. More distinct values outside a range are measurements, and not codes.
 MOST_CODES = 16
 # Values within this share of the range from a bound carry on across it.

@@ -182,14 +182,7 @@ class Solver:
         left = _inverse(vectors) @ self._projector(rank, self._least_variance_coordinates(rank))
         # G0 V equals W S, but keeps its relative accuracy in entries with tiny weights.
         right = self._g0 @ self._svd.v[..., :rank] @ vectors
-        loadings = self._covariance @ adjoint(left)
-        overlaps = left @ loadings
-        unit = inverse_root(diagonal(overlaps), 0)
-        first = slice(self.moments.window.features)  # x(t), of all the samples in f(t)
-        explained = _explained(loadings[:, first] * unit[:, None], overlaps * outer(unit, unit))
-        shares = explained * reciprocal(diagonal(self._covariance)[:, first].sum(1, keepdims=True))
-        right, left = right * reciprocal(unit)[:, None], left * unit[..., None]
-        return Modes(values, right, left, shares)
+        return scaled_modes(values, right, left, self._covariance, self.moments.window.features)
 
     @cached_property
     def signal_rank(self) -> Array:
@@ -223,6 +216,21 @@ class Solver:
         if (clear | (self.supported_rank == 0)).all():
             return np.asarray(clear)
         return np.asarray(clear | (self.signal_rank > 0))
+
+
+def scaled_modes(
+    values: Array, right: Array, left: Array, covariance: Array, features: int
+) -> Modes:
+    """Return the modes with amplitudes of unit variance, given the `covariance` of f.
+
+    Their shares are those of x(t), which is the first `features` entries of f(t).
+    """
+    loadings = covariance @ adjoint(left)
+    overlaps = left @ loadings
+    unit = inverse_root(diagonal(overlaps), 0)
+    explained = _explained(loadings[:, :features] * unit[:, None], overlaps * outer(unit, unit))
+    shares = explained * reciprocal(diagonal(covariance)[:, :features].sum(1, keepdims=True))
+    return Modes(values, right * reciprocal(unit)[:, None], left * unit[..., None], shares)
 
 
 def _inverse(vectors: Array) -> Array:

@@ -6,11 +6,13 @@ needed, and no result reads the sums itself but for error bars.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 
 from xkoopman.arrays import Array, column_squares
+from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.errors import Advice, DataError, warn
 from xkoopman.estimation.diagnostics import Evidence, diagnostics
@@ -38,6 +40,9 @@ class Fit:
     modes: Modes
     operator: Array  # as users are shown it
     missed: Advice | None = None  # on a peak of the record that the modes lack
+    is_edited: ClassVar[bool] = (
+        False  # whether its dynamics were given, and not solved from the sums
+    )
 
     @property
     def rank(self) -> int:
@@ -50,6 +55,11 @@ class Fit:
     @cached_property
     def estimate(self) -> Estimate:
         return estimate(self.training.sums.moments(), self.options, self.modes)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The moments of the record, with whatever a forcing explains of it."""
+        return self.estimate.solver.whole
 
     @cached_property
     def _neutral(self) -> Array:
@@ -112,6 +122,11 @@ class Fit:
         return np.asarray(self.estimate.unforced_moments.covariance(first)[0])
 
     @property
+    def window_covariance(self) -> Array:
+        """The covariance of the observable f, less what a forcing explains."""
+        return np.asarray(self.estimate.moments.covariance(self.training.window.now)[0])
+
+    @property
     def mode_covariances(self) -> Array:
         """The (mode, feature) covariance of each eigenfunction with the prepared series."""
         window = self.training.window
@@ -134,7 +149,7 @@ class Fit:
         # The sums lack the record's ends, which matters beside a small remainder.
         exact = np.diag(self.training.data.eof_variances) if self.red else None
         inside = preparation.variances(
-            self.estimate.solver.whole.gram(first, first)[0] if exact is None else exact
+            self.moments.gram(first, first)[0] if exact is None else exact
         )
         regressed = preparation.weightless if preparation.eofs is None else preparation.scale > 0
         return Outside(np.asarray(np.fmax(whole - inside, 0) * regressed), self.red)

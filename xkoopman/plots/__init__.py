@@ -15,7 +15,7 @@ from xkoopman.results.mode_table import ModeTable, in_units
 from xkoopman.results.modes import by_importance, distinct_modes
 from xkoopman.results.new_data import NewData
 from xkoopman.results.responses import refuse_unforced
-from xkoopman.results.spectra import at_ranks, by_season, confidence_intervals, scan
+from xkoopman.results.spectra import at_ranks, by_season, intervals_to_draw, scan
 
 if TYPE_CHECKING:
     from cartopy.crs import Projection
@@ -107,7 +107,7 @@ class Plots:
         require_matplotlib()
         from xkoopman.plots.spectra import draw_spectrum
 
-        intervals, _ = confidence_intervals(self._fit, level)
+        intervals = intervals_to_draw(self._fit, level)
         table = ModeTable.of(self._fit, wait=True)
         return draw_spectrum(table, intervals, distinct_modes(self._fit), ax, style)
 
@@ -333,10 +333,10 @@ class Plots:
         from xkoopman.plots.spectra import draw_scan
 
         training, options, rank = self._training, self._fit.options, self._fit.rank
+        fitted = self._fit.estimate
         if ranks is not None:
             spectra = scan(training, options, ranks)
         else:
-            fitted = self._fit.estimate
             most = min(int(fitted.solver.supported_rank[0]), max(2 * rank, _FEWEST_SCAN_RANKS))
             spectra = at_ranks(training, fitted, [*range(1, most + 1)])
         return draw_scan(in_units(spectra, ModeTable.of(self._fit).units), rank, ax)

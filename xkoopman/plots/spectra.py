@@ -105,10 +105,9 @@ def draw_spectrum(
     number_points(ax, [mode for layer in layers for mode in layer.spectrum["mode"].values], *places)
     vars(ax)[_DRAWN] = layers, set(ax.get_children()) - others, known
     note = "" if all(layer.bounded.all() for layer in layers) else f" (hollow: {UNRESOLVED})"
-    ax.set_title(
-        literal(f"Modes with {100 * intervals.attrs['level']:g}% intervals{note}"),
-        fontsize="medium",
-    )
+    level = intervals.attrs["level"]
+    title = f"Modes with {100 * level:g}% intervals{note}" if level else "Modes of the edited model"
+    ax.set_title(literal(title), fontsize="medium")
     if "label" in style:
         ax.legend()
     return ax

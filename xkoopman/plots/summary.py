@@ -24,7 +24,7 @@ from xkoopman.results.modes import (
     by_importance,
 )
 from xkoopman.results.new_data import NewData
-from xkoopman.results.spectra import confidence_intervals
+from xkoopman.results.spectra import intervals_to_draw
 
 _MOST_WARNINGS = 5
 _MOST_STEPS = 2**16  # enough for the data's spectrum, however long the record
@@ -48,8 +48,7 @@ def draw_summary(fit: Fit, data: Input | None, forcing: Input | None) -> Figure:
         if not history.lacks_forcing:
             forced = history.data.last(recent.axis.length).forced
             own = own_spectrum(fit, history.series - (0 if forced is None else forced), recent.axis)
-    intervals, _ = confidence_intervals(fit, 0.95)
-    table = ModeTable(fit, intervals)
+    intervals, table = intervals_to_draw(fit, 0.95), ModeTable.of(fit, wait=True)
     lines = [*_text(display.report(training, fit, wait=True)), *_warnings(fit)]
     line_height = 1.45 * rcParams["font.size"] / 72
     heights = {"text": (len(lines) + 1.2) * line_height, "spectra": _SPECTRA}

@@ -54,6 +54,8 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
         facts |= _gains(fit, 0.95 if bounded else None)
     brackets = "Brackets hold 95% intervals." if bounded else "For error bars, call .intervals()."
     notes = [f"{brackets} Variance is a share of the whole record's, noise included."]
+    if fit.is_edited:
+        notes = ["It has no error bars. Variance is a share of this model's own, noise included."]
     if training.window.forcings:
         notes = [
             f"{brackets} A gain is the lasting change for a unit rise of the input.",
@@ -65,7 +67,8 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
         notes.append(f'A pair with a period "{IF_ANY}" may as well be two modes that only decay.')
     if any(UNRESOLVED in cell for row in table for cell in row):
         notes.append(f'A mode that is "{UNRESOLVED}" may be noise, or a blend of others.')
-    return Report(f"xkoopman.Model ({fit.options.method})", facts, table, notes)
+    kind = "edited" if fit.is_edited else fit.options.method
+    return Report(f"xkoopman.Model ({kind})", facts, table, notes)
 
 
 def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
@@ -99,7 +102,9 @@ def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
 def _choices(training: Training, fit: Fit | None) -> Iterator[str]:
     """Yield what the rules chose or guessed, beyond the settings that are marked as automatic."""
     choices = training.choices
-    if choices.reason:
+    if fit and fit.is_edited:
+        yield "edited: L and Q were given to with_generator, and not fitted"
+    if choices.reason in _REASONS:
         validated = fit and fit.options.rank == "auto" and fit.rank == choices.rank
         yield f"{'rank and delays' if validated else 'delays'} {_REASONS[choices.reason]}"
     if choices.smoothing and training.oversampling > 1:
@@ -120,6 +125,8 @@ def _settings(training: Training, fit: Fit | None) -> list[str]:
     automatic = {*training.choices.automatic, "rank" if fit and fit.options.rank == "auto" else ""}
     main = {"rank": fit.options.rank and fit.rank} if fit else {}
     main |= {"delays": window.delays, "eofs": None if eofs is None else len(eofs)}
+    if fit and fit.is_edited:
+        del main["rank"], main["delays"]
     method = fit.options.method if fit else "robust"
     remainder = "red" if (fit.red if fit else training.data.red) else "white"
     # A script that passes the number of EOFs gets white noise, unless it asks for red.

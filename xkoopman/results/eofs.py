@@ -12,7 +12,7 @@ from xkoopman.results.new_data import NewData
 from xkoopman.results.stationary import leaving_room
 
 
-def _variances(fit: Fit) -> Array:
+def component_variances(fit: Fit) -> Array:
     """Return the mean square of each component. Older files hold it only for the windows."""
     data, first = fit.training.data, fit.training.window.samples(0, 1)
     if data.preparation.eofs is None:
@@ -24,11 +24,11 @@ def _variances(fit: Fit) -> Array:
         )
     if data.eof_variances:
         return np.array(data.eof_variances)
-    return diagonal(fit.estimate.solver.whole.gram(first, first)[0])
+    return diagonal(fit.moments.gram(first, first)[0])
 
 
 def eof_coords(fit: Fit) -> xr.Dataset:
-    variances = _variances(fit)
+    variances = component_variances(fit)
     fractions = variances / variances.sum() * fit.training.data.captured
     attrs = {"long_name": "fraction of variance", "units": "1"}
     coords = {"eof": np.arange(len(fractions)), "variance_fraction": ("eof", fractions, attrs)}
@@ -36,13 +36,13 @@ def eof_coords(fit: Fit) -> xr.Dataset:
 
 
 def eofs(fit: Fit) -> Labelled:
-    data, deviations = fit.training.data, np.sqrt(_variances(fit))
+    data, deviations = fit.training.data, np.sqrt(component_variances(fit))
     patterns = data.preparation.patterns(np.diag(deviations))
     grid = leaving_room(data.grid, "eof", "variance_fraction")
     return grid.labelled(patterns, ["eof"], eof_coords(fit))
 
 
 def principal_components(fit: Fit, given: Input) -> xr.DataArray:
-    deviations, data = np.sqrt(_variances(fit)), NewData(fit, *fit.training.take(given))
+    deviations, data = np.sqrt(component_variances(fit)), NewData(fit, *fit.training.take(given))
     names = "principal_component", "principal component"
     return data.as_series(data.components() / deviations, eof_coords(fit), *names)

@@ -17,8 +17,8 @@ import pandas as pd
 import xarray as xr
 
 from xkoopman import thresholds
-from xkoopman.arguments import limited
-from xkoopman.arrays import Array
+from xkoopman.arguments import limited, whole_number
+from xkoopman.arrays import NULL_VARIANCE, Array, adjoint, reciprocal
 from xkoopman.errors import DataError, warn
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.cf.decoding import unpacked
@@ -26,9 +26,8 @@ from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.grid.layout import Grid, coords_along
 from xkoopman.inputs.plain import plain
 from xkoopman.inputs.time import timeline
-from xkoopman.results.modes import (
-    upright,
-)
+from xkoopman.inputs.time.seasons import mid_months
+from xkoopman.results.modes import upright
 from xkoopman.results.stationary import leaving_room
 
 Pattern: TypeAlias = xr.DataArray | xr.Dataset | pd.Series | complex
@@ -42,11 +41,24 @@ class OptimalGrowth(NamedTuple):
     final: Any
 
 
-def _propagators(fit: Fit, steps: int, patterns: int) -> Array:
+def _propagators(fit: Fit, steps: int, patterns: int, month: int | None) -> Array:
     """Return the (lead, feature, feature) maps G(h), if so many `patterns` fit in memory."""
     cells, features = fit.training.cells, fit.training.window.features
     limited("values for a result in memory", steps * max(patterns * cells, features**2))
-    propagators = fit.annual.propagators(steps)
+    if month is None:
+        propagators = fit.annual.propagators(steps)
+    elif (month := whole_number("month", month, 1)) > 12:
+        raise DataError(f"month must be a calendar month, from 1 to 12; got {month}.")
+    elif not (cycle := fit.model.cycle):
+        raise DataError(
+            "This model is the same in every month. Fit it with seasonal=1, or leave month out."
+        )
+    else:
+        middle = mid_months(fit.training.clock, cycle.anchor)[month - 1]
+        if not cycle.is_observed(cycle.phases(middle) + cycle.half_window).item():
+            raise DataError(f"The record hardly covers month {month}. Ask for one that it does.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            propagators = fit.model.seasonal_propagators(middle, steps)
     if not np.abs(propagators).max() < 1e150:
         raise DataError(f"A mode grows beyond all numbers within {steps} steps. Ask for fewer.")
     return propagators
@@ -58,11 +70,18 @@ def _leads(fit: Fit, steps: int) -> xr.Dataset:
     return leads
 
 
-def optimal_growth(fit: Fit, steps: int) -> OptimalGrowth:
+def optimal_growth(
+    fit: Fit, steps: int, month: int | None = None, target: Pattern | None = None
+) -> OptimalGrowth:
     training, grid = fit.training, leaving_room(fit.training.data.grid, "lead")
-    propagators, leads = _propagators(fit, steps, 2), _leads(fit, steps)
-    _, gains, right = np.linalg.svd(propagators)
-    start = right[:, 0].conj()
+    propagators, leads = _propagators(fit, steps, 2, month), _leads(fit, steps)
+    if target is None:
+        _, gains, right = np.linalg.svd(propagators)
+        gains, start = gains[:, 0], right[:, 0].conj()
+    else:  # The projection of G x on a unit w is largest for an x along G* w.
+        start = adjoint(propagators) @ _direction(fit, grid, target)
+        gains = np.linalg.norm(start, axis=1)
+        start = start * reciprocal(gains)[:, None]
     variances = np.einsum("hi,ij,hj->h", start.conj(), fit.covariance, start)
     start = start * np.sqrt(variances.real)[:, None]
     initial, final = (
@@ -72,30 +91,51 @@ def optimal_growth(fit: Fit, steps: int) -> OptimalGrowth:
     phases = upright(training.data, final)[:, None]
     phases = np.sign(phases.real) if training.is_real else phases
     attrs = {"long_name": "largest amplification of the variance", "units": "1"}
+    if target is not None:
+        phases, attrs["long_name"] = np.ones(1), "largest amplification towards the target"
     return OptimalGrowth(
-        xr.DataArray(gains[:, 0] ** 2, leads.coords, "lead", "amplification", attrs),
+        xr.DataArray(gains**2, leads.coords, "lead", "amplification", attrs),
         *(grid.labelled(each * phases, ("lead",), leads) for each in (initial, final)),
     )
 
 
-def propagate(fit: Fit, pattern: Pattern, steps: int) -> Labelled:
+def _scaled(fit: Fit, values: Array) -> Array:
+    """Return (..., cell) anomalies in the fit's scales, and 0 in cells that it does not have."""
     preparation = fit.training.data.preparation
-    grid = leaving_room(fit.training.data.grid, "lead")
-    values, others = _values(grid, given := _labelled(grid, pattern))
     if not np.isfinite(values[..., used := preparation.active]).all():
         raise DataError(
             "The pattern is NaN or infinite in cells that the model has. Give them a value, such "
             "as no anomaly with pattern.fillna(0)."
         )
-    scaled = np.where(used, values, 0) * preparation.scale
-    series = preparation.reduce(scaled)
+    return np.asarray(np.where(used, values, 0) * preparation.scale)
+
+
+def _direction(fit: Fit, grid: Grid, target: Pattern) -> Array:
+    """Return the series of the `target` at unit size."""
+    values, others = _values(grid, _labelled(grid, target))
+    if others:
+        raise DataError(f"target must be one pattern, but has {list(others)} too. Select one.")
+    if fit.training.is_real and np.nan_to_num(values).imag.any():
+        raise DataError("target is complex, but the model is real. Pass target.real.")
+    scaled = _scaled(fit, values.real if fit.training.is_real else values)
+    series, size = fit.training.data.preparation.reduce(scaled), np.linalg.norm(scaled)
+    if np.linalg.norm(series) <= NULL_VARIANCE**0.5 * size:
+        raise DataError("target is 0 in all that the model holds. Pass another, or fit more EOFs.")
+    return np.asarray(series / size)
+
+
+def propagate(fit: Fit, pattern: Pattern, steps: int, month: int | None = None) -> Labelled:
+    preparation = fit.training.data.preparation
+    grid = leaving_room(fit.training.data.grid, "lead")
+    values, others = _values(grid, given := _labelled(grid, pattern))
+    series = preparation.reduce(scaled := _scaled(fit, values))
     inside, whole = ((np.abs(each) ** 2).sum(axis=-1) for each in (series, scaled))
     if (share := np.min(inside[whole > 0] / whole[whole > 0], initial=1)) < thresholds.LEAST_INSIDE:
         warn(
             f"Only {share:.0%} of a pattern's variance lies within the model's EOFs, and the rest "
             "is left out. Pass an anomaly without the mean, or fit with more EOFs."
         )
-    later = np.einsum("hij,...j->h...i", _propagators(fit, steps, whole.size), series)
+    later = np.einsum("hij,...j->h...i", _propagators(fit, steps, whole.size, month), series)
     coords = coords_along(given, set(others))
     coords = coords.drop_vars(["lead", *grid.coords.coords], errors="ignore")
     return grid.labelled(preparation.patterns(later), ("lead", *others), coords, _leads(fit, steps))

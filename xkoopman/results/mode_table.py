@@ -54,7 +54,7 @@ class ModeTable:
     @classmethod
     def of(cls, fit: Fit, wait: bool = False) -> "ModeTable":
         """Return the table with 95% intervals, if they are quick or the caller will `wait`."""
-        bounded = wait or ErrorBars.are_quick(fit.training.window)
+        bounded = not fit.is_edited and (wait or ErrorBars.are_quick(fit.training.window))
         return cls(fit, confidence_intervals(fit, 0.95)[0] if bounded else None)
 
     @cached_property
@@ -78,7 +78,7 @@ class ModeTable:
             return bool(ends.prod() > 0) and not self._is_noise
         # Without intervals, it must turn faster than it decays, which makes a spectral peak.
         frequency, rate = (abs(self._spectrum[name][mode]) for name in ("frequency", "growth_rate"))
-        return bool(2 * np.pi * frequency > rate)
+        return bool(2 * np.pi * frequency > rate * (not self.fit.is_edited))
 
     def _may_oscillate(self, mode: int) -> bool:
         """Return whether a pair lasts a whole cycle, although it may be noise."""

@@ -85,7 +85,7 @@ def warn_of_cancelling(fit: Fit, mask: Array) -> None:
     if mask.all():
         return
     patterns, left = fit.modes.right[: len(fit.mean)], fit.modes.left
-    amplitudes = left @ fit.estimate.moments.covariance(fit.training.window.now)[0] @ adjoint(left)
+    amplitudes = left @ fit.window_covariance @ adjoint(left)
     # These are the covariances of each mode's part with the chosen part, summed over the features.
     shared = (amplitudes * (adjoint(patterns) @ patterns).conj())[:, mask].sum(axis=1).real
     ratio = shared[mask].sum() / np.trace(fit.covariance).real * fit.training.data.captured

@@ -38,7 +38,7 @@ def simulate(
     given: Input | None,
 ) -> Labelled:
     training, system = fit.training, fit.stationary
-    _refuse_undamped(system, "record to simulate")
+    _refuse_undamped(fit, system, "record to simulate")
     times, before, drive = _timing(fit, steps, start, given)
     scenarios = drive.forcing.intake.members if drive else {}
     if set(draws.dims) & set(scenarios):
@@ -124,7 +124,7 @@ def density_factor(fit: Fit) -> float:
 def spectral_densities(fit: Fit, frequencies: ArrayLike | None) -> tuple[Array, Array]:
     """Return the frequencies, and the spectral density H Σ H* of the prepared series at each."""
     system, step = fit.stationary_annual, fit.training.clock.time_step
-    _refuse_undamped(system, "spectrum")
+    _refuse_undamped(fit, system, "spectrum")
     highest = 0.5 / step
     lowest = 0 if system.is_real else -highest
     if frequencies is None:
@@ -171,9 +171,12 @@ def leaving_room(grid: Grid, *names: str) -> Grid:
     return replace(grid, coords=grid.coords.drop_vars(names, errors="ignore"))
 
 
-def _refuse_undamped(system: StateSpace, what: str) -> None:
+def _refuse_undamped(fit: Fit, system: StateSpace, what: str) -> None:
     if not system.decays:
         raise DataError(
-            f"A mode of this model does not decay, so it has no stationary {what}. Remove a trend "
-            "or a seasonal cycle with detrend=True or deseasonalize=True, or lower the rank."
+            f"A mode of this model does not decay, so it has no stationary {what}.",
+            "Its L is not stable. Damp it more, or ask for a forecast with members."
+            if fit.is_edited
+            else "Remove a trend or a seasonal cycle with detrend=True or deseasonalize=True, or "
+            "lower the rank.",
         )

@@ -109,6 +109,22 @@ class StateSpace:
         responses = self._outputs(first_states, leads, 0 * self.drift).transpose(1, 2, 0)
         return responses.real if self.is_real else responses
 
+    def seasonal_propagators(self, time: float, leads: int) -> Array:
+        """Return the same for a model with seasons, from an x at this `time`."""
+        assert self.cycle
+        now, later = int(self.seasons(np.array(time))), np.array([time + self.cycle.step])
+        if len(taps := self.window_filter.taps) == 1:  # Then a forecast is that very regression.
+            states = self.cycle.mixing(self.cycle.phases(later))[0] @ taps[0].T
+        else:
+            a, c, states, noise = self.A[now], self.C[now], self.P[now], self.noise[now]
+            variance = c @ states @ adjoint(c) + noise
+            cross = a @ states @ adjoint(c) + self.K[now] @ noise
+            states = cross @ precision(variance, diagonal(variance))
+        responses = self.cycle.outputs_from(states.T[:, None], later, leads)[:, 0].transpose(
+            1, 2, 0
+        )
+        return responses.real if self.is_real else responses
+
     def expected(self, states: Array, times: Array, leads: int) -> Array:
         """Return the (member, row, lead, feature) mean of x, from its `states` at these `times`."""
         if self.cycle:

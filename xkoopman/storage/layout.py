@@ -16,6 +16,7 @@ from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.estimation.solver import SolveOptions
+from xkoopman.fitting.edited import EditedFit
 from xkoopman.fitting.fit import Fit
 from xkoopman.fitting.training import Choices, FittedGrid, Training
 from xkoopman.inputs.grid.layout import Attrs, Field, Grid
@@ -49,6 +50,11 @@ _WINDOW = "features delays dual_delays powers source_features forcings masked ha
 _ANOMALIES = "deseasonalize detrend first last harmonics"
 _TRAINING = "dim members missing fixed_dual cautions arguments"
 _MODES = "eigenvalue solution_right solution_left variance_fraction"
+_EDITED = {
+    "rates": "L that was given, for one step of the prepared series",
+    "pushes": "Q that was given, for one step of the prepared series",
+    "noise": "covariance of the measurement noise",
+}
 _PREPARATION = {
     "kept": ((), "1 for cells that are not always missing"),
     "active": ((), "1 for cells that take part in the fit"),
@@ -103,6 +109,10 @@ def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
         metadata["solve"] = _pick(fit.options, "rank method whiten oversampling drops_stop_band")
         metadata["missed"] = fit.missed and str(fit.missed)
         _write_solution(writer, fit)
+    if isinstance(fit, EditedFit):
+        for name, long_name in _EDITED.items():
+            dims = "solution_row", "solution_column"
+            writer.put(f"solution_{name}", dims, getattr(fit, name), {"long_name": long_name})
     _write_sums(writer, sums)
     return metadata
 
@@ -121,6 +131,8 @@ def _settings(fit: Fit) -> Entry:
         settings["harmonics"] = training.anomalies.harmonics
     if (eofs := training.data.preparation.eofs) is not None:
         settings["eofs"] = len(eofs)
+    if fit.is_edited:
+        settings["edited"] = 1
     if fit.red:
         settings["remainder"] = "red"
     flags = {"whiten": options.whiten, "center": training.sums.center}
@@ -178,7 +190,11 @@ def _read(saved: Saved) -> tuple[Training, Fit | None]:
         return training, None
     modes = Modes(*(reader[name] for name in _MODES.split()))
     options, missed = SolveOptions(**metadata["solve"]), _advice(metadata.get("missed"))
-    return training, Fit(training, options, modes, reader["solution_operator"], missed)
+    solution = training, options, modes, reader["solution_operator"], missed
+    if "solution_rates" in reader:
+        rates, pushes, noise = (reader[f"solution_{name}"] for name in _EDITED)
+        return training, EditedFit(*solution, rates=rates, pushes=pushes, noise=noise)
+    return training, Fit(*solution)
 
 
 def _advice(text: str | None) -> Advice | None:
