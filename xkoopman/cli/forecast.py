@@ -1,6 +1,7 @@
 """``xkoopman forecast``."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,11 @@ from xkoopman.cli.fit import cluster
 from xkoopman.cli.formats import Opening
 from xkoopman.cli.names import expand
 from xkoopman.errors import DataError
+from xkoopman.execution.runner import Runner
 from xkoopman.inputs.dimensions import Labelled
+from xkoopman.inputs.intake import Intake
+from xkoopman.preprocessing.eofs.first_read import inspect_wide
+from xkoopman.records.axis import Axis
 from xkoopman.storage import writing
 from xkoopman.storage.locations import local_path
 
@@ -37,14 +42,13 @@ def run(
     data, _ = files.open_inputs(inputs, names, None, None, opening, dim, forcing or ())
     if forcing:
         driving = files.open_inputs(inputs, forcing, None, None, opening, dim)[0]
-        data = (
-            _without_empty_end(data, dim) if driving.sizes.get(dim) == data.sizes.get(dim) else data
-        )
     if grid.is_dataset and isinstance(data, xr.DataArray):
         data = data.to_dataset()
     elif not grid.is_dataset and isinstance(data, xr.Dataset):
         raise DataError(f"The model has one variable. Pick it among {list(data)} with --var.")
     with cluster(scheduler):
+        if driving is not None and driving.sizes.get(dim) == data.sizes.get(dim):
+            data = _without_empty_end(*fitted._training.take(data))
         spread = _named(fitted.spread(data, steps))
         result = _named(fitted.forecast(data, steps, members=members, seed=seed, forcing=driving))
         for name, array in spread.items():
@@ -64,9 +68,9 @@ def _named(result: xr.DataArray | xr.Dataset) -> xr.Dataset:
     return result.to_dataset() if isinstance(result, xr.DataArray) else result
 
 
-def _without_empty_end(data: Labelled, dim: Hashable) -> Labelled:
-    """A file that holds the forcing to come has NaN for the data there."""
-    values = (data.to_dataset(name="data") if isinstance(data, xr.DataArray) else data).values()
-    present = sum(each.count([x for x in each.dims if x != dim]) for each in values)
-    rows = np.flatnonzero(present)
-    return data.isel({dim: slice(rows[-1] + 1)}) if rows.size else data
+def _without_empty_end(intake: Intake, axis: Axis) -> Labelled:
+    """A file that holds the forcing to come has missing values for the data there."""
+    inspection = inspect_wide(intake.record(), replace(axis, describe=None), Runner(False))
+    last = np.flatnonzero(inspection.present[0, 0].any(axis=0)).max(initial=-1)
+    rows = np.sort(intake.data_rows(np.arange(last + 1)))
+    return intake.data.isel({intake.dim: rows}) if rows.size else intake.data

@@ -12,12 +12,13 @@ import xarray as xr
 from xkoopman import thresholds
 from xkoopman.arrays import Array
 from xkoopman.errors import Advice, DataError, Phrase, warn
-from xkoopman.inputs.cf.variables import LEFT_OUT
+from xkoopman.inputs.cf.variables import LEFT_OUT, not_numeric
 from xkoopman.inputs.dimensions import Labelled, time_coordinate
 from xkoopman.inputs.grid.layout import Grid, same_labels
 from xkoopman.inputs.intake import Intake
 from xkoopman.inputs.tidying import as_record
 from xkoopman.inputs.time.clock import Clock
+from xkoopman.inputs.time.written_dates import parts_named
 from xkoopman.options import Input
 from xkoopman.records.axis import MOST_OFFSET, Axis
 
@@ -30,6 +31,7 @@ class Forcing:
 
     intake: Intake
     axis: Axis
+    by_month: bool = False  # whether that clock counts calendar months
 
     @classmethod
     def of(
@@ -43,8 +45,13 @@ class Forcing:
         """With None for `members`, any dimension that the `fitted` forcing lacks holds some."""
         space = [each for field in fitted.fields for each in field.dims] if fitted else []
         taken = [*space, *(members or ())]
-        own, dim = as_record(given, None, taken, dim, clock.kind == "date", "forcing")
+        counts_rows = clock.unit == "step"
+        own, dim = as_record(
+            given, None, taken, dim, clock.kind == "date" or counts_rows, "forcing"
+        )
         own = _picked(own, fitted).copy(deep=False)
+        if isinstance(own, xr.Dataset):
+            not_numeric(own, dim)
         own.encoding = own.encoding | {LEFT_OUT: {}}  # a ramp is an input, and no counter
         further = [x for x in own.dims if x not in (dim, *space)]
         if members is None:
@@ -65,9 +72,19 @@ class Forcing:
                 "The forcing has no time coordinate, and is matched to the data by its stamps. "
                 "Give it one, with forcing.assign_coords."
             )
+        if counts_rows and (intake.stamps.kind in ("date", "duration") or intake.stamps.unit):
+            raise DataError(
+                "The forcing has a time of its own, but the data only counts its rows, so they "
+                "cannot be matched. Give the data its dates too or, to match by row, drop the "
+                "forcing's."
+            )
         stamps = replace(intake.stamps, kind="index") if clock.kind == "index" else intake.stamps
         loaded = tuple(each.compute() for each in intake.variables)
-        return cls(replace(intake, variables=loaded), clock.axis_of_new(stamps, 4, "forcing"))
+        return cls(
+            replace(intake, variables=loaded),
+            clock.axis_of_new(stamps, 4, "forcing"),
+            clock.scale == "month",
+        )
 
     def starting_at(self, time: float) -> "Forcing":
         """For a record without stamps, where the forcing starts with the data."""
@@ -80,7 +97,11 @@ class Forcing:
     def rows_at(self, times: Array) -> Array:
         """Its row at each of these times, or -1."""
         rows, offsets = self.axis.rows_at(times)
-        if ((offsets > MOST_OFFSET) & (offsets < 0.51)).any():
+        # The stamp nearest to 1 January may be 31 December, which is another year's.
+        straddles = self._times[rows] // self.axis.step != times // self.axis.step
+        if (
+            (offsets > MOST_OFFSET) & (offsets < 0.51) | self.by_month & (rows >= 0) & straddles
+        ).any():
             raise DataError(
                 "The forcing's stamps lie between the data's. Shift its time coordinate, so that "
                 "each of its values has the stamp of the step that it acts on."
@@ -139,6 +160,15 @@ class Forcing:
     def on_rows_of(self, data: Intake, axis: Axis) -> Intake:
         """Its values at the data's stamps, with NaN for those that are absent."""
         self.check_against(axis)
+        columns = parts_named(
+            [*data.grid.left_out, *(field.name for field in self.intake.grid.fields)]
+        )
+        is_counted = data.stamps.kind == "index" or not (data.stamps.unit or data.stamps.calendar)
+        if is_counted and (names := [x for part, x in columns.items() if str(x).lower() == part]):
+            raise DataError(
+                f"The column {names[0]!r} looks like a time, so the data and the forcing are not "
+                "matched by row. Give both their dates, or drop that column."
+            )
         own, rows = self.with_members_of(data).intake, self.rows_at(axis.positions())
         places, variables = own.data_rows(rows), []
         for each in own.variables:
@@ -151,6 +181,8 @@ class Forcing:
 def _picked(given: Labelled, fitted: Grid | None) -> Labelled:
     """A Dataset may hold more than the fitted inputs."""
     names = [field.name for field in fitted.fields] if fitted else []
+    if isinstance(given, xr.DataArray) and len(names) == 1 and len({None, given.name, *names}) > 2:
+        warn(f"The forcing {given.name!r} was taken for the model's {names[0]!r}. Rename it.")
     if not (fitted and isinstance(given, xr.Dataset) and all(name in given for name in names)):
         alone = fitted and fitted.is_dataset and len(names) == 1 and isinstance(given, xr.DataArray)
         return (

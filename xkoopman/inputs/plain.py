@@ -1,5 +1,6 @@
 """From pandas' tables, and from types that NumPy lacks, to plain xarray objects."""
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -82,10 +83,19 @@ def _from_table(table: pd.Series | pd.DataFrame) -> Labelled:
     if not table.columns.is_unique:
         twice = table.columns[table.columns.duplicated()][0]
         raise DataError(f"The table has two columns named {twice!r}. Rename or drop one.")
+    if table.columns.nlevels > 1:
+        raise DataError("The table has two header rows. Keep one with data.droplevel(1, axis=1).")
+    if table.shape[1] == 1 and (sign := re.search("[;\t]", str(table.columns[0]))):
+        raise DataError(f"The table is one column. Read it with read_csv(..., sep={sign[0]!r}).")
     index, levels = table.index, {str(name).lower() for name in table.index.names}
     if index.nlevels > 1 and written_dates.parts_named(levels).keys() >= {"year", "month"}:
         return _from_table(table.reset_index())
     if index.nlevels > 1:
+        if len(levels) < index.nlevels:
+            raise DataError(
+                "The levels of the table's index need names of their own, as from "
+                'data.rename_axis(["year", "month"]). If its file has a title, pass skiprows=.'
+            )
         if not index.is_unique:
             raise DataError("The table's index has the same labels twice. Drop the duplicates.")
         return xr.Dataset.from_dataframe(table.apply(_in_columns))

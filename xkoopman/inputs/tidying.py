@@ -1,25 +1,30 @@
 """From data as users have it to a record: one time dimension, with its dates as the coordinate."""
 
 import re
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable
+from contextlib import nullcontext, suppress
 from typing import cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xkoopman.arrays import Array
+from xkoopman.errors import DataError, warn
 from xkoopman.inputs import dimensions
-from xkoopman.inputs.cf.variables import named_by
+from xkoopman.inputs.cf.variables import TABLE, named_by
 from xkoopman.inputs.dimensions import Data, Labelled, time_coordinate
 from xkoopman.inputs.folded import unfolded
 from xkoopman.inputs.grid.geography import likeness
 from xkoopman.inputs.plain import ROWS, plain
 from xkoopman.inputs.time import written_dates
 from xkoopman.inputs.time.stamps import LATENESS, Reading, holds_dates, read_stamps
+from xkoopman.inputs.time.text_dates import from_text
 from xkoopman.options import Input
 
-_TIME_COLUMNS = "time", "date", "datetime", "timestamp", "valid_time", "year", "yr", "age"
+# Numbers in a column of the first kind are the time. In the others, they must also be sorted.
+_DATE_COLUMNS = "date", "datetime", "timestamp", "year", "yr", "yyyy", "yyyymm", "yyyymmdd"
+_TIME_COLUMNS = "time", *_DATE_COLUMNS, "age"
+_SERIAL_DAYS = 10_000, 80_000  # These are a spreadsheet's numbers for the years 1927 to 2119.
 
 
 def as_record(
@@ -39,10 +44,22 @@ def as_record(
     named = [each for each in (dim, likely) if each in own.dims]
     own = unfolded(own, [*taken, *named])
     own = own if likely is None else dimensions.with_time(own, likely)
-    if len(own.dims) == 1 and (is_table or ROWS in own.dims):
+    if is_table := len(own.dims) == 1 and (is_table or ROWS in own.dims):
         own, dim = _with_time_column(own, dim, find_dates)
     dim = dimensions.find_time(own, likely if dim is None and likely in own.dims else dim)
-    return tidied(own, dim, find_dates), dim
+    own = tidied(own, dim, find_dates)
+    if is_table:
+        _check_time(own, dim)
+        own.encoding = own.encoding | {TABLE: True}
+    return own, dim
+
+
+def _first_word(name: Hashable) -> str:
+    return re.split(r"[^a-z]+", str(name).strip().lower())[0]
+
+
+def _rank_as_time(name: Hashable) -> int:
+    return (*_TIME_COLUMNS, _first_word(name)).index(_first_word(name))
 
 
 def _with_time_column(
@@ -51,22 +68,49 @@ def _with_time_column(
     """A table's time is in the column `dim`, or in a column of dates, or else in its index."""
     (rows,) = table.dims
     columns = list(table.data_vars) if isinstance(table, xr.Dataset) else []
+    # An empty row is a missing step if rows are counted, and otherwise nothing.
+    filled = table.dropna(rows, how="all") if columns else table
     if dim is None and _only_counts_rows(table, rows):
-        if find_dates and (found := _dates(table, rows)) is not None:
-            table, dim = _with_dates(table, rows, found[1]), found[0] or "time"
+        if find_dates and (dated := _with_dates(filled, rows)):
+            table, dim = dated[0], dated[1] or "time"
             return table.drop_vars([dim], errors="ignore").rename({rows: dim}), dim
-        words = {re.split(r"[^a-z]+", str(name).lower())[0]: name for name in columns[::-1]}
-        named = (words[word] for word in _TIME_COLUMNS if word in words and len(columns) > 1)
-        dim = next((name for name in named if _runs_one_way(table[name].values)), None)
+        times = [name for name in columns if len(columns) > 1 and _is_time(filled[name])]
+        dim = min(times, key=_rank_as_time, default=None)
     if dim in columns:
-        return table.drop_vars([rows], errors="ignore").swap_dims({rows: dim}), dim
+        return filled.drop_vars([rows], errors="ignore").swap_dims({rows: dim}), dim
     if dim is None and rows == ROWS and "time" not in dimensions.names_in(table):
         return table.rename({rows: "time"}), "time"
     return table, rows if dim is None else dim
 
 
-def _runs_one_way(values: Array) -> bool:
-    return values.dtype.kind in "fium" and len(set(np.sign(np.diff(values.astype(float))))) == 1
+def _is_time(column: xr.DataArray) -> bool:
+    """Return whether a column of numbers is the time: by its name, or as they spell dates."""
+    if column.dtype.kind not in "fium":
+        return False
+    word, values = _first_word(column.name), column.values.astype(float)
+    signs = set(np.sign(np.diff(values[~np.isnan(values)]))) - {0}
+    spells_dates = bool(written_dates.form_of(values)) and np.ptp(np.diff(values)) > 0
+    are_years = word in _DATE_COLUMNS and np.nanmin(values, initial=np.inf) > 1000
+    return are_years or (len(signs) == 1 and (word in _TIME_COLUMNS or spells_dates))
+
+
+def _check_time(table: Labelled, dim: Hashable) -> None:
+    """Name a spreadsheet's serial numbers, and the column that tells repeated times apart."""
+    times, (first, last) = table.get_index(dim), _SERIAL_DAYS
+    is_named = _first_word(dim) in ("date", "datetime", "timestamp", "time")
+    if is_named and times.dtype.kind in "fiu" and first < times.min() < times.max() < last:
+        call = f'pandas.to_datetime(data[{dim!r}], unit="D", origin="1899-12-30").dt.round("min")'
+        warn(f"{dim!r} was taken as plain numbers. If they are a spreadsheet's dates, use {call}.")
+    if isinstance(table, xr.Dataset) and times.nunique() < 0.75 * times.notna().sum():
+        rows = table.reset_coords().to_dataframe().drop_duplicates()
+        counts = rows.groupby(level=0).nunique().sum()
+        if len(rows) > times.nunique() and counts.max() > times.nunique():
+            key = rows[counts.index[counts >= 0.9 * counts.max()]].nunique().idxmin()
+            raise DataError(
+                f"The times in {dim!r} repeat, and {key!r} tells their rows apart. If it names "
+                f"places or variables, use data.pivot(index={dim!r}, columns={key!r}, values=...). "
+                "If it is a part of the time, join the columns with pandas.to_datetime."
+            )
 
 
 def _only_counts_rows(data: Labelled, dim: Hashable) -> bool:
@@ -109,69 +153,56 @@ def tidied(data: Data, dim: Hashable, find_dates: bool = True) -> Data:
         and tidy[dim].dtype.kind in "SUOT"
         and not holds_dates(tidy[dim].variable)
     ):
-        written = written_dates.from_text(dim, tidy[dim].values)
+        written = from_text(dim, tidy[dim].values)
         tidy = tidy if written is None else tidy.assign_coords({dim: written})
-    elif find_dates and _only_counts_rows(tidy, dim) and (found := _dates(tidy, dim)) is not None:
-        tidy = (
-            _with_dates(tidy, dim, found[1])
-            if dim not in tidy.coords or found[1].is_unique
-            else tidy
-        )
+    elif find_dates and _only_counts_rows(tidy, dim) and (dated := _with_dates(tidy, dim)):
+        tidy = dated[0] if dim not in tidy.coords or dated[0].indexes[dim].is_unique else tidy
     return cast("Data", _with_lateness(tidy, dim))
 
 
-def _with_dates(data: Labelled, dim: Hashable, dates: pd.Index) -> Labelled:
-    """A year, a month and so on are then part of the time, and no data."""
-    if isinstance(data, xr.Dataset) and dim not in data.data_vars:
-        along = [name for name, array in data.items() if array.dims == (dim,)]
-        parts = written_dates.parts_named(along).items()
-        known = {name: getattr(dates, part, ()) for part, name in parts}
-        data = data.set_coords([k for k, v in known.items() if np.array_equal(data[k].values, v)])
-    return data.assign_coords({dim: dates})
+def _with_dates(data: Labelled, dim: Hashable) -> tuple[Labelled, Hashable | None] | None:
+    """Return the data with dates along `dim`, and the name of any one variable that held them.
 
-
-def _dates(data: Labelled, dim: Hashable) -> tuple[Hashable | None, pd.Index] | None:
-    """Dates from a variable along time, with its name; or from a year, a month and so on."""
+    A year, a month and so on are then part of the time, and no data.
+    """
     name = time_coordinate(data, dim)
     if name not in (None, dim) and data[name].dtype.kind not in "fiu":
         return None
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
     along = {key: each for key, each in variables.items() if each.dims == (dim,) and key != dim}
-    parts = {part: along[key].values for part, key in written_dates.parts_named(along).items()}
-    for key in sorted(along, key=lambda key: str(key).lower() not in _TIME_COLUMNS):
-        if (dates := _as_dates(key, along[key])) is not None:
-            return key, _with_time_of_day(dates, parts, along)
+    names = written_dates.parts_named(along)
+    parts = {part: along[key].values for part, key in names.items()}
     whole = written_dates.from_parts(parts) if name in (None, dim) else None
-    return None if whole is None else (None, whole)
+    key, dates, is_whole = None, whole, whole is not None and not whole.hasnans
+    for each in sorted(along, key=lambda each: _first_word(each) not in _TIME_COLUMNS):
+        # A year and a month stand in for dates that cannot be read, if they are whole themselves.
+        with suppress(DataError) if is_whole else nullcontext():
+            found = None if is_whole and each in names.values() else _as_dates(each, along[each])
+            if found is not None:
+                key, dates = each, found
+                break
+    if dates is None:
+        return None
+    used = [] if key else [*names.values()][: None if "day" in parts else 2]
+    if key and not dates.is_unique and isinstance(dates, pd.DatetimeIndex):  # Hours stand apart.
+        clocks = [k for k, v in along.items() if re.match(r"\d\d?:\d\d", str(v.values[0]))][:1]
+        used = clocks or [names[part] for part in ("hour", "minute") if part in names]
+        if clocks:
+            days = dates.strftime("%Y-%m-%d ")
+            dates = from_text(clocks[0], days + along[clocks[0]].values.astype(object))
+        else:
+            dates = written_dates.with_time_of_day(dates, parts)
+    used += [names[x] for x in names if np.array_equal(parts[x], getattr(dates, x, ()))]
+    if isinstance(data, xr.Dataset) and dim not in data.data_vars:
+        data = data.set_coords(used)
+    return data.assign_coords({dim: dates}), key
 
 
 def _as_dates(name: Hashable, variable: xr.Variable) -> pd.Index | None:
     if variable.dtype.kind not in "fiucb" and holds_dates(variable):
         return variable.to_index().rename(None)
-    return written_dates.from_text(name, variable.values) if variable.dtype.kind in "SUOT" else None
-
-
-def _with_time_of_day(
-    dates: pd.Index, parts: Mapping[str, Array], along: Mapping[Hashable, xr.Variable]
-) -> pd.Index:
-    """Days that repeat may have their hours in another column."""
-    if dates.is_unique or not isinstance(dates, pd.DatetimeIndex):
-        return dates
-    for variable in along.values():
-        if variable.dtype.kind in "UOT" and re.fullmatch(
-            r"\d\d?(:\d\d){1,2}", str(variable.values[0])
-        ):
-            texts = [
-                f"{each}:00" if str(each).count(":") == 1 else str(each) for each in variable.values
-            ]
-            return dates + pd.to_timedelta(texts, errors="coerce")
-    hours = parts.get("hour", np.zeros(1)), parts.get("minute", np.zeros(1))
-    numeric = all(each.dtype.kind in "fiu" for each in hours)
-    return (
-        dates + pd.to_timedelta(np.resize(60 * hours[0] + hours[1], len(dates)), "min")
-        if numeric
-        else dates
-    )
+    is_time = _first_word(name) in _DATE_COLUMNS
+    return from_text(name, variable.values, is_time) if variable.dtype.kind in "SUOT" else None
 
 
 def _with_lateness(data: Labelled, dim: Hashable) -> Labelled:

@@ -1,5 +1,6 @@
 """The forced part of a record, at any times that a forcing covers."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,9 +9,12 @@ import numpy as np
 from xkoopman.arguments import LIMITS
 from xkoopman.arrays import Array, spread_over
 from xkoopman.errors import Advice, DataError, Phrase
+from xkoopman.execution.runner import Runner
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.forcing import Forcing
 from xkoopman.preprocessing.series import prepare
+from xkoopman.records.bad_values import report
+from xkoopman.records.record import Record, Region
 from xkoopman.statespace.response import Forced, forced_amplitudes
 
 _FILLING = (
@@ -34,10 +38,8 @@ class Drive:
         shared = not any(dim in intake.data.dims for dim in intake.members)
         record = (replace(intake, members={}) if shared else intake).record()
         axis = replace(self.forcing.axis, describe=training.anomalies or None)
-        # A scenario may lie far outside what was fitted, so nothing is taken for a fill value.
+        self._refuse_fill_values(record)
         values = prepare(record, axis, training.grids["forcing"].preparation, "skip")
-        if np.isinf(values).any():
-            raise DataError("The forcing holds an infinite value. Replace it with a finite one.")
         anomalies = np.asarray(values - self.fit.model.input_mean)
         if (season := axis.design().season) is not None:
             # A season that the fit never saw has no climatology, and its results are NaN anyway.
@@ -45,6 +47,22 @@ class Drive:
             unseen = np.asarray(np.isnan(data.baseline[:, data.active]).all(axis=1))
             anomalies[:, unseen[season]] = 0
         return anomalies
+
+    def _refuse_fill_values(self, record: Record) -> None:
+        """Judge it as new data is, but allow a scenario that moves to a far level and stays."""
+        intake, fields = self.forcing.intake, self.fit.training.grids["forcing"].grid.fields
+        whole = Region(slice(0, record.members), slice(0, record.length))
+        read = Runner(False).run(record.read(whole, inspect=True), "reading")
+        for at, extremes in read.extremes.items():
+            if suspect := extremes.suspect(fields[at].extent):
+                is_a_code = re.fullmatch(r"-?9[9.]+|.*e\+\d+|-?inf|-?3276.", f"{suspect.value:.6g}")
+                stays = suspect.value in record.arrays[at][:, -1]
+                if is_a_code or (suspect.refused and not stays):
+                    report(
+                        suspect,
+                        intake.subject(at),
+                        f"{intake.dim}={intake.stamp_text(suspect.place[1])}",
+                    )
 
     @cached_property
     def _amplitudes(self) -> Array:

@@ -21,7 +21,7 @@ from xkoopman.arguments import limited, whole_number
 from xkoopman.arrays import NULL_VARIANCE, Array, adjoint, reciprocal
 from xkoopman.errors import DataError, warn
 from xkoopman.fitting.fit import Fit
-from xkoopman.inputs.cf.decoding import unpacked
+from xkoopman.inputs.cf.decoding import quantity_of, unpacked
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.grid.layout import Grid, coords_along
 from xkoopman.inputs.plain import plain
@@ -151,6 +151,15 @@ def _labelled(grid: Grid, pattern: Pattern) -> Labelled:
     return plain("pattern", pattern)
 
 
+def _anomaly(variable: xr.Variable, name: Hashable, units: str | None) -> xr.Variable:
+    """Return it in these `units`. A quantity is a difference, so 1 °C is 1 K."""
+    converted = unpacked(variable, name, units)
+    if (quantity := quantity_of(variable)) is None:
+        return converted
+    zero = unpacked(xr.Variable((), type(quantity)(np.zeros(()), quantity.units)), name, units)
+    return converted.copy(data=converted.values - zero.values)
+
+
 def _values(fitted: Grid, pattern: Labelled) -> tuple[Array, dict[Hashable, int]]:
     """Return the pattern as (*others, feature), and the sizes of its other dimensions."""
     space = {dim for field in fitted.fields for dim in field.dims}
@@ -161,7 +170,9 @@ def _values(fitted: Grid, pattern: Labelled) -> tuple[Array, dict[Hashable, int]
             "pattern.sel(lead=...), or rename it."
         )
     arrays = dict(pattern.data_vars) if isinstance(pattern, xr.Dataset) else {pattern.name: pattern}
-    variables = {name: unpacked(array.variable, name) for name, array in arrays.items()}
+    units = {field.name: field.attrs.get("units") for field in fitted.fields}
+    units = units if fitted.is_dataset else dict.fromkeys(arrays, *units.values())
+    variables = {name: _anomaly(x.variable, name, units.get(name)) for name, x in arrays.items()}
     grid = fitted.arranging(Grid.of(pattern, variables, list(others), {}), "pattern")
     columns = [
         variables[x.name].set_dims(others | dict(zip(x.dims, x.shape, strict=True))).values

@@ -1,5 +1,6 @@
 """A variable's values as its file meant them: unpacked, and in plain numbers."""
 
+import re
 import sys
 import warnings
 from collections.abc import Hashable
@@ -12,10 +13,16 @@ from xkoopman.errors import Advice, DataError, Phrase, warn
 
 PACKING = "scale_factor", "add_offset", "_Unsigned"
 _DURATIONS = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s"}
+_FACTOR = r"(/?) *([^\s/*^.\d-]+|[\d.]+)(?:\^| ?\*\* ?)?(-?\d*)"
 _SPELLINGS = (
     "k kelvin degk deg_k degree_k degrees_k",
-    "degc deg_c degree_c degrees_c celsius degree_celsius degrees_celsius °c",
+    "degc deg_c degree_c degrees_c celsius degree_celsius degrees_celsius °c delta_degree_celsius",
     "m meter metre meters metres",
+    "mm millimeter millimetre millimeters millimetres",
+    "s sec second seconds",
+    "h hr hour hours",
+    "d day days",
+    "yr year years",
 )
 
 
@@ -27,10 +34,18 @@ def quantity_of(variable: xr.Variable) -> Any:
     return variable.data if isinstance(nothing, sys.modules["pint"].Quantity) else None
 
 
+def _factors(units: str) -> list[tuple[str, str]]:
+    """Return each factor's usual name and its power, so that "mm d-1" equals "mm/day"."""
+    factors = []
+    for over, name, power in re.findall(_FACTOR, units):
+        word = name.lower() if len(name) > 2 or name == "K" else name  # Mm is not mm.
+        usual = next((each.split()[0] for each in _SPELLINGS if word in each.split()), name)
+        factors.append((usual, f"{'-' * len(over)}{power or 1}".replace("--", "")))
+    return sorted(factors)
+
+
 def same_units(first: str, second: str) -> bool:
-    if first == second or any(
-        {first.lower(), second.lower()} <= {*each.split()} for each in _SPELLINGS
-    ):
+    if first == second or _factors(first) == _factors(second):
         return True
     try:
         registry = sys.modules["pint"].get_application_registry()

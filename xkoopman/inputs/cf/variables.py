@@ -1,6 +1,6 @@
 """Which variables of a Dataset are data, and which only describe it."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ from xkoopman.inputs.cf.counters import counters
 from xkoopman.inputs.cf.missing import is_flag
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.time.stamps import Stamps, holds_dates
+from xkoopman.inputs.time.written_dates import as_text
 
 # The key of an encoding which says that the variables were chosen already, and these left out.
 LEFT_OUT = "xkoopman_left_out"
+TABLE = "xkoopman_table"  # This key says that the variables are the columns of a table.
 _MODIFIERS = (
     "status_flag",
     "quality_flag",
@@ -25,6 +27,14 @@ _FIRST_LOOK, _TEXTS_SEEN = 64, 100_000
 _STATION = "latitude longitude altitude surface_altitude height depth platform_id platform_name"
 _STATION += " station_id station_name station_altitude wmo_platform_code"
 TO_NUMBERS = Phrase('with pandas.to_numeric(column, errors="coerce")')
+# These are ways to write a number that pandas takes for text, each with its cure.
+_SPELLED_NUMBERS = {
+    r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?": 'read_csv(..., thousands=",")',
+    r"[-+]?\d+,\d+": 'read_csv(..., decimal=",")',
+    r".*\d ?%": 'column.str.rstrip(" %").astype(float)',
+    r"\(.*\d\)|.*\d-": 'column.str.replace(r"\\(?(.*)[-)]$", r"-\\1", regex=True).astype(float)',
+    r"−.*\d": 'column.str.replace("−", "-").astype(float)',
+}
 
 
 def named_by(data: Labelled, *keys: str) -> set[str]:
@@ -47,8 +57,7 @@ def numeric_along(data: Labelled, dim: Hashable) -> dict[Hashable, xr.DataArray]
     if isinstance(data, xr.DataArray):
         if data.dtype.kind not in "fiucbm":
             raise DataError(
-                f"The data has the type {data.dtype}, not numbers.",
-                _cure_for_text([data]),
+                f"The data has the type {data.dtype}, not numbers.", _cure_for_text(data)
             )
         return {data.name: data}
     described = named_by(data, "bounds", "climatology", "grid_mapping")
@@ -62,31 +71,40 @@ def numeric_along(data: Labelled, dim: Hashable) -> dict[Hashable, xr.DataArray]
         and not holds_dates(array.variable)
     }
     if not found:
+        texts = [f"{k!r} is text. {_cure_for_text(v)}" for k, v in data.items() if _is_text(v, dim)]
         raise DataError(
             f"None of the variables {list(data.data_vars)} is numeric data along {dim!r}.",
-            Advice("Name another time dimension with {dim}, or make a variable numeric.", dim=...),
-            _cure_for_text(data.values()),
+            " ".join(texts[:3]) or Advice("Name another time dimension with {dim}.", dim=...),
         )
     return found
 
 
-def _stray_text(array: xr.DataArray) -> str | None:
-    """Of text that is mostly numbers, the first entry that is none; "" if all are."""
-    if array.dtype.kind not in "SUOT" or holds_dates(array.variable):
-        return None
-    texts = (
-        pd.Series(np.ravel(array.variable[(slice(_TEXTS_SEEN),) * array.ndim].values), dtype=object)
-        .dropna()
-        .astype(str)
-    )
-    words = texts[pd.to_numeric(texts, errors="coerce").isna() & (texts.str.lower() != "nan")]
-    return None if 2 * len(words) >= len(texts) else str(next(iter(words), ""))
+def _is_text(array: xr.DataArray, dim: Hashable) -> bool:
+    return dim in array.dims and array.dtype.kind in "SUOT" and not holds_dates(array.variable)
 
 
-def _cure_for_text(arrays: Iterable[xr.DataArray]) -> Advice:
-    if stray := next(filter(None, map(_stray_text, arrays)), None):
-        return Advice("It holds text such as {!r}. Convert it {}.", stray, TO_NUMBERS)
-    return Advice("Convert it {}.", Phrase("with astype(float)"))
+def _words(array: xr.DataArray) -> tuple[pd.Series, int]:
+    """Return the first entries that are no plain numbers, and how many entries were seen."""
+    first = np.ravel(array.variable[(slice(_TEXTS_SEEN),) * array.ndim].values)
+    texts = pd.Series(first, dtype=object).dropna().map(as_text).astype(object)
+    is_number = pd.to_numeric(texts, errors="coerce").notna() | texts.isin(["nan", "NaN"])
+    return texts[~is_number], len(texts)
+
+
+def _cure_for_text(array: xr.DataArray) -> Advice:
+    words, count = _words(array)
+    if words.empty:
+        return Advice("Convert it {}.", Phrase("with astype(float)"))
+    found = "It holds text such as {!r}. "
+    for pattern, call in _SPELLED_NUMBERS.items():
+        if words.str.fullmatch(pattern).mean() > 0.9:
+            return Advice(found + "Convert it {}.", words.iloc[-1], Phrase(f"with {call}"))
+    if 2 * len(words) >= count:
+        cure = "Drop it or, if it has categories that matter, convert it {}."
+        return Advice(found + cure, words.iloc[0], Phrase("with pandas.get_dummies"))
+    cure = "Leave out a row of units with skiprows=[1]. " * bool(words.index[0] == 0)
+    cure += "Replace such text by its number, or make it NaN {}."
+    return Advice(found + cure, words.iloc[0], TO_NUMBERS)
 
 
 def not_data(
@@ -117,17 +135,25 @@ def not_data(
             f"Left out {', '.join(f'{name!r} ({why})' for name, why in guessed.items())}. To fit "
             "such a variable, give it a standard_name attribute; otherwise, drop it."
         )
-    return found | guessed | ({} if wanted else not_numeric(data, dim))
+    unknown = [name for name in data if name in wanted] if wanted else list(data)
+    return found | guessed | not_numeric(data[unknown], dim)
 
 
 def not_numeric(data: xr.Dataset, dim: Hashable) -> dict[Hashable, str]:
-    """Name the variables along time that may be meant as data, but whose type rules them out."""
-    found = {}
+    """Name the variables that their type rules out: all of a table's, and any meant as data."""
+    found, is_table = {}, TABLE in data.encoding
     for name, array in data.items():
-        is_mask = array.dtype.kind == "b" and array.ndim > 1
-        if dim in array.dims and (is_mask or _stray_text(array) is not None):
-            found[name] = "a mask" if is_mask else "text"
-            warn(f"Left out {name!r}, which is {found[name]}.", _cure_for_text([array]))
+        if _is_text(array, dim):
+            words, count = _words(array)
+            if is_table or 2 * (~words.str.contains(r"^\W*\d[\d,.]*\W*$")).sum() < count:
+                found[name] = "text"
+                warn(f"Left out {name!r}, which is text.", _cure_for_text(array))
+        elif dim in array.dims and array.dtype.kind == "b" and array.ndim > 1:
+            found[name] = "a mask"
+            warn(f"Left out {name!r}, which is a mask.", _cure_for_text(array[:0]))
+        elif is_table and holds_dates(array.variable):
+            found[name] = "other dates"
+            warn(f"Left out {name!r}, as the time is {dim!r}. Drop it, or name it with dim=.")
     return found
 
 
@@ -144,6 +170,10 @@ def _declared(data: xr.Dataset, name: Hashable, dim: Hashable) -> str | None:
     if standard_name in _STATION.split() or "cf_role" in variable.attrs:
         # A station may be moved, but the position of a ship is data.
         first = variable.isel({dim: slice(_FIRST_LOOK)}).transpose(dim, ...).values
+        if pd.isna(first).reshape(len(first), -1).all(axis=1).any():  # Its values start later.
+            known = variable.notnull().any([x for x in variable.dims if x != dim]).values
+            rows = np.flatnonzero(known)[:_FIRST_LOOK] if known.any() else slice(1)
+            first = variable.isel({dim: rows}).transpose(dim, ...).values
         moves = np.nan_to_num(np.diff(first.astype(float), axis=0)).reshape(
             len(first) - 1, first[0].size
         )

@@ -33,14 +33,14 @@ def microseconds(
 
 def month_start(months: Array, calendar: str) -> Array:
     """The first instant of each month, counted from January 1970."""
-    if calendar == GREGORIAN:
+    if calendar in (GREGORIAN, "tai"):  # cftime has no such dates before 1958.
         return months.astype("datetime64[M]").astype("datetime64[s]").astype(float)
     distinct, where = np.unique(months, return_inverse=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cftime.CFWarning)  # about years before 1
         first_of = partial(cftime.datetime, day=1, calendar=calendar, has_year_zero=True)
-        dates = [first_of(1970 + month // 12, month % 12 + 1) for month in distinct.tolist()]
-        return np.asarray(microseconds(dates, calendar, True)[where] / 1e6)
+        days = [first_of(1970 + at // 12, at % 12 + 1).toordinal() for at in distinct.tolist()]
+        return np.asarray(DAY * (np.array(days)[where] - first_of(1970, 1).toordinal()))
 
 
 def month_of(seconds: Array, calendar: str) -> Array:

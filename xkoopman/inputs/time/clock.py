@@ -135,8 +135,15 @@ class Clock:
         own, other = (gregorian.get(each or "", each) for each in (self.calendar, stamps.calendar))
         if stamps.kind != self.kind:
             found, wanted = _KINDS[stamps.kind], _KINDS[self.kind]
-        elif self.wall_clock and stamps.wall_clock is None:
+        elif stamps.wall_clock is None and self.wall_clock is not None:
             found, wanted = "no time zone (xarray drops it from a scalar stamp)", "one"
+        elif (
+            stamps.wall_clock is not None
+            and self.wall_clock is None
+            and self.scale == "second"
+            and self.step < calendars.DAY
+        ):
+            found, wanted = "a time zone", "none (tz_localize and tz_convert add or remove one)"
         elif own != other and self.scale != "month":
             found, wanted = f"the {stamps.calendar} calendar", f"the {self.calendar} calendar"
         elif (

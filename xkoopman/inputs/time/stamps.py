@@ -94,9 +94,12 @@ class Stamps:
             first = int(np.argmax(ordered.ticks[1:] == ordered.ticks[:-1]))
             raise DataError(
                 f"The time axis has duplicate stamps, first {ordered.text(first)}.",
-                Advice("Remove them with {},", Phrase("drop_duplicates()", "--drop-duplicates")),
-                "or keep separate runs on a dimension of their own",
+                "They may be other places, lack their hours, or repeat where clocks were put back.",
+                "Keep separate runs on a dimension of their own",
                 Advice("and pass it as {realizations}.", realizations=...),
+                Advice(
+                    "Remove true copies with {}.", Phrase("drop_duplicates()", "--drop-duplicates")
+                ),
             )
         return ordered, order
 
@@ -128,6 +131,7 @@ def read_stamps(name: Hashable, variable: xr.Variable, reading: Reading) -> Stam
         return stamps
     if isinstance(index, pd.PeriodIndex):
         dates, frequency = _from_pandas(index.to_timestamp(), None), index.freq
+        frequency = "D" if frequency.name == "B" else frequency  # Forecasts have weekends too.
         return replace(
             dates, restore=lambda ticks: pd.Index(dates.restore(ticks)).to_period(frequency)
         )
@@ -244,6 +248,12 @@ def _from_written(variable: xr.Variable, reading: Reading) -> Stamps | None:
         return None
     if (form := written_dates.form_of(numbers, declared or reading.kind == "date")) is None:
         return None
+    steps = set(np.diff(numbers))
+    if not (declared or reading.kind) and len(steps) == 1 and abs(steps.pop()) >= 100:
+        warn(
+            f"Times such as {numbers[0]} were taken as written dates, although they are evenly "
+            'spaced. Give their coordinate units="yyyymmdd" if they are, or else other units.'
+        )
     calendar = variable.attrs.get("calendar") or reading.calendar
     calendar = calendars.canonical(str(calendar or written_dates.calendar_of(numbers, form)))
     seconds = written_dates.seconds_of(numbers, form, calendar).astype(np.int64)
@@ -257,6 +267,12 @@ def _from_numbers(name: Hashable, variable: xr.Variable, reading: Reading) -> St
         raise DataError(
             f"The time coordinate {name!r} holds dates written as numbers ({units}).",
             Advice("Convert them {}.", Phrase("with pandas.to_datetime")),
+        )
+    years, months = np.divmod(100 * variable.values[:25].astype(float), 100)
+    if set(months.round(2)) == set(range(1, 13)) and np.ptp(years):
+        raise DataError(
+            f"The times in {name!r}, such as {variable.values[0]}, are years and months. Convert "
+            'them with pandas.to_datetime([f"{x:.2f}" for x in times], format="%Y.%m").'
         )
     word, _, reference = (
         part.strip() for part in re.sub("(?i) since ", "\0", units).partition("\0")

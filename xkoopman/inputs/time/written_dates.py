@@ -1,21 +1,16 @@
-"""Dates that are written as numbers, as text or in parts."""
+"""Dates that are written as numbers or in parts."""
 
-import datetime
-import re
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
-from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from xkoopman.arrays import Array
-from xkoopman.errors import Advice, DataError, Phrase
 from xkoopman.inputs.time import calendars
 from xkoopman.inputs.time.calendars import DAY
 
-PARTS = "year", "month", "day", "hour", "minute"
+PARTS = "year", "month", "day", "hour", "minute", "second"
 Label = TypeVar("Label", bound=Hashable)
 
 _SPELLINGS = {
@@ -26,9 +21,6 @@ _SPELLINGS = {
 }
 _MONTH_NAMES = "January February March April May June July August September October November"
 _MONTH_NAMES += " December"
-# Numbers that are parted by signs, or a month's name beside a year.
-_WRITTEN_DATE = r"\d{4}[-/]\d\d?\b|\d{1,4}([-/.])\d\d?\1\d{1,4}"
-_WRITTEN_DATE += r"|(\d\d?[- ])?[a-z]{3,9}[- ,.]+(\d\d?,? )?\d{4}\b"
 # After the year, each part has two digits: its least and greatest value, and its seconds.
 _FIELDS = (1, 12, 0.0), (1, 31, DAY), (0, 23, 3600.0), (0, 59, 60.0), (0, 59, 1.0)
 _DAY_OF_YEAR = -1
@@ -110,45 +102,7 @@ def numbers_of(seconds: Array, form: int, calendar: str, dtype: np.dtype) -> Arr
     return np.asarray(numbers + rest / DAY * (form == 2), dtype)
 
 
-def from_text(name: Hashable, values: Array) -> pd.Index | None:
-    """Dates from text or from date objects; None if most of the `values` are something else."""
-    known = values[~pd.isna(values)] if values.dtype == object else values
-    if not len(known):
-        return None
-    if all(isinstance(each, datetime.date) for each in known):
-        zones = {str(getattr(each, "tzinfo", None)) for each in known}
-        return pd.Index(pd.to_datetime(values, utc=len(zones) > 1))
-    if not re.match(_WRITTEN_DATE, _text(known[0]), re.IGNORECASE):
-        return None
-    texts = pd.Index([_text(each) for each in values], object)
-    with (
-        suppress(ValueError),
-        warnings.catch_warnings(action="error"),
-    ):  # of any year, unlike pandas 2
-        if all(re.match(r"\d{4}-\d\d", each) for each in texts):
-            return pd.Index(np.array([each.replace("_", "T") for each in texts], "M8[s]"))
-    first, orders = _text(known[0]), (False, True)
-    with warnings.catch_warnings(action="ignore"):  # pandas remarks on the order of day and month
-        forms = {pd.tseries.api.guess_datetime_format(first, dayfirst) for dayfirst in orders}
-    forms = {"ISO8601"} if re.match(r"\d{4}[-/.]", first) else forms - {None} or {"mixed"}
-    zoned = bool(re.search(r":\d\d(\.\d+)? ?(Z|[+-]\d\d:?\d\d)$", first))
-    found = [
-        pd.to_datetime(texts, format=form, errors="coerce", utc=zoned) for form in sorted(forms)
-    ]
-    best, *others = sorted(found, key=lambda dates: dates.isna().sum())
-    doubt = any(x.isna().sum() == best.isna().sum() and not x.equals(best) for x in others)
-    if doubt or re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d\b", first):
-        raise DataError(
-            f"The dates in {name!r}, such as {first!r}, could have the day or the month first.",
-            Advice(
-                "Convert them {}.",
-                Phrase('with pandas.to_datetime(dates, format="%d/%m/%Y"), or their own format'),
-            ),
-        )
-    return pd.Index(best) if 2 * best.notna().sum() > len(known) else None
-
-
-def _text(value: object) -> str:
+def as_text(value: object) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
@@ -161,7 +115,7 @@ def parts_named(names: Iterable[Label]) -> dict[str, Label]:
 
 def month_number(label: object) -> int | None:
     """1 for "Jan" or "January", and so on."""
-    text = _text(label).lower().rstrip(".")
+    text = as_text(label).lower().rstrip(".")
     names = (name.lower() for name in _MONTH_NAMES.split())
     return next(
         (at for at, name in enumerate(names, 1) if len(text) > 2 and name.startswith(text)), None
@@ -169,24 +123,34 @@ def month_number(label: object) -> int | None:
 
 
 def from_parts(parts: Mapping[str, Array]) -> pd.Index | None:
-    """Dates from a year and a month, and from any of the later `PARTS`."""
+    """Return dates from a year, a month and any later `PARTS`: NaT for some, or None for most."""
     if not {"year", "month"} <= set(parts):
         return None
-    numbers, form = np.zeros((), np.int64), -1
-    for name in PARTS:
-        if name not in parts:
-            break
-        values = parts[name]
-        if name == "month" and values.dtype.kind not in "fiu":
-            values = np.array([month_number(each) or -1 for each in values])
-        if values.dtype.kind not in "fiu" or not np.isfinite(values).all():
-            return None
-        if name == "month" and values.min() == 0 and values.max() <= 11:
-            values = values + 1
-        if form >= 0 and not _FIELDS[form][0] <= values.min() <= values.max() <= _FIELDS[form][1]:
-            return None
-        numbers, form = 100 * numbers + values.astype(np.int64), form + 1
-    seconds = seconds_of(numbers, form, calendars.GREGORIAN)
+    years, months, days = (_numbers(parts.get(name, np.ones(1))) for name in PARTS[:3])
+    months = months + (np.nanmin(months, initial=1) == 0 and np.nanmax(months) <= 11)
+    numbers = np.nan_to_num((100 * np.floor(years) + months) * 100 + days).astype(np.int64)
+    seconds = seconds_of(numbers, 2, calendars.GREGORIAN)
     # A table of months by days has dates that do not exist.
-    real = numbers_of(seconds, form, calendars.GREGORIAN, np.dtype(np.int64)) == numbers
-    return pd.Index(np.where(real, seconds.astype(np.int64).astype("M8[s]"), np.datetime64("NaT")))
+    real = numbers_of(seconds, 2, calendars.GREGORIAN, numbers.dtype) == numbers
+    real &= (months <= 12) & (days <= 31)
+    dates = np.where(real, seconds.astype(np.int64).astype("M8[s]"), np.datetime64("NaT"))
+    if 2 * real.sum() <= len(real):
+        return None
+    return with_time_of_day(pd.Index(dates), parts) if "day" in parts else pd.Index(dates)
+
+
+def _numbers(values: Array) -> Array:
+    """Return the numbers that text or a month's name stands for, and NaN for any other."""
+    codes, distinct = pd.factorize(np.asarray(values), use_na_sentinel=False)
+    numbers = pd.to_numeric([month_number(each) or each for each in distinct], errors="coerce")
+    return np.asarray(np.asarray(numbers)[codes], float)
+
+
+def with_time_of_day(dates: pd.Index, parts: Mapping[str, Array]) -> pd.Index:
+    """Return the `dates` with the hours of these `parts`, if those run to 24 at most."""
+    hours, minutes, seconds = (_numbers(parts.get(name, np.zeros(1))) for name in PARTS[3:])
+    if (hours > 24).any() or (minutes >= 60).any():
+        return dates
+    elapsed = np.round(1e6 * (3600 * hours + 60 * minutes + seconds)).astype("m8[us]")
+    later = dates + np.resize(elapsed, len(dates))
+    return later if (seconds % 1 > 0).any() else later.as_unit(dates.unit)
