@@ -16,11 +16,11 @@ SEEDS, STEPS = 500, 4000
 DELAYS, SEEDS_TO_CHOOSE = (2, 3, 4, 5, 6, 8, 12, 20, 30), 40
 
 
-def record(seed):
+def record(seed, steps=STEPS):
     random = np.random.default_rng(seed)
-    kicks = random.standard_normal(STEPS + 500)
+    kicks = random.standard_normal(steps + 500)
     signal = lfilter([1], np.poly([POLE, POLE.conjugate()]), kicks)[500:]
-    return signal + signal.std() * random.standard_normal(STEPS)
+    return signal + signal.std() * random.standard_normal(steps)
 
 
 def maximum_likelihood(values):

@@ -10,9 +10,9 @@ from short_records import red
 WINDOW = 1460
 
 
-def box_of_hindcasts(path):
+def box_of_hindcasts(path, options=WIDE):
     data = opened(path)
-    model, box = data.koopman.fit(**WIDE), {"lat": slice(70, 80), "lon": slice(100, 110)}
+    model, box = data.koopman.fit(**options), {"lat": slice(70, 80), "lon": slice(100, 110)}
     return lambda: model.hindcast(data, 12).isel(box).mean(["lat", "lon"]).compute()
 
 
@@ -25,9 +25,9 @@ def summary(path):
     return lambda: plt.close(model.plot.summary(data))
 
 
-def smoothed(path):
+def smoothed(path, options=ANOMALIES):
     data = opened(path)
-    model = data.koopman.fit(**ANOMALIES)
+    model = data.koopman.fit(**options)
     return lambda: model.smooth(data).data.sum().compute()
 
 
@@ -70,6 +70,17 @@ def after(folder):
         ["work", "slabs", "tiles", "yearly netCDF"],
         zip(["one read", *works], *columns, strict=True),
     )
+
+
+def remainder(folder):
+    def row(title, work, options):
+        kinds = ((work, stored_sea(folder), options | {"remainder": x}) for x in ("white", "red"))
+        white, red = in_turn(*kinds)
+        return title, white, f"{red} (**{red.seconds / white.seconds:.2f}×**)"
+
+    works = ("`fit`", ours, WIDE), ("a box of hindcasts", box_of_hindcasts, WIDE)
+    works += (("`smooth`", smoothed, ANOMALIES),)
+    table(["slabs", "white", "red"], (row(*each) for each in works))
 
 
 def field(days, cells):

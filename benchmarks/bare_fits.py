@@ -5,11 +5,14 @@ import warnings
 
 import numpy as np
 import short_records as records
+from cures import followed
 from short_records import dated, red, wave
 
 import xkoopman as xk
 
 KINDS = ("tropical_sea", "air_temperature", "river", "warming", "tides", "slow_wave")
+# The anomalies' true e-folding times. The wave's solves exp(-h / 12) cos(2 π h / 44) = 1 / e.
+MEMORIES = {"tropical_sea": 6.25, "warming": 6.25, "air_temperature": 4, "river": 20}
 
 
 def fit(data, **options):
@@ -32,19 +35,18 @@ def overshoot(model, data):
     )
 
 
-def is_right(kind, model, warned):
-    """Whether the model has what the record is known for, or a warning names what is in the way."""
-    if kind == "warming":
-        return "detrend=True" in warned
+def is_right(kind, data):
+    """Whether the model has what the record was made with, once any warnings are followed."""
+    model, cures, left = followed(data)
     if kind == "tides":
         return all(has_period(model, 0.998 * each, 1.002 * each) for each in records.TIDES)
     if kind == "slow_wave":
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xk.KoopmanWarning)
+        with warnings.catch_warnings(action="ignore"):
             bounds = model.intervals().period[abs(model.spectrum.period - 28).argmin("mode")]
-        return bool(np.isfinite(bounds).all()) and not warned
-    year = 12 if kind == "tropical_sea" else 365.25
-    return "deseasonalize=" in warned or has_period(model, 0.99 * year, 1.01 * year)
+        return bool(abs(bounds / 28 - 1).max() < 0.2) and not (cures or left)
+    if kind == "tropical_sea" and not cures:
+        return has_period(model, 11.88, 12.12)
+    return bool(2 / 3 < model.memory().e_folding_time / MEMORIES[kind] < 3 / 2)
 
 
 def seconds(data, **options):
@@ -66,7 +68,7 @@ def bare(folder):
         times = seconds(made[0]), seconds(made[0], delays=model.delays, rank=model.rank)
         return (
             kind.replace("_", " "),
-            f"{np.mean([is_right(kind, *each) for each in fits]):.0%}",
+            f"{np.mean([is_right(kind, data) for data in made]):.0%}",
             f"{np.mean([bool(warned) for _, warned in fits]):.0%}",
             f"{max(overshoot(each[0], data) for each, data in zip(fits, made, strict=True)):.2f}",
             f"{times[0]:.2g} s ({times[0] / times[1]:.2g}×)",

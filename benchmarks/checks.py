@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from bare_fits import fit, has_period
-from real_records import followed
+from cures import followed
 from scipy.signal import lfilter
 from short_records import dated, red, wave
 
@@ -172,6 +172,8 @@ def check_costs(folder):
     """The share of a fit's time that the residual check and the search for spikes take."""
     from measure import table
     from real_records import KNOWN_FOR, opened
+    from records import opened as opened_store
+    from records import stored_sea
 
     spent = []
 
@@ -195,5 +197,6 @@ def check_costs(folder):
     timed(solving, "check")
     timed(accumulation, "spikes_in")
     records = {name: opened(os.environ["XKOOPMAN_TEST_DATA"], name) for name in KNOWN_FOR}
+    records["the wide field"] = opened_store(stored_sea(folder))
     rows = ((name, f"{np.median([added(x) for _ in range(5)]):.1%}") for name, x in records.items())
     table(["bare fit", "the checks add"], rows)

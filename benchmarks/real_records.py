@@ -8,37 +8,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from bare_fits import has_period, seconds
+from cures import followed_with_data
 
 import xkoopman as xk
 
-SETTING = r'\b(\w+)=(xk\.Dual\(.*?\)|["\']\w+["\']|\w+)'
 PLAIN_ENDS = "too short|only noise"
-
-
-def followed(data, **options):
-    """The model at the end of its warnings' cures, those cures, and the warnings that are left."""
-    return followed_with_data(data, **options)[1:]
-
-
-def followed_with_data(data, only_settings=False, **options):
-    """The same, after the data as the cures have left it. A cure is a setting, or else a call."""
-    for _ in range(12):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", xk.KoopmanWarning)
-            model = xk.fit(data, **options)
-        messages, before = [str(each.message) for each in caught], (data, repr(options))
-        for message in messages:
-            advice = re.split("[Pp]ass ", message)[-1].partition(", or ")[0]
-            advice, _, call = advice.partition("with data")
-            if call and only_settings:  # The record must keep its stamps and its values.
-                continue
-            data = eval(f"data{call[:-1]}") if call else data
-            options = options | {name: eval(value) for name, value in re.findall(SETTING, advice)}
-            if "realizations" in advice:  # The other warnings are about the wrong record.
-                break
-        if data is before[0] and repr(options) == before[1]:
-            return data, model, options, messages
-    raise AssertionError(f"The cures lead nowhere: {messages}")
 
 
 def oscillations(model, least=0.01):
@@ -50,26 +24,52 @@ def oscillations(model, least=0.01):
 
 
 def near(*periods, within=0.03, least=0.01):
-    return lambda model, cures: all(
+    return lambda model, data: all(
         (abs(oscillations(model, least) / period - 1) < within).any() for period in periods
     )
 
 
-def the_year(model, cures):
+def _first_variable(data):
+    """The first variable along time, with that as its first dimension."""
+    dim = next(name for name in data.dims if name in ("time", "year"))
+    return next(each for each in data.values() if dim in each.dims).transpose(dim, ...)
+
+
+def _annual_harmonic(series):
+    time = series[series.dims[0]]
+    years = time if time.dtype.kind == "f" else time.dt.dayofyear / time.dt.days_in_year
+    anomalies = series - series.mean(time.name)
+    return (anomalies * np.exp(2j * np.pi * years)).mean(time.name).fillna(0).values
+
+
+def the_year(model, data):
+    """Whether it is a mode or else, in a forecast of ten years, the record's own within 15%."""
     year = {"day": 365.25, "hour": 8766, "month": 12, "year": 1}[model.time_unit]
-    return "deseasonalize" in cures or near(year)(model, cures)
+    if near(year)(model, data):
+        return True
+    with warnings.catch_warnings(action="ignore"):
+        future = model.forecast(data, round(10 * year / model.time_step))
+    record, forecast = (_annual_harmonic(_first_variable(each)) for each in (data, future))
+    return np.linalg.norm(forecast - record) < 0.15 * np.linalg.norm(record)
 
 
-def only_the_year(model, cures):
-    return (
-        "dual" in cures
-        and the_year(model, cures)
-        and len(oscillations(model)) <= 2 * ("deseasonalize" not in cures)
-    )
+def only_the_year(model, data):
+    """Whether the smoothing of a record has given it no oscillation but the seasons."""
+    year = {"day": 365.25, "hour": 8766}[model.time_unit]
+    harmonics = year / oscillations(model)
+    return the_year(model, data) and np.allclose(harmonics, harmonics.round().clip(1, 2), rtol=0.03)
+
+
+def its_trend(model, data):
+    """Whether hindcasts of 20 steps follow the trend, and so explain most of each variable."""
+    dim = _first_variable(data).dims[0]
+    later = data.rename({dim: "init"}).shift(init=-20)
+    errors = model.hindcast(data, 20).sel(lead=20) - later
+    return bool(((errors**2).mean() / later.var()).to_dataarray().max() < 0.25)
 
 
 def remembers(low, high):
-    def check(model, cures):
+    def check(model, data):
         found = model.memory()
         return low < found.e_folding_time < high and np.isfinite(found.e_folding_time_bounds).all()
 
@@ -77,11 +77,11 @@ def remembers(low, high):
 
 
 def both(*checks):
-    return lambda model, cures: all(check(model, cures) for check in checks)
+    return lambda model, data: all(check(model, data) for check in checks)
 
 
 def lasts(period, steps):
-    return lambda model, cures: (
+    return lambda model, data: (
         not 0
         < model.spectrum.decay_time[abs(model.spectrum.period - period).argmin("mode")]
         < steps
@@ -90,16 +90,16 @@ def lasts(period, steps):
 
 KNOWN_FOR = {
     "carbon_flux": ("the day", near(1440)),
-    "climate_forcing": ("a trend", lambda model, cures: "detrend" in cures),
+    "climate_forcing": ("a trend", its_trend),
     "flux_tower": ("the day", near(1440)),
     "ice_ages": (
         "100 and 41 kyr",
-        lambda model, cures: has_period(model, 92, 108) and has_period(model, 38, 44),
+        lambda model, data: has_period(model, 92, 108) and has_period(model, 38, 44),
     ),
     "lake_huron": ("a memory of 3 to 5 years", remembers(2.5, 5.5)),
     "lynx": ("9.6 years", near(9.6)),
     "nao_daily": ("a memory of about 7 days", remembers(5.5, 8.5)),
-    "nao_monthly": ("next to no memory", lambda model, cures: model.memory().e_folding_time < 0.17),
+    "nao_monthly": ("next to no memory", lambda model, data: model.memory().e_folding_time < 0.17),
     "ndvi": ("the year", the_year),
     "nottingham": ("the year", the_year),
     "overturning": ("a filter, and the year", only_the_year),
@@ -110,7 +110,7 @@ KNOWN_FOR = {
     "tide": ("12.42 hours, and smaller tides", near(12.42, 12, 24)),
     "warming": (
         "a curved trend",
-        both(lambda model, cures: cures["detrend"] > 1, remembers(1.5, 5)),
+        both(its_trend, remembers(1.5, 5)),
     ),
     "well": ("the year", the_year),
 }
@@ -119,9 +119,9 @@ KNOWN_FOR = {
 def only_periods(*periods, within=0.1):
     """Whether the model surely has these periods, and no other that holds some variance."""
 
-    def check(model, cures):
+    def check(model, data):
         misses = abs(oscillations(model)[:, None] / np.array(periods) - 1)
-        found = near(*periods, within=within, least=0)(model, cures)
+        found = near(*periods, within=within, least=0)(model, data)
         return found and (misses < within).any(axis=1).all()
 
     return check
@@ -153,9 +153,9 @@ def opened(folder, name):
 def outcome(folder, name):
     """The record, its last model and cures, and whether it ended well."""
     data = opened(folder, name)
-    model, cures, left = followed(data)
+    cured, model, cures, left = followed_with_data(data)
     ended = all(re.search(PLAIN_ENDS, message) for message in left)
-    return data, model, cures, ended and bool(KNOWN_FOR[name][1](model, cures))
+    return data, model, cures, ended and bool(KNOWN_FOR[name][1](model, cured))
 
 
 def real(folder):

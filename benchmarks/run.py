@@ -9,10 +9,11 @@ from pathlib import Path
 MODULES = {
     "in_memory": "peers gaps maps",
     "out_of_core": "wide long pop members scaling cluster",
-    "after_a_fit": "after window_costs long_smooth",
+    "after_a_fit": "after remainder window_costs long_smooth",
     "proportion": "proportion",
     "shortcuts": "shortcuts",
     "accuracy": "accuracy",
+    "losses": "losses",
     "bare_fits": "bare error_bars",
     "real_records": "real",
     "trust": "trust",

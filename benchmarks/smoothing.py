@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import scipy
 import xarray as xr
-from real_records import HARD, KNOWN_FOR, followed, opened
+from cures import followed
+from real_records import HARD, KNOWN_FOR, opened
 from short_records import dated, red
 
 import xkoopman as xk

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from real_records import followed
+from cures import followed
 from signals import noisy
 
 import xkoopman as xk

@@ -6,7 +6,7 @@ import reference
 import short_records
 import xarray as xr
 from bare_fits import KINDS, fit, has_period, is_right, overshoot, short_intervals
-from real_records import followed
+from cures import followed
 from short_records import cosine, dated, red, wave
 from signals import CountedReads, field, labelled, mixed, noisy
 
@@ -16,11 +16,10 @@ from xkoopman.records import loading
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_answer_is_right_or_a_warning_says_why_not(kind, seed):
+def test_the_answer_is_right_once_the_warnings_are_followed(kind, seed):
     data = getattr(short_records, kind)(seed)
-    model, warned = fit(data)
-    assert is_right(kind, model, warned)
-    assert overshoot(model, data) < 0.5
+    assert is_right(kind, data)
+    assert overshoot(fit(data)[0], data) < 0.5
 
 
 @pytest.mark.slow

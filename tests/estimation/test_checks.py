@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from bare_fits import fit, has_period
-from real_records import followed, followed_with_data
+from cures import followed, followed_with_data
 from scipy.signal import lfilter
 from short_records import cosine, dated, red, wave
 from signals import CountedReads

@@ -10,6 +10,7 @@ import reference
 import trust
 import xarray as xr
 from bare_fits import fit, has_period
+from cures import followed
 from short_records import dated, red, wave
 
 import xkoopman as xk
@@ -78,7 +79,7 @@ def test_blended_periods_are_told_apart():
 def test_a_running_mean_is_named_and_its_cure_works(steps):
     data = dated(np.convolve(red(4000, 0.7, 9.5), np.ones(steps), "valid"))
     assert f"running mean of {steps} steps" in fit(data)[1]
-    model, cures, left = real_records.followed(data)
+    model, cures, left = followed(data)
     assert cures["dual"].gap >= steps
     assert not left
     assert not has_period(model, 0, 60)
@@ -148,7 +149,7 @@ def test_accidental_growth_stops_neither_spectra_nor_simulations():
     ids=["holes", "smoothed", "two periods", "field"],
 )
 def test_the_printed_settings_give_the_same_fit(data):
-    model, _, _ = real_records.followed(data)
+    model, _, _ = followed(data)
     settings = re.search(r"settings: (.*)", repr(model))[1].replace(" (auto)", "")
     with warnings.catch_warnings(action="ignore"):
         again = eval(f"xk.fit(data, {settings})")

@@ -5,8 +5,8 @@ import pytest
 import smoothing
 import xarray as xr
 from bare_fits import fit, has_period
+from cures import followed
 from networks import coming_and_going, covered, handed_over, stations, with_holes
-from real_records import followed
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 from short_records import cosine, dated, red, wave

@@ -208,14 +208,19 @@ def test_no_chunking_changes_a_result(seed, bad, shift, code, from_a_file, bound
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                model = own.koopman.fit(**OPTIONS, missing="fill")
+                model, messages = own.koopman.fit(**OPTIONS, missing="fill"), []
             except xk.DataError as error:
-                return [str(error)], 0
+                # Only a far code may be refused, and the record must be fitted once it is masked.
+                own, messages = own.where(own != code), [str(error)]
+                assert code == -999
+                assert "-999" in messages[0]
+                model = own.koopman.fit(**OPTIONS, missing="fill")
         with warnings.catch_warnings(action="ignore"):
-            return [str(each.message) for each in caught], model.hindcast(own, 1).values
+            return messages + [str(each.message) for each in caught], model.hindcast(own, 1).values
 
     whole, cut = outcome(data), outcome(data.chunk(dict(zip(data.dims, chunks, strict=True))))
     assert whole[0] == cut[0]
+    assert np.isfinite(whole[1]).all()
     np.testing.assert_allclose(whole[1], cut[1], atol=1e-8)
 
 

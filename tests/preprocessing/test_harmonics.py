@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from real_records import followed
+from cures import followed
 from signals import labelled, mixed, red
 
 import xkoopman as xk

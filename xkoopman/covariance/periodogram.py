@@ -1,15 +1,18 @@
-"""A record's own power spectrum, whatever its gaps: a tapered periodogram, smoothed over bands."""
+"""A record's own power spectrum, whatever its gaps: a smoothed periodogram, and its sharp lines."""
 
 import numpy as np
 import scipy
 
-from xkoopman.arrays import Array
+from xkoopman import thresholds
+from xkoopman.arrays import Array, column_squares
+from xkoopman.preprocessing.subsample import member_mean
 
 _BAND = 0.05  # Each frequency is averaged with its neighbours, and those within this share of it.
 _WIDEST = 200  # frequencies on either side
 # A line stands this far above the median of so many frequencies. Noise does once in a million.
 _LINE, _AROUND = 20, 41
 _LEAST_OF_THE_LEAK = 0.2  # Gaps leak power, and taking that off must leave this share.
+_AROUND_A_LINE = 40  # frequencies; a line must have a quarter as many cycles
 
 
 def periodogram(series: Array, is_real: bool) -> tuple[Array, Array]:
@@ -57,3 +60,19 @@ def _smoothed(density: Array, frequencies: Array) -> Array:
         bands = (centres[:, None] + np.arange(-width, width + 1)) % len(density)
         total[centres], count[centres] = rest[bands].sum(axis=1), (~lines)[bands].sum(axis=1)
     return np.where(lines, density, total / np.maximum(count, 1))
+
+
+def strongest_line(members: Array) -> float | None:
+    """Return the period in rows of a sharp spectral line that holds much variance, if any does."""
+    values, present = member_mean(members)
+    if present.sum() < _AROUND_A_LINE:
+        return None
+    values = (values - values[present].mean(axis=0)) * (present * np.hanning(len(values)))[:, None]
+    power = column_squares(np.fft.rfft(values.real, axis=0).T)
+    lines = np.convolve(power, np.ones(3), "same")  # The taper spreads a line over three bins.
+    for at in np.argsort(-lines[_AROUND_A_LINE // 4 :])[:3] + _AROUND_A_LINE // 4:
+        beside = np.median(power[max(at - _AROUND_A_LINE // 2, 1) : at + _AROUND_A_LINE // 2])
+        if lines[at] > max(thresholds.NOTABLE_LINE * power.sum(), thresholds.SHARP_LINE * beside):
+            near = np.arange(at - 1, min(at + 2, len(power)))
+            return float(len(values) / np.average(near, weights=power[near]))
+    return None

@@ -95,10 +95,8 @@ class ErrorBars:
         Of m modes that decay faster than they turn, any two may meet and form a pair. So each such
         pair must be clear of zero at a level that allows for m / 2 trials (Bonferroni).
         """
-        widths, (growth, angles) = (
-            self._of_each_mode(level),
-            logarithm(self.fitted.modes.eigenvalues),
-        )
+        widths = self._of_each_mode(level)
+        growth, angles = logarithm(self.fitted.modes.eigenvalues)
         overdamped = np.abs(angles) < -growth
         trials = max(overdamped.sum() / 2, 1) if self.fitted.moments.is_real else 1
         if trials == 1:

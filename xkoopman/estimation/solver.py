@@ -162,9 +162,8 @@ class Solver:
     def _ordered(self, rank: int) -> tuple[Array, Array]:
         """Return the eigenvalues of A by falling modulus, and its eigenvectors."""
         operator = self.reduced_operator(rank)
-        if (
-            rank == 1
-        ):  # Most maps have this rank, and LAPACK's calls would take a tenth of their time.
+        # Most maps have rank 1, and LAPACK's calls would take a tenth of their time.
+        if rank == 1:
             return operator[..., 0].astype(complex), np.ones(operator.shape, complex)
         values, vectors = (x.astype(complex) for x in np.linalg.eig(operator))
         order = by_falling_modulus(values)

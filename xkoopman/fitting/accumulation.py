@@ -13,7 +13,7 @@ from xkoopman.fitting import reads, screening
 from xkoopman.fitting.checking import spikes_in
 from xkoopman.fitting.choosing import choose
 from xkoopman.fitting.job import Job
-from xkoopman.fitting.reads import Summed, Survey
+from xkoopman.fitting.survey import Summed, Survey
 from xkoopman.fitting.training import Training
 from xkoopman.options import Auto, GramOptions, Input
 from xkoopman.preprocessing.shares import Shares, shares

@@ -10,7 +10,7 @@ from xkoopman.estimation.diagnostics import harmonics_to_remove, paired_shares, 
 from xkoopman.estimation.estimate import Estimate
 from xkoopman.estimation.residuals import missed_peak
 from xkoopman.fitting.job import Job
-from xkoopman.fitting.reads import Summed
+from xkoopman.fitting.survey import Summed
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.intake import Intake
 from xkoopman.inputs.time.calendars import DAY
@@ -97,10 +97,8 @@ def _averaging(training: Training, most: float) -> Advice | None:
     Whole days and years are best, as they take those cycles out and leave none aliased.
     """
     clock, anomalies, seasonal = training.clock, training.anomalies, training.window.harmonics
-    in_a_day, in_a_year = (
-        DAY * (clock.scale == "second") / clock.step,
-        (clock.year or 0) / clock.step,
-    )
+    in_a_day = DAY * (clock.scale == "second") / clock.step
+    in_a_year = (clock.year or 0) / clock.step
     settings = [Setting("deseasonalize", False)] * anomalies.deseasonalize
     settings += [Setting("seasonal", 0)] * bool(seasonal)
     if settings and most < round(in_a_year):  # The longer step must still resolve the harmonics.

@@ -9,6 +9,7 @@ import numpy as np
 
 from xkoopman import thresholds
 from xkoopman.arrays import outer
+from xkoopman.covariance.periodogram import strongest_line
 from xkoopman.covariance.window import Window
 from xkoopman.estimation.delays import Extent, best_window, delays_for_a_line, rule_of_thumb
 from xkoopman.estimation.estimate import estimate
@@ -18,9 +19,8 @@ from xkoopman.estimation.solver import SolveOptions
 from xkoopman.estimation.validation import better_window
 from xkoopman.fitting.imputing import imputed
 from xkoopman.fitting.job import Job
-from xkoopman.fitting.reads import Summed, Survey
+from xkoopman.fitting.survey import Summed, Survey
 from xkoopman.fitting.training import Choices
-from xkoopman.preprocessing.shares import strongest_line
 
 
 def choose(survey: Survey) -> tuple[Survey, Window, Choices]:
@@ -164,10 +164,8 @@ def _smoothing(survey: Survey, summed: Summed) -> Prefilter | None:
 
     A daily climatology is rough and can hide it, so the series is also tried with its seasons.
     """
-    excerpt, anomalies = (
-        summed.of_data.excerpt(summed.axis, for_a_spectrum=True),
-        survey.job.anomalies,
-    )
+    excerpt = summed.of_data.excerpt(summed.axis, for_a_spectrum=True)
+    anomalies = survey.job.anomalies
     preparation = survey.series["data"].fitted.preparation
     smoothing = find_prefilter(excerpt)
     if smoothing or len(preparation.baseline) == 1 or preparation.eofs is not None:

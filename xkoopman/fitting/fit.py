@@ -40,9 +40,7 @@ class Fit:
     modes: Modes
     operator: Array  # as users are shown it
     missed: Advice | None = None  # on a peak of the record that the modes lack
-    is_edited: ClassVar[bool] = (
-        False  # whether its dynamics were given, and not solved from the sums
-    )
+    is_edited: ClassVar[bool] = False  # whether its dynamics were given, and not solved
 
     @property
     def rank(self) -> int:
@@ -183,10 +181,8 @@ class Fit:
 
     def variances_by_variable(self) -> tuple[Array, Array]:
         """Return each variable's scaled variance, and the part of that outside any EOFs."""
-        preparation, starts = (
-            self.training.data.preparation,
-            [x.start for x in self.training.data.grid.cuts],
-        )
+        preparation = self.training.data.preparation
+        starts = [x.start for x in self.training.data.grid.cuts]
         outside = (self.outside.variance if self.outside else 0) * preparation.scale**2
         return np.add.reduceat(preparation.power, starts), np.add.reduceat(outside, starts)
 

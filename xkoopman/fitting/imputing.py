@@ -9,8 +9,9 @@ from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.stretches import FOLLOWS, UNUSABLE
 from xkoopman.covariance.window import Part
 from xkoopman.estimation.delays import Extent
-from xkoopman.fitting.reads import Series, Survey, components_of
+from xkoopman.fitting.reads import components_of
 from xkoopman.fitting.reduction import sampled_cells, with_eofs, with_red_noise
+from xkoopman.fitting.survey import Series, Survey
 from xkoopman.fitting.training import FittedGrid
 from xkoopman.imputation.autoregression import HIGHEST_ORDER, LARGEST_SIZE, Holes
 from xkoopman.imputation.completion import completed

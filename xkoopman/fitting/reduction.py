@@ -26,10 +26,8 @@ def with_eofs(fitted: FittedGrid, eofs: Array, components: Array, variance: floa
     """Return the grid with these `eofs` of a scaled total `variance`. `components` may have NaN."""
     squares = np.abs(components.reshape(-1, len(eofs))) ** 2
     variances = np.nansum(squares, axis=0) / np.maximum((~np.isnan(squares)).sum(axis=0), 1)
-    preparation, captured = (
-        replace(fitted.preparation, eofs=eofs, loadings=None),
-        variances.sum() / variance,
-    )
+    preparation = replace(fitted.preparation, eofs=eofs, loadings=None)
+    captured = variances.sum() / variance
     return FittedGrid(fitted.grid, preparation, min(float(captured), 1), tuple(variances.tolist()))
 
 

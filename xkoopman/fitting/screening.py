@@ -1,7 +1,6 @@
 """Refusals and warnings that follow from what a read found."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice, DataError, Phrase, Setting, warn
 from xkoopman.estimation.forcing import likeness
 from xkoopman.fitting.job import Job
+from xkoopman.fitting.survey import Series, Summed
 from xkoopman.inputs.forcing import input_labels
 from xkoopman.inputs.grid.layout import Grid
 from xkoopman.inputs.intake import Intake
@@ -27,9 +27,6 @@ from xkoopman.records.bad_values import (
 )
 from xkoopman.records.loading import is_small
 from xkoopman.records.validity import masked
-
-if TYPE_CHECKING:
-    from xkoopman.fitting.reads import Series, Summed
 
 _IMPUTE, _SKIP, _FILL = (Setting("missing", each) for each in ("impute", "skip", "fill"))
 _CHECKED_SIZE = 200  # Pairwise sums are checked on an observable of at most this many entries.
@@ -172,7 +169,7 @@ def refuse_copies(moments: Moments) -> None:
         )
 
 
-def screen_windows(job: Job, summed: "Summed") -> None:
+def screen_windows(job: Job, summed: Summed) -> None:
     """Refuse a record whose gaps leave too few windows, and warn if they cost most of them."""
     count, window, policy = summed.sums.count, summed.sums.window, job.options.missing
     has_nan = summed.usable < job.intake.samples
@@ -197,7 +194,7 @@ def screen_windows(job: Job, summed: "Summed") -> None:
             )
 
 
-def pairs_are_unfit(job: Job, summed: "Summed", data: "Series") -> bool:
+def pairs_are_unfit(job: Job, summed: Summed, data: Series) -> bool:
     """Return whether pairwise sums of several features must be given up, and warn of any doubt.
 
     Each entry comes from other rows, so together they may describe no possible record. The past
@@ -212,10 +209,8 @@ def pairs_are_unfit(job: Job, summed: "Summed", data: "Series") -> bool:
     whitened = moments.gram(future, past) @ whitener(moments, past)
     correlation = np.linalg.norm((adjoint(whitener(moments, future)) @ whitened)[0], 2)
     is_unfit = correlation > thresholds.UNFIT_CORRELATION or moments.never_meet[0]
-    has_eras, can_impute = (
-        data.strangers > thresholds.MOST_STRANGERS,
-        job.can_impute(preparation.active.sum()),
-    )
+    has_eras = data.strangers > thresholds.MOST_STRANGERS
+    can_impute = job.can_impute(preparation.active.sum())
     if has_eras:  # The EOFs are then the eras, and the cells of one hardly show those of another.
         is_unfit |= can_impute or np.isnan(summed.of_data.values).mean() > thresholds.UNFIT_LOSS
     if not (is_unfit or has_eras or correlation > thresholds.DOUBTFUL_CORRELATION):

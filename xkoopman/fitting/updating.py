@@ -13,7 +13,8 @@ from xkoopman.execution.runner import Runner
 from xkoopman.fitting import screening
 from xkoopman.fitting.imputing import continued
 from xkoopman.fitting.job import source_intake
-from xkoopman.fitting.reads import bridged, components_of
+from xkoopman.fitting.reads import components_of
+from xkoopman.fitting.survey import bridged
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.grid.layout import differing_coordinate
 from xkoopman.inputs.intake import Intake

@@ -113,10 +113,8 @@ def paint_profile(panel: xr.DataArray, values: Array, axes: Sequence[Axes]) -> N
     coord, as_line, upright = panel[panel.dims[1]], _is_line(panel), _is_upright(panel)
     places = coord.values if as_line and coord.dtype.kind in "fiu" else np.arange(len(values))
     order, signed = np.argsort(places), len(axes) == 1
-    sizes, largest = (
-        values.real if signed else np.abs(values),
-        1.08 * (np.nanmax(np.abs(np.nan_to_num(values))) or 1),
-    )
+    sizes = values.real if signed else np.abs(values)
+    largest = 1.08 * (np.nanmax(np.abs(np.nan_to_num(values))) or 1)
     # A vertical coordinate takes the y axis, and the values the x axis.
     turn, side = (slice(None, None, -1), "x") if upright else (slice(None), "y")
     if as_line:

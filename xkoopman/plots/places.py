@@ -78,10 +78,8 @@ class Places:
         return float(np.ptp(self.y) / np.ptp(self.x)) if lengths and np.ptp(self.x) else 0.6
 
     def edges(self) -> tuple[Array, Array]:
-        x, y = (
-            _edges(self.x),
-            np.exp(_edges(np.log(self.y))) if _is_logarithmic(self.up) else _edges(self.y),
-        )
+        x = _edges(self.x)
+        y = np.exp(_edges(np.log(self.y))) if _is_logarithmic(self.up) else _edges(self.y)
         return x, np.clip(y, -90, 90) if _kind(self.up) == "latitude" else y
 
 

@@ -16,7 +16,6 @@ from xkoopman.preprocessing.subsample import member_mean
 _HARMONICS, _HARMONICS_OF_SHORT_STEPS = 4, 12
 _NEIGHBOURS = np.array([-4, -3, -2, -1, 1, 2, 3, 4])
 _CURVES = 9
-_AROUND_A_LINE = 40  # frequencies; a line must have a quarter as many cycles
 
 
 class Shares(NamedTuple):
@@ -126,19 +125,3 @@ def _of_members(values: Array, curves: Array) -> tuple[float, float]:
     of_chance = scatter * np.mean(1 / np.maximum(present.sum(axis=0), 1))
     common = column_squares(course[0]).sum() / rows
     return float(offsets), float((common - of_chance) * (common > chance * of_chance))
-
-
-def strongest_line(members: Array) -> float | None:
-    """Return the period in rows of a sharp spectral line that holds much variance, if any does."""
-    values, present = member_mean(members)
-    if present.sum() < _AROUND_A_LINE:
-        return None
-    values = (values - values[present].mean(axis=0)) * (present * np.hanning(len(values)))[:, None]
-    power = column_squares(np.fft.rfft(values.real, axis=0).T)
-    lines = np.convolve(power, np.ones(3), "same")  # The taper spreads a line over three bins.
-    for at in np.argsort(-lines[_AROUND_A_LINE // 4 :])[:3] + _AROUND_A_LINE // 4:
-        beside = np.median(power[max(at - _AROUND_A_LINE // 2, 1) : at + _AROUND_A_LINE // 2])
-        if lines[at] > max(thresholds.NOTABLE_LINE * power.sum(), thresholds.SHARP_LINE * beside):
-            near = np.arange(at - 1, min(at + 2, len(power)))
-            return float(len(values) / np.average(near, weights=power[near]))
-    return None

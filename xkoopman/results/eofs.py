@@ -8,8 +8,8 @@ from xkoopman.errors import Advice, DataError
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.options import Input
+from xkoopman.results.labels import leaving_room
 from xkoopman.results.new_data import NewData
-from xkoopman.results.stationary import leaving_room
 
 
 def component_variances(fit: Fit) -> Array:

@@ -13,8 +13,8 @@ from xkoopman.inputs.forcing import input_labels
 from xkoopman.inputs.time import timeline
 from xkoopman.options import Input
 from xkoopman.results.driving import Drive
+from xkoopman.results.labels import as_quantity, leaving_room
 from xkoopman.results.rendering import AsValues, is_large, on_grid
-from xkoopman.results.stationary import as_quantity, leaving_room
 from xkoopman.statespace.response import step_response
 
 

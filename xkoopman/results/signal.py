@@ -82,10 +82,8 @@ def eigenfunctions(fit: Fit, given: Input, causal: bool, forcing: Input | None) 
 def innovations(fit: Fit, given: Input, forcing: Input | None) -> Labelled:
     data, kalman = NewData.of(fit, given, forcing, True), KalmanFilter(fit.model, fit.mean_outside)
     data.require_forcing()
-    work, stretches = (
-        partial(predictions, kalman),
-        Stretches.of_filter(kalman, fit.training.cells, True),
-    )
+    work = partial(predictions, kalman)
+    stretches = Stretches.of_filter(kalman, fit.training.cells, True)
     shape, observed = (len(fit.mean), fit.model.K.dtype), data.observed("skip")
     predicted = in_stretches(observed, data.forced, data.axis, work, stretches, *shape)
     return data.like(predicted, data.remainders(observed, RedNoise.before), as_errors=True)

@@ -1,8 +1,7 @@
 """The process that a model describes: simulations of it, and its power spectrum."""
 
 import math
-from collections.abc import Callable, Hashable
-from dataclasses import replace
+from collections.abc import Hashable
 from functools import partial
 from operator import length_hint
 
@@ -15,12 +14,12 @@ from xkoopman.arrays import Array
 from xkoopman.errors import DataError
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.dimensions import Labelled
-from xkoopman.inputs.grid.layout import Grid
 from xkoopman.inputs.time import timeline
 from xkoopman.options import Draws, Input
 from xkoopman.records.axis import Axis
 from xkoopman.results.driving import Drive
 from xkoopman.results.forecasting import member_coords
+from xkoopman.results.labels import as_quantity, leaving_room
 from xkoopman.results.rendering import AsValues, AsVariances, is_large, on_grid
 from xkoopman.statespace import passes
 from xkoopman.statespace.passes import Layout
@@ -107,15 +106,6 @@ def power_spectrum(fit: Fit, frequencies: ArrayLike | None) -> Labelled:
     return as_quantity(result, "power spectral density", density_units)
 
 
-def as_quantity(result: Labelled, long_name: str, units: Callable[[str], str]) -> Labelled:
-    """Return the result with the attributes of a quantity whose `units` follow from the data's."""
-    for each in result.values() if isinstance(result, xr.Dataset) else [result]:
-        kept = {key: each.attrs[key] for key in ("grid_mapping",) if key in each.attrs}
-        its_units = units(str(each.attrs.get("units", "")))
-        each.attrs = kept | {"long_name": long_name, "units": its_units}
-    return result
-
-
 def density_factor(fit: Fit) -> float:
     """Return the factor from H Σ H* to the power for each cycle in a unit of time."""
     return fit.training.clock.time_step * (2 if fit.training.is_real else 1)
@@ -156,19 +146,6 @@ def _resolving(eigenvalues: Array, is_real: bool) -> Array:
 
 def single_row(time: float, step: float) -> Axis:
     return Axis(1, step, np.zeros(1, int), np.array([time], float))
-
-
-def leaving_room(grid: Grid, *names: str) -> Grid:
-    """Return the grid without scalar coordinates of these `names`, which a result needs."""
-    for name in names:
-        used = [dim for field in grid.fields for dim in field.dims]
-        used += [field.name for field in grid.fields if grid.is_dataset]
-        if name in used or (name in grid.coords and grid.coords[name].ndim):
-            raise DataError(
-                f"The fitted data uses the name {name!r}, which this result needs. Rename it with "
-                f"data.rename({name}='{name}_'), and fit again."
-            )
-    return replace(grid, coords=grid.coords.drop_vars(names, errors="ignore"))
 
 
 def _refuse_undamped(fit: Fit, system: StateSpace, what: str) -> None:

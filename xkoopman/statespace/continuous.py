@@ -51,10 +51,8 @@ def sampled_model(
     error = w = w + _RIDGE * identity
     for _ in range(_MOST_ITERATIONS):
         gain = a @ error @ np.linalg.inv(error + noise)
-        before, error = (
-            error,
-            (a - gain) @ error @ adjoint(a - gain) + gain @ noise @ adjoint(gain) + w,
-        )
+        before = error
+        error = (a - gain) @ error @ adjoint(a - gain) + gain @ noise @ adjoint(gain) + w
         if np.abs(error - before).max() <= 1e-13 * np.abs(error).max():
             break
     taps = [gain]

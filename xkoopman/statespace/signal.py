@@ -136,10 +136,8 @@ def predictions(
     kalman_filter: KalmanFilter, observed: Array, forced: Array, axis: Axis, wanted: slice
 ) -> Array:
     """Return the (member, row, feature) mean of the `wanted` rows, each given those before it."""
-    observations, system = (
-        Observations.of(observed, forced, axis, kalman_filter),
-        kalman_filter.system,
-    )
+    observations = Observations.of(observed, forced, axis, kalman_filter)
+    system = kalman_filter.system
     filtered = kalman.run(kalman_filter, observations, smooth=False, drift=system.drift)
     anomalies = np.stack([passes.predicted[observations.given[wanted]] for passes in filtered])
     return np.asarray(anomalies + system.mean + forced[:, wanted])

@@ -120,10 +120,8 @@ def not_data(
     """
     if isinstance(data, xr.DataArray) or LEFT_OUT in data.encoding:
         return dict(data.encoding.get(LEFT_OUT, {}))
-    numeric, found = (
-        numeric_along(data, dim),
-        {k: v for k, v in (as_before or {}).items() if k in data},
-    )
+    numeric = numeric_along(data, dim)
+    found = {k: v for k, v in (as_before or {}).items() if k in data}
     among = [name for name in numeric if name not in {*wanted, *found} and len(numeric) > 1]
     found |= {name: why for name in among if (why := _declared(data, name, dim))}
     series = [name for name in among if data[name].dims == (dim,) and name not in found]
