@@ -60,7 +60,8 @@ def well(folder, **options):
 def human_warming(folder):
     """From 1850–1900 to 2015–2024, by a fit to the total forcing."""
     data = xr.load_dataset(Path(folder) / "records" / "climate_forcing.nc")
-    run = xk.fit(data.temperature, forcing=data.forcing).forced(data.human_forcing)
+    model = xk.fit(data.temperature, forcing=data.forcing)
+    run = model.forced(data.human_forcing.rename("forcing"))
     return float(run.sel(time=slice("2015", None)).mean() - run.sel(time=slice("1900")).mean())
 
 

@@ -111,7 +111,7 @@ def test_a_scheduler_that_does_not_answer(capsys, monkeypatch):
         ("whole.nc --var tos", "no variable 'tos'.*'sst', 'area'"),
         ("whole.nc --var area", "time dimension"),
         ("whole.nc --var sst --var area", "'area' is not numeric data along"),
-        ("whole.nc part-a.nc", "duplicate.*--drop-duplicates.*--realizations"),
+        ("whole.nc part-a.nc", "duplicate.*--realizations.*--drop-duplicates"),
         ("whole.nc shifted.nc", "do not form one record"),
         ("named.nc renamed.nc", "coordinate 'name' differs"),
         ("whole.nc --weights areas", "--weights must"),
@@ -213,6 +213,8 @@ def test_no_message_of_a_fit_names_python():
 
 ONLY_IN_PYTHON = (
     "This Gram|must be an xarray|dual's source|koopman.gram|must be .coslat|^with xarray"
+    # The command line takes no tables, and these cures need pandas anyway.
+    "|^The (levels of the )?table|tells their rows apart|skiprows|as the time is|to_datetime"
 )
 
 

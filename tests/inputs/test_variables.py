@@ -104,13 +104,16 @@ def test_a_column_that_turned_into_text_is_named():
         {"x": red(N), "y": red(N, seed=1).astype(str), "place": "Darwin"}, months(N)
     )
     table.loc[table.index[7], "y"] = "***"
-    with pytest.warns(xk.KoopmanWarning, match=r"'y', which is text.*'\*\*\*'.*to_numeric"):
+    with (
+        pytest.warns(xk.KoopmanWarning, match="'place', which is text"),
+        pytest.warns(xk.KoopmanWarning, match=r"'y', which is text.*'\*\*\*'.*to_numeric"),
+    ):
         assert fitted(table)[1] == ["x"]
     for alone in (table.y, table[["y"]]):
         with pytest.raises(xk.DataError, match=r"'\*\*\*'.*to_numeric"):
             xk.fit(alone)
     table["y"] = pd.to_numeric(table.y, errors="coerce")
-    assert fitted(table, missing="skip")[1] == ["x", "y"]
+    assert fitted(table.drop(columns="place"), missing="skip")[1] == ["x", "y"]
 
 
 @LAZY

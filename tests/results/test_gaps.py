@@ -141,3 +141,12 @@ def test_a_forecast_from_winters_with_a_forcing_is_nan_in_summer_alone():
     assert model.forced(forcing).isnull().sum() == 1000
     with pytest.raises(xk.DataError, match="forcing is NaN"):
         model.forecast(winters, 13, forcing=forcing.where(forcing.time != forcing.time[2362]))
+
+
+def test_a_bare_fit_of_a_complete_record_filters_through_a_station_that_is_missing_later():
+    signal = 3 * wave(3000, 0, period=np.inf, decay=20)
+    values = signal[:, None] + 0.3 * np.random.default_rng(0).standard_normal((3000, 2))
+    data = xr.DataArray(values, dims=("time", "station"))
+    model, gappy = xk.fit(data), data.where((data.station == 0) | (data.time < 1000))
+    errors = [(model.hindcast(x, 1)[1000:-1, 0] - values[1001:]).std() for x in (data, gappy)]
+    assert errors[0] < errors[1] < 1.05 * errors[0]

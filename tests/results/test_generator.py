@@ -116,7 +116,7 @@ def test_units_of_a_variable_and_of_time_change_it_as_they_should():
         (lambda: record(500)[["wind"]].assign(t=field(500)[:, 1, :1]), ["wind", "t, lon=0"]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Only 1 of the 2")
+@pytest.mark.filterwarnings("ignore:Only 1 of the 2", "ignore:Q has negative")
 def test_features_are_labelled(make, labels, tmp_path):
     model = fit(make())[0]
     generator = model.generator()

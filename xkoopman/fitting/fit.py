@@ -108,6 +108,16 @@ class Fit:
         return eigenfunction_filter(self.estimate.unforced_moments, self.modes.left, is_imputed)
 
     @property
+    def forecasting(self) -> str:
+        """The policy for NaN in forecasts. Kalman's filter takes what a skipped step has.
+
+        Only given delays make "auto" fill with the mean, as they do in the fit.
+        """
+        missing = self.training.missing
+        by_rule = self.is_edited or "delays" in self.training.choices.automatic
+        return "skip" if missing == "impute" or (missing == "auto" and by_rule) else missing
+
+    @property
     def mean(self) -> Array:
         """The mean of the prepared series, in balance with the mean of any forcing."""
         window = self.training.window

@@ -89,11 +89,6 @@ class Training:
         return "pairwise" if self.missing == "impute" else self.missing
 
     @property
-    def forecasting(self) -> str:
-        """The same for forecasts. Where a step is skipped, Kalman's filter takes what it has."""
-        return "skip" if self.missing == "impute" else self.missing
-
-    @property
     def is_real(self) -> bool:
         return not self.window.is_complex
 

@@ -30,7 +30,7 @@ from xkoopman.statespace.trajectories import Origins
 
 def hindcast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | None) -> Labelled:
     data = NewData.of(fit, given, forcing)
-    intake, observed = data.intake, data.observed(fit.training.forecasting)
+    intake, observed = data.intake, data.observed(fit.forecasting)
     dimensions.refuse_reserved(intake.data, "lead", *([] if intake.dim == "init" else ["init"]))
     origins = Origins(KalmanFilter(fit.model, fit.mean_outside), bool(draws.members))
     stretches = Stretches.of_filter(origins.filter, fit.training.cells, causal=True)
@@ -99,10 +99,10 @@ def _last_origin(data: NewData, with_errors: bool) -> Values:
     fit, intake = data.fit, data.intake
     origins = Origins(KalmanFilter(fit.model, fit.mean_outside), with_errors)
     recent = data.last(len(fit.model.window_filter.taps))
-    observed = recent.observed(fit.training.forecasting)
+    observed = recent.observed(fit.forecasting)
     if is_lazy(observed) or recent.axis.absences().any() or np.isnan(observed["series"]).any():
         recent = data.last(Stretches.of_filter(origins.filter, 1, causal=True).before + 1)
-        observed = recent.observed(fit.training.forecasting)
+        observed = recent.observed(fit.forecasting)
     rows, first = recent.axis.length, intake.length - recent.axis.length
     work = partial(_checked_origin, origins, intake.stamp_texts(first), whole=not first)
     stretches, dtype = Stretches(rows, rows, 0, first=rows - 1), fit.model.K.dtype

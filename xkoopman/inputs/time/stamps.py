@@ -131,7 +131,7 @@ def read_stamps(name: Hashable, variable: xr.Variable, reading: Reading) -> Stam
         return stamps
     if isinstance(index, pd.PeriodIndex):
         dates, frequency = _from_pandas(index.to_timestamp(), None), index.freq
-        frequency = "D" if frequency.name == "B" else frequency  # Forecasts have weekends too.
+        frequency = "D" if frequency.rule_code == "B" else frequency  # Forecasts have weekends too.
         return replace(
             dates, restore=lambda ticks: pd.Index(dates.restore(ticks)).to_period(frequency)
         )
