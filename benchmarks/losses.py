@@ -10,7 +10,7 @@ import xarray as xr
 from accuracy import POLE, maximum_likelihood, record
 from bare_fits import fit
 from real_records import opened
-from short_records import dated, red, wave
+from short_records import dated, wave
 
 import xkoopman as xk
 
@@ -26,15 +26,16 @@ def short_record_errors(steps, seeds=200):
     return *errors, np.mean([not poles.imag.any() for poles in ours])
 
 
-def beside_a_second_time_scale(share, decay, seeds=200):
-    """Of fits with a bounded period: their share, its median, and how often its bounds hold 44."""
+def beside_a_second_time_scale(share, period, decay, seeds=200):
+    """The share of fits with a bounded period; the leading one's median; how often it covers 44."""
     found = []
     for seed in range(seeds):
-        second = (share / (1 - share)) ** 0.5 * red(1800, 0, decay, seed + seeds)
+        second = (share / (1 - share)) ** 0.5 * wave(1800, 0, seed + seeds, period, decay)
         model = fit(dated(wave(1800, 0.3, seed) + second))[0]
         with warnings.catch_warnings(action="ignore"):
             table = np.column_stack([model.spectrum.period, model.intervals().period])
-        found += list(table[np.isfinite(table).all(axis=1) & (table[:, 0] > 20)][:1])
+        table = table[np.argsort(-model.spectrum.variance_fraction.values)]
+        found += list(table[np.isfinite(table).all(axis=1)][:1])
     periods, low, high = np.transpose(found)
     return len(found) / seeds, np.median(periods), np.mean((low < 44) & (high > 44))
 
@@ -77,10 +78,10 @@ def losses(folder):
     rows = ((steps, *short_record_errors(steps)) for steps in (150, 300, 1000))
     header = ["steps", "a bare fit", "maximum likelihood", "no pair found"]
     table(header, ((n, f"{a:.3f}", f"{b:.3f}", f"{c:.0%}") for n, a, b, c in rows))
-    cases = (0, 3), (0.1, 3), (0.1, 100), (0.2, 100)
+    cases = (0, np.inf, 3), (0.2, np.inf, 3), (0.1, 28, 40)
     rows = ((*case, *beside_a_second_time_scale(*case)) for case in cases)
-    header = ["second share", "its decay time", "bounded", "median period", "bounds hold 44"]
-    table(header, ((s, d, f"{a:.0%}", f"{b:.1f}", f"{c:.0%}") for s, d, a, b, c in rows))
+    header = ["second share", "period", "decay", "bounded", "median period", "bounds hold 44"]
+    table(header, ((*case, f"{a:.0%}", f"{b:.1f}", f"{c:.0%}") for *case, a, b, c in rows))
     data = Path(os.environ["XKOOPMAN_TEST_DATA"])
     rows = ((name, *over_an_autoregression(x).round(3)) for name, x in anomaly_indices(data))
     table(["over an autoregression's error", "1 step", "6 steps"], rows)
