@@ -23,9 +23,7 @@ from xkoopman.cli.main import main
 N, OPTIONS = 480, {"delays": 3, "rank": 1}
 RAIN = np.random.default_rng(0).standard_normal(N + 5).round(3)
 X = (lfilter([0.3], [1, -0.7], RAIN) + 0.2 * red(N + 5)).round(3)[:N]
-TIMES = {
-    freq: pd.date_range("2001", periods=N + 5, freq=freq) for freq in ("h", "D", "MS", "QS", "YS")
-}
+TIMES = {freq: pd.date_range("2001", periods=N + 5, freq=freq) for freq in ("h", "D", "MS", "QS")}
 TIMES["YS"] = pd.date_range("1701", periods=N + 5, freq="YS")
 
 
