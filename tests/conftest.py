@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -20,6 +21,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 # The workers inherit this. Each has a core, and BLAS threads of its own would fight for the others.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the many objects that imports and collection have left."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

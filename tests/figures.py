@@ -6,12 +6,14 @@ from matplotlib.text import Text
 
 
 def panels(figure):
-    figure.canvas.draw()
+    shown_texts(figure)
     return [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
 
 
 def shown_texts(figure):
     """Those that are drawn, and not the labels of ticks beyond the limits."""
+    if not figure.stale and "_shown_texts" in vars(figure):  # Drawing takes most of a test's time.
+        return figure._shown_texts
     shown, draw = [], Text.draw
 
     def noting(text, renderer):
@@ -19,13 +21,13 @@ def shown_texts(figure):
             shown.append(text)
         draw(text, renderer)
 
-    figure.canvas.draw()
     Text.draw = noting
     try:
         figure.canvas.draw()
     finally:
         Text.draw = draw
-    return list(dict.fromkeys(shown))
+    figure._shown_texts = list(dict.fromkeys(shown))
+    return figure._shown_texts
 
 
 def words(figure):

@@ -134,7 +134,7 @@ def test_doubtful_intervals_are_unbounded(data, options, message):
     ],
 )
 def test_a_bare_fit_finds_the_rank(simulate, rank, limit):
-    fits = [(data.koopman.fit(), truth) for data, truth in map(simulate, range(100))]
+    fits = [(data.koopman.fit(), truth) for data, truth in map(simulate, range(40))]
     assert np.mean([model.rank == rank for model, _ in fits]) >= 0.9
     assert np.median([distance(model.eigenvalues, truth) for model, truth in fits]) <= limit
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from bare_fits import fit
+from dask.callbacks import Callback
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 from short_records import dated, wave
@@ -13,7 +14,8 @@ from signals import CountedReads
 
 import xkoopman as xk
 from xkoopman.cli.main import main
-from xkoopman.records import regions
+from xkoopman.records import record, regions
+from xkoopman.results.remainders import Stretch
 from xkoopman.statespace import passes
 from xkoopman.statespace.red_noise import RedNoise
 
@@ -226,6 +228,26 @@ def test_it_takes_no_further_read():
         xk.fit(counted.data, **OPTIONS | {"remainder": kind}).hindcast(counted.data, 2).compute()
         passes_made.append(counted.passes)
     assert passes_made[0] == passes_made[1]
+
+
+@pytest.mark.parametrize("call", ["hindcast", "smooth", "innovations", "members"])
+def test_a_large_record_is_read_again_and_not_held(call, monkeypatch):
+    data, held = sea(4000), []
+    model, counted = xk.fit(data, **OPTIONS), CountedReads(data, (100, 6, 8))
+    monkeypatch.setattr(passes, "CHUNK_VALUES", 48 * 300)
+    expected = CALLS[call](model, data)
+    monkeypatch.setattr(record, "_LARGE_RECORD", 1000)
+
+    def count(key, result, graph, state, worker):
+        values = state["cache"].values()
+        stretches = sum(x.axis.length for x in values if isinstance(x, Stretch))
+        held.append(stretches + 100 * sum(getattr(x, "shape", 0) == (100, 6, 8) for x in values))
+
+    with Callback(posttask=count):
+        total = (CALLS[call](model, counted.data) ** 2).sum().compute(scheduler="sync")
+    assert total.item() == pytest.approx((expected**2).sum().item())
+    assert counted.passes == 2
+    assert 0 < max(held) < len(data) / 3
 
 
 def test_kaplan_beats_persistence_in_its_cells(real_data):

@@ -20,7 +20,7 @@ from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.stamps import LATENESS, Reading, Stamps, read_stamps, warn_of_ages
 from xkoopman.inputs.time.timeline import time_frame
 from xkoopman.records.record import Record
-from xkoopman.records.validity import Validity, masked
+from xkoopman.records.validity import Validity
 
 _LARGEST_LOAD = 2**27
 _CHUNK_BYTES = 2**25
@@ -142,20 +142,6 @@ class Intake:
         found = (validity_of(variable, field.ranges) for variable, field in pairs)
         return {at: validity for at, validity in enumerate(found) if validity}
 
-    def values_like(self, variable: int, other: xr.Variable) -> xr.Variable:
-        """One variable with NaN for what it declares missing, in the chunks of an `other`."""
-        values = self.variables[variable]
-        values = values.compute() if other.chunks is None else values.chunk(other.chunksizes)
-        if not (validity := self.validities.get(variable)):
-            return xr.Variable(values.dims, values.data)
-        mask = partial(_masked_values, validity=validity)
-        data = values.data
-        if other.chunks is None:
-            return xr.Variable(values.dims, mask(data))
-        return xr.Variable(
-            values.dims, data.map_blocks(mask, dtype=mask(np.zeros(1, data.dtype)).dtype)
-        )
-
     def subject(self, variable: int) -> str:
         """One variable's name in a message."""
         name = self.grid.fields[variable].name
@@ -229,10 +215,6 @@ def stamps_of(data: Labelled, dim: Hashable, clock: Clock | None = None) -> Stam
     variable = data.coords[name].variable
     warn_of_ages(name, variable)
     return replace(read_stamps(name, variable, reading), lateness=variable.encoding.get(LATENESS))
-
-
-def _masked_values(values: Array, validity: Validity) -> Array:
-    return masked(values, validity)[0]
 
 
 def _stamp_text(stamps: Stamps, first: int, row: int) -> str:

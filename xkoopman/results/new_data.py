@@ -77,9 +77,11 @@ class NewData:
         self, observed: Values, estimator: Estimator, first: int = 0
     ) -> Remainders | None:
         """Return what lies outside the EOFs, for a result from the `first` row on, if it is red."""
-        if not (self.fit.red and self.fit.outside):
-            return None
-        model = self.fit.training.data.preparation, self.fit.outside
+        return self.stretches(observed, estimator, first) if self.fit.red else None
+
+    def stretches(self, observed: Values, estimator: Estimator, first: int = 0) -> Remainders:
+        """Return the same in any case, for a result that needs the values themselves."""
+        model = self.fit.training.data.preparation, self.fit.outside if self.fit.red else None
         return Remainders(self._record()[0], observed, self.axis, *model, estimator, first)
 
     def components(self) -> Values:
@@ -103,7 +105,9 @@ class NewData:
         """
         intake, training = self.intake, self.fit.training
         outside = remainders.outside if remainders else None
-        rendering = AsValues(training.data.preparation, training.anomalies, outside)
+        rendering = AsValues(
+            training.data.preparation, training.anomalies, outside, None, as_errors
+        )
         kept = bool(intake.members), True, False
         arrays = on_grid(
             series[:, :, None],
@@ -116,8 +120,6 @@ class NewData:
         )
         pairs = zip(arrays, intake.grid.fields, strict=True)
         variables = intake.ordered_alike([intake.along_time(x, field.dims) for x, field in pairs])
-        if as_errors:
-            variables = [intake.values_like(at, each) - each for at, each in enumerate(variables)]
         dims = {dim for variable in variables for dim in variable.dims}
         return intake.grid.label(variables, coords_along(intake.data, dims))
 

@@ -1,4 +1,4 @@
-"""What a record leaves outside the EOFs, for those cells of a result that are asked for.
+"""A record's values and what they leave outside the EOFs, in the cells that a result asks for.
 
 A chunk of a result holds the data's values as they were read, and works on its selection alone.
 """
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman.arrays import Array
-from xkoopman.execution.plan import Call, Shared, Values, ignore
+from xkoopman.execution.plan import Call, Shared, Step, Values, ignore
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Region, RegionValues, is_lazy
@@ -30,8 +30,13 @@ class Stretch(NamedTuple):
     axis: Axis
     corner: tuple[int, int]  # its first member and row, as a result counts them
     preparation: Preparation
-    outside: Outside
+    outside: Outside | None  # None if it is white
     estimator: Estimator
+
+    def measured(self, members: Array, rows: Array, cells: slice | Array) -> Array:
+        """Return the (member, row, cell) values themselves."""
+        place = np.ix_(members - self.corner[0], rows - self.corner[1])
+        return np.asarray(self.values.values[..., cells][place])
 
     def estimated(
         self,
@@ -45,10 +50,12 @@ class Stretch(NamedTuple):
 
         They are these `columns` of the grid. The whole halo is needed only beside a hole.
         """
+        assert self.outside
         red, rows = self.outside.red[variable], rows - self.corner[1]
         for halo in 1, red.reach:
             near = slice(max(rows.min() - halo, 0), rows.max() + halo + 1)
             remainders = self._remainders(near, cells, columns)
+            remainders[..., self.outside.variance[columns] == 0] = 0
             if not np.isnan(remainders).any():
                 break
         axis = self.axis.rows(near)
@@ -59,9 +66,7 @@ class Stretch(NamedTuple):
     def _remainders(self, rows: slice, cells: slice | Array, columns: slice | Array) -> Array:
         inside = self.preparation.patterns(self.observed.values["values"][:, rows, 0], columns)
         inside += self.preparation.columns(columns).expected(self.axis.rows(rows).design())
-        remainders = np.subtract(self.values.values[:, rows][..., cells], inside, out=inside)
-        remainders[..., self.outside.variance[columns] == 0] = 0
-        return np.asarray(remainders)
+        return np.asarray(np.subtract(self.values.values[:, rows][..., cells], inside, out=inside))
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,7 @@ class Remainders:
     observed: Values  # what `series.observe` gave
     axis: Axis
     preparation: Preparation
-    outside: Outside
+    outside: Outside | None
     estimator: Estimator
     first: int = 0  # the row at which the result starts
     _steps: dict[tuple[int, ...], Shared[Stretch]] = field(default_factory=dict)
@@ -82,7 +87,7 @@ class Remainders:
         return [region for region in wide_regions(self.record) if region.is_tile]
 
     @cached_property
-    def _constants(self) -> tuple[Shared[Preparation], Shared[Outside]]:
+    def _constants(self) -> tuple[Shared[Preparation], Shared[Outside | None]]:
         return Shared(self.preparation), Shared(self.outside)
 
     def sides(self, variable: int) -> list[list[slice]] | None:
@@ -91,15 +96,19 @@ class Remainders:
         sides = ({(cut.start, cut.stop) for cut in side} for side in zip(*boxes, strict=True))
         return [[slice(*cut) for cut in sorted(side)] for side in sides] if boxes else None
 
-    def around(self, region: Region, cuts: Sequence[slice], at: int) -> Shared[Stretch]:
+    def around(
+        self, region: Region, cuts: Sequence[slice], at: int, series: Step[RegionValues]
+    ) -> Shared[Stretch]:
         """Return the step for one of the result's `cuts` of rows, in the box of a `region`.
 
-        Neighbouring cuts share a stretch about as long as the data's chunks.
+        Neighbouring cuts share a stretch about as long as the data's chunks. The `series` step
+        gives what the model makes of that cut within the EOFs.
         """
         assert region.variable is not None
-        array, reach = self.record.arrays[region.variable], self.outside.red[region.variable].reach
+        array = self.record.arrays[region.variable]
+        reach = self.outside.red[region.variable].reach if self.outside else 0
         length = max(*array.chunks[1], 4 * reach) if is_lazy(array) else 4 * reach
-        together = -(-length // (cuts[0].stop - cuts[0].start))
+        together = max(-(-length // (cuts[0].stop - cuts[0].start)), 1)
         group = cuts[at - at % together :][:together]
         key = region.members.start, region.members.stop, at // together, *region.tile
         if key not in self._steps:
@@ -108,11 +117,12 @@ class Remainders:
             observed = Shared[RegionValues](
                 Record((self.observed,)).read(Region(region.members, rows))
             )
-            # The components need every tile, so holding the tiles would take the whole record.
-            after = Shared[None](Call(ignore, observed)) if self._tiles else None
-            values = replace(self.record, excluded=None).read(
-                region._replace(rows=rows), after=after
-            )
+            # The series needs every tile and many rows, and the values would all wait for it. So
+            # those of a large record are read again once it is known.
+            is_held = not (self._tiles or self.record.is_large)
+            after = None if is_held else Shared[None](Call(ignore, observed, series))
+            box = region._replace(rows=rows)
+            values = replace(self.record, excluded=None).read(box, after=after)
             place = self.axis.rows(rows), (region.members.start, start - self.first)
             self._steps[key] = Shared(
                 Call(Stretch, values, observed, *place, *self._constants, self.estimator)

@@ -44,6 +44,7 @@ class Piece(NamedTuple):
     # gives one, and the share of its variance that this leaves.
     remainder: Array | None = None
     unknown: Array | float = 1.0
+    measured: Array | None = None  # the data, for a rendering of errors
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class AsValues:
     describe: Callable[[Array], Design]
     outside: Outside | None = None
     seed: int | None = None
+    as_errors: bool = False  # whether the result is the data less these values
 
     @property
     def is_random(self) -> bool:
@@ -72,7 +74,7 @@ class AsValues:
             noise = _noise(self.outside, self.seed, piece, values.shape, is_real)
             noise *= np.sqrt(self.outside.variance[columns])
             values += noise
-        return values
+        return values if piece.measured is None else np.asarray(piece.measured - values)
 
 
 def _noise(
@@ -98,7 +100,7 @@ class AsVariances:
     factor: float = 1.0
     power: float = 1.0
     angles: Array | None = None
-    is_random = False
+    is_random = as_errors = False
 
     def __call__(self, piece: Piece) -> Array:
         covariances = piece.series.reshape(*piece.series.shape[:3], -1, self.preparation.features)
@@ -151,11 +153,11 @@ def on_grid(
             box = tuple(side[at] for side, at in zip(sides, tile, strict=True))
             members = np.arange(paths[i].start, paths[i].stop) // paths_of_a_member
             region = Region(slice(members[0], members[-1] + 1), rows[j], (), variable, box)
-            data = (members, remainders.around(region, rows, j)) if remainders else (None, None)
+            stretch = remainders.around(region, rows, j, read) if remainders else None
             place = axis.rows(rows[j]), lead_cuts, grid.cuts[variable], (variable, i, j, k)
             index = *compress((i, j, k), kept), *tile
             steps[index] = Call(
-                _Chunk, shared, read, *place, field.shape, region, dtype, kept, *data
+                _Chunk, shared, read, *place, field.shape, region, dtype, kept, members, stretch
             )
         chunks = [*map(sizes_of, compress((paths, rows, leads), kept)), *map(sizes_of, sides)]
         arrays.append(assemble(steps, chunks, dtype, lazy, deferred=True))
@@ -176,7 +178,7 @@ class _Chunk:
     region: Region
     dtype: DTypeLike
     kept: tuple[bool, bool, bool]
-    members: Array | None  # the data's member that each path starts from
+    members: Array  # the data's member that each path starts from
     stretch: Stretch | None
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
@@ -212,10 +214,14 @@ class _Chunk:
             places = (each + side.start for each, side in zip(box, self.region.box, strict=True))
             columns = self.columns.start + np.ravel_multi_index(np.ix_(*places), self.space).ravel()
         piece = Piece(series, times, leads, columns, self.index, self.lead_cuts)
-        if self.stretch is None or self.members is None:
+        if self.stretch is None:
             return piece
-        where = self.members[paths], rows + self.region.rows.start, cells, columns
-        mean, variance = self.stretch.estimated(self.index[0], *where)
+        where = self.members[paths], rows + self.region.rows.start, cells
+        if self.rendering.as_errors:
+            piece = piece._replace(measured=self.stretch.measured(*where)[:, :, None])
+        if not self.stretch.outside:
+            return piece
+        mean, variance = self.stretch.estimated(self.index[0], *where, columns)
         return piece._replace(remainder=mean[:, :, None], unknown=variance[:, :, None])
 
 

@@ -86,4 +86,4 @@ def innovations(fit: Fit, given: Input, forcing: Input | None) -> Labelled:
     stretches = Stretches.of_filter(kalman, fit.training.cells, True)
     shape, observed = (len(fit.mean), fit.model.K.dtype), data.observed("skip")
     predicted = in_stretches(observed, data.forced, data.axis, work, stretches, *shape)
-    return data.like(predicted, data.remainders(observed, RedNoise.before), as_errors=True)
+    return data.like(predicted, data.stretches(observed, RedNoise.before), as_errors=True)
