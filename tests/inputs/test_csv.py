@@ -109,6 +109,8 @@ READ = {
     "month and year": ("MS", "%m/%Y"),
     "name and year": ("MS", "%b-%Y"),
     "year and name": ("MS", "%Y %b"),
+    "quarters": ("QS", lambda t: t.to_period().astype(str)),
+    "a weekday first": ("D", "%a %Y-%m-%d"),
 }
 
 
@@ -143,19 +145,31 @@ def test_what_pandas_writes_is_read_through_changes_of_the_clocks(freq):
 
 
 @pytest.mark.parametrize(
-    ("freq", "form", "cure"),
+    ("freq", "form"),
     [
-        ("D", "%d-%b-%y", True),
-        ("MS", "%b-%y", True),
-        ("D", "%d/%m/%y", True),
-        ("MS", "%d/%m/%Y", True),
-        ("QS", lambda t: t.to_period().astype(str), False),
+        ("D", "%d-%b-%y"),
+        ("MS", "%b-%y"),
+        ("D", "%d/%m/%y"),
+        ("D", "%m/%d/%y"),
+        ("D", "%d%b%Y"),
+        ("D", "%A, %B %d, %y"),
+        ("MS", "%d/%m/%Y"),
+        ("MS", "%m/%d/%Y"),
+        ("MS", "%m/%d/%y"),
+        ("h", "%m/%d/%y %I:%M %p"),
     ],
 )
-def test_doubtful_dates_are_refused_with_the_call_that_reads_them(freq, form, cure):
+def test_doubtful_dates_are_refused_with_the_call_that_reads_them(freq, form):
     assert_named(make := written(freq, form), TIMES[freq], r"'Date'.*to_datetime\(.*format=")
-    if cure:
-        assert f"format={form!r}" in outcome(lambda: xk.fit(make(X, "x")))[1]
+    said = outcome(lambda: xk.fit(make(X, "x")))[1]
+    cured = eval(
+        re.search(r"pandas.to_datetime\(.*'\)", said)[0], {"pandas": pd, "data": make(X, "x")}
+    )
+    assert (cured == TIMES[freq][:N]).all()
+
+
+def test_no_format_is_offered_that_does_not_read_the_dates():
+    assert "format=...)" in outcome(lambda: xk.fit(written("D", "%Y-%j")(X, "x")))[1]
 
 
 def test_dates_that_a_spreadsheet_has_half_swapped_are_refused():
@@ -167,6 +181,34 @@ def test_dates_that_a_spreadsheet_has_half_swapped_are_refused():
 
 FAULTS = {
     "years and months in one number": (written("MS", "%Y.%m"), "MS", r"format=.%Y\.%m"),
+    "months and years in one number": (written("MS", "%m.%Y"), "MS", "'Date'.*out of order"),
+    "days first in one number": (written("D", "%d%m%Y"), "D", "'Date'.*out of order"),
+    "years and months under another name": (
+        in_parts("MS", Month=lambda t: t.strftime("%Y.%m")),
+        "MS",
+        r"format=.%Y\.%m",
+    ),
+    "years of two digits": (
+        in_parts("MS", year=lambda t: (t.year + 80) % 100, month="month"),
+        "MS",
+        "two digits",
+    ),
+    "months in another language": (
+        in_parts("MS", year="year", month=lambda t: t.strftime("%b").str.replace("May", "Mai")),
+        "MS",
+        "'Mai' in 'month'",
+    ),
+    "unread text under time": (
+        in_parts("MS", time=lambda t: t.strftime("%YM%m")),
+        "MS",
+        "'time'.*%YM%m",
+    ),
+    "hours with AM": (
+        in_parts("h", date="date", hour=lambda t: t.strftime("%I %p")),
+        "h",
+        "'hour'.*join",
+    ),
+    "spaces": (written("D", "%Y-%m-%d", sep=" "), "D", "sep=r"),
     "a row of units": (written("D", "%Y-%m-%d", between="days,m\n"), "D", "'days'.*skiprows"),
     "a title": (written("D", "%Y-%m-%d", before="Our well\n"), "D", "'Date'.*skiprows"),
     "a title with commas": (
@@ -256,6 +298,10 @@ CLEAN_PARTS = {
             for x in ("year", "month", "day", "hour")
         },
     ),
+    "days in parts, and a clock": (
+        "h",
+        {"year": "year", "month": "month", "day": "day", "time": lambda t: t.strftime("%H:%M")},
+    ),
     "a date and its hours": ("h", {"date": "date", "hour": "hour"}),
     "a date and a clock": ("h", {"date": "date", "time": lambda t: t.strftime("%I:%M %p")}),
 }
@@ -270,6 +316,84 @@ def test_an_empty_row_does_no_harm(name):
     )
 
 
+@pytest.mark.parametrize(("freq", "form"), [("MS", "%Y%m"), ("D", "%Y%m%d")])
+@pytest.mark.parametrize("name", ["Date", "MESS_DATUM"])
+def test_numbers_stay_dates_beside_a_blank_stamp(name, freq, form):
+    table = in_parts(freq, **{name: lambda t: t.strftime(form)})(X, "x", after=",5\n")
+    with pytest.warns(xk.KoopmanWarning, match="Dropped 1 time"):
+        model = xk.fit(table, **OPTIONS)
+    xr.testing.assert_allclose(
+        model.spectrum, xk.fit(labelled(X, TIMES[freq][:N]), **OPTIONS).spectrum
+    )
+
+
+def test_series_on_years_and_months_are_matched_by_those():
+    def grouped(values, time):
+        index = pd.MultiIndex.from_arrays([time.year, time.month], names=["year", "month"])
+        return pd.Series(values, index)
+
+    time = TIMES["MS"]
+    model = xk.fit(grouped(X, time[:N])[20:], forcing=grouped(RAIN, time), **OPTIONS)
+    clean = xk.fit(labelled(X, time[:N])[20:], forcing=labelled(RAIN, time), **OPTIONS)
+    assert model.response().item() == pytest.approx(clean.response().item())
+
+
+@pytest.mark.parametrize(("name", "largest"), [("HR", 99), ("DD", 360)])
+def test_data_that_is_named_like_a_part_of_a_date_is_fitted(name, largest):
+    values = np.random.default_rng(0).integers(0, largest, N + 5)
+    parts = {"year": "year", "month": "month", name: lambda _: values}
+    freq, parts = ("D", parts | {"day": "day"}) if name == "HR" else ("MS", parts)
+    assert list(xk.fit(in_parts(freq, **parts)(X, "x"), **OPTIONS).modes) == [name, "x"]
+
+
+@pytest.mark.parametrize("text", ["wet", "Marina 2", "12/1/20", "2024-05-01", "0123-4"])
+@pytest.mark.parametrize("parts", [{"obs": "date"}, {"year": "year", "month": "month"}])
+def test_other_text_does_not_hide_the_time(text, parts):
+    table = in_parts("MS", note=lambda t: [text] * len(t), **parts)(X, "x")
+    model, said = outcome(lambda: xk.fit(table, **OPTIONS))
+    assert "Left out 'note'" in said
+    xr.testing.assert_allclose(
+        model.spectrum, xk.fit(labelled(X, TIMES["MS"][:N]), **OPTIONS).spectrum
+    )
+
+
+def test_a_file_without_a_header_has_its_dates_and_an_empty_column_is_named():
+    text = table_of({"Date": TIMES["D"]}).assign(y=np.nan).to_csv(index=False, header=False)
+    with pytest.warns(xk.KoopmanWarning, match="column 2 is empty"):
+        assert xk.fit(pd.read_csv(io.StringIO(text), header=None), **OPTIONS).time_unit == "day"
+
+
+def test_days_that_pandas_wrote_keep_their_zone():
+    data = pd.DataFrame({"x": X}, TIMES["D"][:N].tz_localize("UTC").rename("Date"))
+    model = xk.fit(data, **OPTIONS)
+    again = model.forecast(pd.read_csv(io.StringIO(data.to_csv())), 3)
+    np.testing.assert_allclose(again.x, model.forecast(data, 3).x)
+
+
+def test_the_pivot_that_is_advised_works_for_several_keys_and_a_short_site():
+    parts = in_parts("MS", year="year", month="month")
+    long = pd.concat(
+        [
+            parts(values, "x").assign(site=site, kind=kind)
+            for values, site, kind in ((X, "a", "t"), (RAIN[:N], "a", "p"), (X[:90] ** 2, "b", "t"))
+        ],
+        ignore_index=True,
+    )
+    call = re.search(r"data.pivot.*values=", outcome(lambda: xk.fit(long))[1])[0]
+    assert eval(f"{call}'x')", {"data": long}).shape == (N, 3)
+
+
+def test_commas_before_three_digits_get_both_readings():
+    table = table_of({"date": TIMES["D"]}, [f"{5 + x:.3f}".replace(".", ",") for x in X])
+    assert re.search('thousands=",".*decimal=","', outcome(lambda: xk.fit(table))[1])
+
+
+def test_the_cure_for_a_fill_value_takes_a_table_with_text():
+    data = written("D", "%Y-%m-%d")(np.where(np.arange(N) % 99, X, -999), "x")
+    cured = eval(re.search(r"data.where\(.*\)", outcome(lambda: xk.fit(data))[1])[0])
+    assert cured.x.isna().sum() == 5
+
+
 def test_an_empty_row_under_years_is_nothing_but_among_counted_rows_is_a_step():
     model = xk.fit(in_parts("YS", Year="year")(X, "x", after=",\n"), **OPTIONS)
     assert (model.time_unit, list(model.modes), model.gram.n_samples) == ("year", ["x"], N - 8)
@@ -280,6 +404,7 @@ def test_an_empty_row_under_years_is_nothing_but_among_counted_rows_is_a_step():
 SPELLINGS = {
     "a decimal comma": lambda x: f"{x:.3f}".replace(".", ","),
     "thousands": lambda x: f"{x + 5000:,.3f}",
+    "a dash": lambda x: str(x).replace("-", "–"),
     "per cent": lambda x: f"{x}%",
     "brackets": lambda x: f"({-x})" if x < 0 else x,
     "a minus behind": lambda x: f"{-x}-" if x < 0 else x,
@@ -334,7 +459,9 @@ def test_records_are_not_matched_by_row_if_either_has_a_time():
         (xr.DataArray(X, dims="time"), labelled(RAIN, TIMES["D"]), "counts its rows"),
         (counted(X, "x"), in_parts("YS", Year="year")(RAIN, "rain"), "counts its rows"),
         (monthly(X, "x"), counted(RAIN, "rain"), "'month' looks like a time"),
+        (*(in_parts("MS", Jahr="year")(*x) for x in ((X, "x"), (RAIN, "u"))), "'Jahr' looks like"),
         (counted(X, "x"), monthly(RAIN, "rain"), "'month' looks like a time"),
+        (*[dated(X, "x").set_axis(pd.RangeIndex(9, N + 9, name="id"))] * 2, "'Date' looks like"),
     ):
         result, said = outcome(
             lambda data=data, forcing=forcing: xk.fit(data, forcing=forcing, **OPTIONS)

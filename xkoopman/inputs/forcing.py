@@ -18,7 +18,7 @@ from xkoopman.inputs.grid.layout import Grid, same_labels
 from xkoopman.inputs.intake import Intake
 from xkoopman.inputs.tidying import as_record
 from xkoopman.inputs.time.clock import Clock
-from xkoopman.inputs.time.written_dates import parts_named
+from xkoopman.inputs.time.written_dates import names_a_time
 from xkoopman.options import Input
 from xkoopman.records.axis import MOST_OFFSET, Axis
 
@@ -160,11 +160,12 @@ class Forcing:
     def on_rows_of(self, data: Intake, axis: Axis) -> Intake:
         """Its values at the data's stamps, with NaN for those that are absent."""
         self.check_against(axis)
-        columns = parts_named(
-            [*data.grid.left_out, *(field.name for field in self.intake.grid.fields)]
-        )
+        left_out, inputs = data.grid.left_out, [field.name for field in self.intake.grid.fields]
+        # A counter that both tables have is their time, whatever it is called.
+        names = [name for name in inputs if left_out.get(name) == "a counter"]
+        names += filter(names_a_time, [*left_out, *inputs])
         is_counted = data.stamps.kind == "index" or not (data.stamps.unit or data.stamps.calendar)
-        if is_counted and (names := [x for part, x in columns.items() if str(x).lower() == part]):
+        if is_counted and names:
             raise DataError(
                 f"The column {names[0]!r} looks like a time, so the data and the forcing are not "
                 "matched by row. Give both their dates, or drop that column."

@@ -74,20 +74,24 @@ def _column_values(column: pd.Series) -> "Array | pd.Index | None":
 
 def _from_table(table: pd.Series | pd.DataFrame) -> Labelled:
     if isinstance(table, pd.Series):
-        return (
-            _from_table(table.to_frame(0))[0]
-            .rename(table.name)
-            .drop_attrs(deep=False)
-            .assign_attrs(table.attrs)
-        )
-    if not table.columns.is_unique:
-        twice = table.columns[table.columns.duplicated()][0]
+        frame = _from_table(table.to_frame(0))
+        assert isinstance(frame, xr.Dataset)
+        series = frame.set_coords([name for name in frame if name != 0])[0].rename(table.name)
+        return series.drop_attrs(deep=False).assign_attrs(table.attrs)
+    columns, index = table.columns, table.index
+    if not columns.is_unique:
+        twice = columns[columns.duplicated()][0]
         raise DataError(f"The table has two columns named {twice!r}. Rename or drop one.")
-    if table.columns.nlevels > 1:
-        raise DataError("The table has two header rows. Keep one with data.droplevel(1, axis=1).")
-    if table.shape[1] == 1 and (sign := re.search("[;\t]", str(table.columns[0]))):
-        raise DataError(f"The table is one column. Read it with read_csv(..., sep={sign[0]!r}).")
-    index, levels = table.index, {str(name).lower() for name in table.index.names}
+    if columns.nlevels > 1:
+        own = [at for at in range(columns.nlevels) if columns.get_level_values(at).is_unique]
+        names = f"data.columns.get_level_values({own[0]})" if own else "data.columns.map(str)"
+        raise DataError(f"The table has two header rows. Keep one with data.columns = {names}.")
+    if table.shape[1] == 1 and len(table):
+        is_spaced = len(str(columns[0]).split()) == len(str(table.iloc[0, 0]).split()) > 1
+        if (sign := re.search("[;\t|]", str(columns[0]))) or is_spaced:
+            sep = repr(sign[0]) if sign else r'r"\s+"'
+            raise DataError(f"The table is one column. Read it with read_csv(..., sep={sep}).")
+    levels = {str(name).lower() for name in index.names}
     if index.nlevels > 1 and written_dates.parts_named(levels).keys() >= {"year", "month"}:
         return _from_table(table.reset_index())
     if index.nlevels > 1:

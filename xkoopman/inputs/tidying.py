@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Hashable
-from contextlib import nullcontext, suppress
 from typing import cast
 
 import numpy as np
@@ -49,13 +48,14 @@ def as_record(
     dim = dimensions.find_time(own, likely if dim is None and likely in own.dims else dim)
     own = tidied(own, dim, find_dates)
     if is_table:
-        _check_time(own, dim)
+        _refuse_long(own, dim, getattr(data, "columns", ()))
+        _screen_numbers(own.get_index(dim))
         own.encoding = own.encoding | {TABLE: True}
     return own, dim
 
 
 def _first_word(name: Hashable) -> str:
-    return re.split(r"[^a-z]+", str(name).strip().lower())[0]
+    return written_dates.words_of(name)[0]
 
 
 def _rank_as_time(name: Hashable) -> int:
@@ -71,11 +71,14 @@ def _with_time_column(
     # An empty row is a missing step if rows are counted, and otherwise nothing.
     filled = table.dropna(rows, how="all") if columns else table
     if dim is None and _only_counts_rows(table, rows):
-        if find_dates and (dated := _with_dates(filled, rows)):
-            table, dim = dated[0], dated[1] or "time"
-            return table.drop_vars([dim], errors="ignore").rename({rows: dim}), dim
         times = [name for name in columns if len(columns) > 1 and _is_time(filled[name])]
-        dim = min(times, key=_rank_as_time, default=None)
+        unique = [name for name in times if filled[name].to_index().is_unique]
+        dim = min(unique or times, key=_rank_as_time, default=None)
+        if find_dates and (dated := _with_dates(filled, rows, has_a_time=bool(unique))):
+            table, key = dated
+            free = "time" if "time" not in dimensions.names_in(table) else "date_time"
+            dim = key if isinstance(key, str) else free
+            return table.drop_vars([key], errors="ignore").rename({rows: dim}), dim
     if dim in columns:
         return filled.drop_vars([rows], errors="ignore").swap_dims({rows: dim}), dim
     if dim is None and rows == ROWS and "time" not in dimensions.names_in(table):
@@ -85,32 +88,50 @@ def _with_time_column(
 
 def _is_time(column: xr.DataArray) -> bool:
     """Return whether a column of numbers is the time: by its name, or as they spell dates."""
-    if column.dtype.kind not in "fium":
+    if column.dtype.kind not in "fium" or (values := column.dropna(column.dims[0]).values).size < 2:
         return False
-    word, values = _first_word(column.name), column.values.astype(float)
-    signs = set(np.sign(np.diff(values[~np.isnan(values)]))) - {0}
-    spells_dates = bool(written_dates.form_of(values)) and np.ptp(np.diff(values)) > 0
-    are_years = word in _DATE_COLUMNS and np.nanmin(values, initial=np.inf) > 1000
-    return are_years or (len(signs) == 1 and (word in _TIME_COLUMNS or spells_dates))
+    word, steps = _first_word(column.name), np.diff(values := values.astype(float))
+    is_sorted = len({*np.sign(steps)} - {0}) == 1
+    if written_dates.form_of(values) and np.ptp(steps) and 2 * len(set(values)) > len(values):
+        return True
+    if values.min() > 1000:
+        return word in _DATE_COLUMNS or (is_sorted and written_dates.names_a_time(column.name))
+    return str(column.name).lower() == "date" or (is_sorted and word in _TIME_COLUMNS)
 
 
-def _check_time(table: Labelled, dim: Hashable) -> None:
-    """Name a spreadsheet's serial numbers, and the column that tells repeated times apart."""
-    times, (first, last) = table.get_index(dim), _SERIAL_DAYS
-    is_named = _first_word(dim) in ("date", "datetime", "timestamp", "time")
-    if is_named and times.dtype.kind in "fiu" and first < times.min() < times.max() < last:
-        call = f'pandas.to_datetime(data[{dim!r}], unit="D", origin="1899-12-30").dt.round("min")'
-        warn(f"{dim!r} was taken as plain numbers. If they are a spreadsheet's dates, use {call}.")
-    if isinstance(table, xr.Dataset) and times.nunique() < 0.75 * times.notna().sum():
-        rows = table.reset_coords().to_dataframe().drop_duplicates()
-        counts = rows.groupby(level=0).nunique().sum()
-        if len(rows) > times.nunique() and counts.max() > times.nunique():
-            key = rows[counts.index[counts >= 0.9 * counts.max()]].nunique().idxmin()
-            raise DataError(
-                f"The times in {dim!r} repeat, and {key!r} tells their rows apart. If it names "
-                f"places or variables, use data.pivot(index={dim!r}, columns={key!r}, values=...). "
-                "If it is a part of the time, join the columns with pandas.to_datetime."
-            )
+def _screen_numbers(times: pd.Index) -> None:
+    """Name numbers that may stand for dates, and are not read as such."""
+    if times.dtype.kind not in "fiu" or written_dates.form_of(times.dropna().to_numpy()):
+        return
+    (first, last), name, steps = _SERIAL_DAYS, times.name, np.diff(times.dropna())
+    are_years = 1000 < times.min() < times.max() < 3000
+    if written_dates.names_a_time(name) and first < times.min() < times.max() < last:
+        call = f'pandas.to_datetime(data[{name!r}], unit="D", origin="1899-12-30").dt.round("min")'
+        warn(f"{name!r} was taken as plain numbers. If they are a spreadsheet's dates, use {call}.")
+    elif str(name).lower() == "date" and {-1, 1} <= {*np.sign(steps)} and not are_years:
+        raise DataError(
+            f"The numbers in {name!r}, such as {times[0]}, are out of order, and in no sure "
+            "format. Read them with dtype=str, and use pandas.to_datetime(..., format=...)."
+        )
+
+
+def _refuse_long(table: Labelled, dim: Hashable, columns: Collection[Hashable]) -> None:
+    """Refuse repeated times if columns with few values, such as a site, tell them apart."""
+    if not isinstance(table, xr.Dataset) or table.get_index(dim).is_unique:
+        return
+    rows = table.reset_coords().to_dataframe().drop_duplicates().loc[lambda x: x.index.notna()]
+    by_time = rows.groupby(level=0)
+    has_few = rows.nunique() <= min(by_time.size().max(), 0.8 * len(rows))
+    is_key = has_few & (by_time.nunique().sum() > by_time.ngroups)
+    keys, index = list(rows.columns[is_key]), [name for name in table.coords if name in columns]
+    # A few repeats are no long table, as where clocks were put back.
+    if len(rows) > 1.02 * by_time.ngroups and rows.set_index(keys, append=True).index.is_unique:
+        time, key = (each[0] if len(each) == 1 else each for each in (index or [dim], keys))
+        raise DataError(
+            f"The times in {dim!r} repeat, and {key!r} tells their rows apart. If it names "
+            f"places or variables, use data.pivot(index={time!r}, columns={key!r}, values=...). "
+            "If it is a part of the time, join the columns with pandas.to_datetime."
+        )
 
 
 def _only_counts_rows(data: Labelled, dim: Hashable) -> bool:
@@ -160,37 +181,48 @@ def tidied(data: Data, dim: Hashable, find_dates: bool = True) -> Data:
     return cast("Data", _with_lateness(tidy, dim))
 
 
-def _with_dates(data: Labelled, dim: Hashable) -> tuple[Labelled, Hashable | None] | None:
+def _with_dates(
+    data: Labelled, dim: Hashable, has_a_time: bool = False
+) -> tuple[Labelled, Hashable | None] | None:
     """Return the data with dates along `dim`, and the name of any one variable that held them.
 
-    A year, a month and so on are then part of the time, and no data.
+    A year, a month and so on are then part of the time, and no data. Text that looks like dates but
+    cannot be read is refused, unless the data has other dates or `has_a_time` in numbers.
     """
     name = time_coordinate(data, dim)
     if name not in (None, dim) and data[name].dtype.kind not in "fiu":
         return None
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
     along = {key: each for key, each in variables.items() if each.dims == (dim,) and key != dim}
-    names = written_dates.parts_named(along)
+    names = written_dates.parts_among(along)
     parts = {part: along[key].values for part, key in names.items()}
-    whole = written_dates.from_parts(parts) if name in (None, dim) else None
-    key, dates, is_whole = None, whole, whole is not None and not whole.hasnans
+    dates = written_dates.from_columns(parts, names) if name in (None, dim) else None
+    key, refusals = None, []
     for each in sorted(along, key=lambda each: _first_word(each) not in _TIME_COLUMNS):
-        # A year and a month stand in for dates that cannot be read, if they are whole themselves.
-        with suppress(DataError) if is_whole else nullcontext():
-            found = None if is_whole and each in names.values() else _as_dates(each, along[each])
-            if found is not None:
-                key, dates = each, found
+        try:
+            written = _as_dates(each, along[each])
+        except DataError as refusal:
+            refusals.append(refusal)
+            continue
+        # A column of dates must tell at least as much as a year and a month do.
+        is_a_part = dates is not None and each in names.values()
+        if written is not None and not is_a_part and _stamps(written) >= _stamps(dates):
+            key, dates = each, written
+            if dates.is_unique or written_dates.names_a_time(key):
                 break
+    clocks = [k for k, v in along.items() if v.size and re.match(r"\d\d?:\d\d", str(v.values[0]))]
+    is_timed = has_a_time or key is not None or (dates is not None and (dates.is_unique or clocks))
+    if refusals and not is_timed:
+        raise refusals[0]
     if dates is None:
         return None
-    used = [] if key else [*names.values()][: None if "day" in parts else 2]
-    if key and not dates.is_unique and isinstance(dates, pd.DatetimeIndex):  # Hours stand apart.
-        clocks = [k for k, v in along.items() if re.match(r"\d\d?:\d\d", str(v.values[0]))][:1]
-        used = clocks or [names[part] for part in ("hour", "minute") if part in names]
+    used = [*names.values()][: None if "day" in parts else 2] if key is None else []
+    if not dates.is_unique and isinstance(dates, pd.DatetimeIndex):  # The time of day stands apart.
         if clocks:
-            days = dates.strftime("%Y-%m-%d ")
+            days, used = dates.strftime("%Y-%m-%d "), [*used, clocks[0]]
             dates = from_text(clocks[0], days + along[clocks[0]].values.astype(object))
-        else:
+        elif key is not None:
+            used = [names[part] for part in ("hour", "minute") if part in names]
             dates = written_dates.with_time_of_day(dates, parts)
     used += [names[x] for x in names if np.array_equal(parts[x], getattr(dates, x, ()))]
     if isinstance(data, xr.Dataset) and dim not in data.data_vars:
@@ -198,11 +230,15 @@ def _with_dates(data: Labelled, dim: Hashable) -> tuple[Labelled, Hashable | Non
     return data.assign_coords({dim: dates}), key
 
 
+def _stamps(dates: pd.Index | None) -> int:
+    return 0 if dates is None else int(dates.nunique())
+
+
 def _as_dates(name: Hashable, variable: xr.Variable) -> pd.Index | None:
     if variable.dtype.kind not in "fiucb" and holds_dates(variable):
         return variable.to_index().rename(None)
-    is_time = _first_word(name) in _DATE_COLUMNS
-    return from_text(name, variable.values, is_time) if variable.dtype.kind in "SUOT" else None
+    is_text = variable.dtype.kind in "SUOT"
+    return from_text(name, variable.values, written_dates.names_a_time(name)) if is_text else None
 
 
 def _with_lateness(data: Labelled, dim: Hashable) -> Labelled:

@@ -161,6 +161,8 @@ def report(suspect: Suspect | None, subject: str = "The data", place: str = "") 
             Advice("Mark infinities as missing {}.", finite),
         )
     kept = f"abs(data {'-+'[value < 0]} {abs(value):.7g}) > {1e-5 * abs(value):.1g}"
+    if abs(value) < 1e7 and value == round(value):  # This form also takes a table with text.
+        kept = f"data != {value:.0f}"
     cure = Advice(
         "such values to {}.", Phrase(f"NaN with data.where({kept})", "the file's _FillValue")
     )

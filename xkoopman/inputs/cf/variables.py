@@ -31,9 +31,10 @@ TO_NUMBERS = Phrase('with pandas.to_numeric(column, errors="coerce")')
 _SPELLED_NUMBERS = {
     r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?": 'read_csv(..., thousands=",")',
     r"[-+]?\d+,\d+": 'read_csv(..., decimal=",")',
-    r".*\d ?%": 'column.str.rstrip(" %").astype(float)',
-    r"\(.*\d\)|.*\d-": 'column.str.replace(r"\\(?(.*)[-)]$", r"-\\1", regex=True).astype(float)',
-    r"−.*\d": 'column.str.replace("−", "-").astype(float)',
+    r"[-+]?[1-9]\d{0,2}(\.\d{3})*,\d+": 'read_csv(..., thousands=".", decimal=",")',
+    r"[-+\d.]+ ?%": 'column.str.rstrip(" %").astype(float)',
+    r"\(?[\d.]+[-)]": 'column.str.replace(r"\\(?(.*)[-)]$", r"-\\1", regex=True).astype(float)',
+    r"[−–][\d.]+": 'column.str.replace("[−–]", "-", regex=True).astype(float)',
 }
 
 
@@ -95,16 +96,21 @@ def _cure_for_text(array: xr.DataArray) -> Advice:
     words, count = _words(array)
     if words.empty:
         return Advice("Convert it {}.", Phrase("with astype(float)"))
-    found = "It holds text such as {!r}. "
-    for pattern, call in _SPELLED_NUMBERS.items():
-        if words.str.fullmatch(pattern).mean() > 0.9:
-            return Advice(found + "Convert it {}.", words.iloc[-1], Phrase(f"with {call}"))
-    if 2 * len(words) >= count:
+    example, first = "It holds text such as {!r}. ", words.iloc[0]
+    calls = [call for x, call in _SPELLED_NUMBERS.items() if words.str.fullmatch(x).mean() > 0.9]
+    if calls:  # Commas before three digits can be read in two ways.
+        is_doubtful = calls[0].endswith('thousands=",")') and len(calls) > 1
+        call = f"{calls[0]} or, if its commas are decimal, {calls[1]}" if is_doubtful else calls[0]
+        return Advice(example + "Convert it {}.", words.iloc[-1], Phrase(f"with {call}"))
+    if words.str.match(r"[^\w<>]*\d(?!.*[-/:T]\d)").mean() > 0.9 and len(words) > count / 10:
+        cure = "If those are numbers, rewrite them in the form -1234.5, and convert it {}."
+        return Advice(example + cure, first, Phrase("with astype(float)"))
+    if len(words) == count:
         cure = "Drop it or, if it has categories that matter, convert it {}."
-        return Advice(found + cure, words.iloc[0], Phrase("with pandas.get_dummies"))
-    cure = "Leave out a row of units with skiprows=[1]. " * bool(words.index[0] == 0)
-    cure += "Replace such text by its number, or make it NaN {}."
-    return Advice(found + cure, words.iloc[0], TO_NUMBERS)
+        return Advice(example + cure, first, Phrase("with pandas.get_dummies"))
+    units = "Leave out a row of units with skiprows=[1]. " if words.index[0] == 0 else ""
+    cure = "Replace such text by its number, or make it NaN {}."
+    return Advice(example + units + cure, first, TO_NUMBERS)
 
 
 def not_data(
@@ -133,6 +139,9 @@ def not_data(
             f"Left out {', '.join(f'{name!r} ({why})' for name, why in guessed.items())}. To fit "
             "such a variable, give it a standard_name attribute; otherwise, drop it."
         )
+    is_fitted_table = TABLE in data.encoding and not wanted
+    if is_fitted_table and (empty := [name for name in series if data[name].isnull().all()]):
+        warn(f"The column {empty[0]!r} is empty. Drop it, or check the file's separators.")
     unknown = [name for name in data if name in wanted] if wanted else list(data)
     return found | guessed | not_numeric(data[unknown], dim)
 

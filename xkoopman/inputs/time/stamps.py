@@ -241,6 +241,7 @@ def _from_levels(index: pd.MultiIndex) -> Stamps | None:
 def _from_written(variable: xr.Variable, reading: Reading) -> Stamps | None:
     """Numbers such as 195001, or CDO's "day as %Y%m%d.%f"."""
     units, numbers = str(variable.attrs.get("units", "")).lower(), variable.values
+    numbers = numbers[known := np.isfinite(numbers)]
     declared = bool(re.search("%y|yyyy", units))
     if reading.kind == "number" or (
         units.strip() not in ("", "1", "date", "none") and not declared
@@ -256,7 +257,8 @@ def _from_written(variable: xr.Variable, reading: Reading) -> Stamps | None:
         )
     calendar = variable.attrs.get("calendar") or reading.calendar
     calendar = calendars.canonical(str(calendar or written_dates.calendar_of(numbers, form)))
-    seconds = written_dates.seconds_of(numbers, form, calendar).astype(np.int64)
+    seconds = np.full(len(known), _NOT_A_TIME)
+    seconds[known] = written_dates.seconds_of(numbers, form, calendar)
     restore = partial(written_dates.numbers_of, form=form, calendar=calendar, dtype=numbers.dtype)
     return Stamps("date", seconds, restore, calendar=calendar)
 

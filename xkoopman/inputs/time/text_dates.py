@@ -2,15 +2,19 @@
 
 import re
 from collections.abc import Hashable
+from contextlib import suppress
+from datetime import timedelta, timezone
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
 from xkoopman.arrays import Array
 from xkoopman.errors import DataError
-from xkoopman.inputs.time.written_dates import as_text, from_parts
+from xkoopman.inputs.time.written_dates import MONTH_NAMES, as_text, from_parts
 
-_MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH_NAME = rf"(?:{'|'.join(MONTH_NAMES)}|sept|{'|'.join(x[:3] for x in MONTH_NAMES)})\.?"
+_WEEKDAY = "(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*"
 _YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)"
 _MONTH = rf"(?P<month>\d\d?|{_MONTH_NAME})"
 # A spreadsheet that swaps day and month where it can also changes the sign between them.
@@ -25,31 +29,34 @@ _TIME = (
     r"(?:(?:[T_]|,? +)(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>Z|UTC|GMT|(?P<ahead>[+-]\d\d):?(?P<further>\d\d)?)?)?"
 )
-_LIKE_A_DATE = rf"\d([-/.])\d\d?\1\d|^\d{{4}}(?:[-/]|-?Q)\d|\d/\d{{4}}|\b{_MONTH_NAME}[-/ ,]*\d"
+_QUARTER = r"^(\d{4})[- ]?Q([1-4])$"
+_LIKE_A_DATE = rf"\d([-/.])\d\d?\1\d|^\d{{4}}[-/]\d|\d/\d{{4}}|\b{_MONTH_NAME}[-/ ,]*\d"
 
 
 def from_text(name: Hashable, values: Array, is_time: bool = False) -> pd.Index | None:
     """Return dates from text or date objects; None if they neither look like it nor are time."""
     texts = pd.Series(values, dtype=object).dropna().map(as_text).astype(object)
     texts = texts[~texts.isin(["", "NaT", "nan"])]
+    texts = texts.str.replace(_QUARTER, lambda x: f"{x[1]}-{3 * int(x[2]) - 2}", regex=True)
     alike = [text for text in texts[:50] if re.search(_LIKE_A_DATE, text, re.IGNORECASE)]
-    if texts.empty or not (is_time or 2 * len(alike) > len(texts[:50])):
+    is_time = is_time and texts.str.contains(r"\d").any()
+    if not (is_time or 2 * len(alike) > len(texts[:50])):
         return None
     first = next(iter(alike), texts.iloc[len(texts) // 2])
-    patterns = (re.compile(f"^{order}{_TIME}$", re.IGNORECASE) for order in _ORDERS)
+    patterns = (re.compile(f"^(?:{_WEEKDAY},? +)?{x}{_TIME}$", re.IGNORECASE) for x in _ORDERS)
     readings = [_read(texts, each) for each in patterns if each.match(first)]
     best, *others = sorted(readings or [texts.where(texts != first)], key=lambda x: -x.count())
-    call = f"pandas.to_datetime(data[{name!r}], format={_format_of(first)!r})"
     if best.hasnans:
         raise DataError(
             f"No sure format fits all the dates in {name!r}: {texts[best.isna()].iloc[0]!r} does "
             "not. If that row is a title, units or a total, leave it out with read_csv's skiprows= "
-            f"or skipfooter=. Otherwise convert them with {call}, or with their own format."
+            f"or skipfooter=. If the column is no time, drop it. Otherwise convert it with "
+            f"{_conversion(name, texts, first)}."
         )
     if any(not each.hasnans and not each.equals(best) for each in others):
         raise DataError(
             f"The dates in {name!r}, such as {first!r}, could have the day or the month first. "
-            f"Convert them with {call}, or with their own format."
+            f"Convert them with {_conversion(name, texts, first)}, or with their own format."
         )
     return pd.Index(best.reindex(range(len(values))))
 
@@ -68,19 +75,34 @@ def _read(texts: pd.Series, pattern: re.Pattern[str]) -> pd.Series:
     parts = parts.fillna({"month": "1", "day": "1", "hour": 0, "minute": 0, "second": "0"})
     local = from_parts({name: column.to_numpy() for name, column in parts.items()})
     dates = pd.Series(pd.NaT if local is None else local, texts.index).where(fits)
-    # Local days are even only on the wall clock, and hours only in UTC.
-    if not marks.zone.any() or (len(dates) > 1 and (dates - dates.dt.normalize()).nunique() == 1):
+    if not (marks.zone.any() and fits.any()):
         return dates
     ahead, further = (parts[name].astype(float).fillna(0) for name in ("ahead", "further"))
     offsets = 60 * ahead + np.copysign(further, ahead)
+    if offsets.nunique() == 1:
+        return dates.dt.tz_localize(timezone(timedelta(minutes=offsets.iloc[0])))
+    # Where the clocks change, days are even only on the wall clock, and hours only in UTC.
+    if (dates - dates.dt.normalize()).nunique() == 1:
+        return dates
     return (dates - offsets.to_numpy().astype("m8[m]")).dt.tz_localize("UTC")
 
 
-def _format_of(stamp: str) -> str:
-    """Return a likely format for a message. It is never used to read a date."""
-    codes = {r"(?<=\d:\d\d):\d\d": ":%S", r"\d+:\d\d": "%H:%M", r"\d{4}": "%Y", _MONTH_NAME: "%b"}
+def _conversion(name: Hashable, texts: pd.Series, stamp: str) -> str:
+    """Return a call for a message, in the format that reads most `texts`, and most evenly."""
+    hours = "%I" if re.search("(?i)[ap]m$", stamp) else "%H"
+    codes = {"[ap]m$": "%p", r"(?<=\d:\d\d):\d\d": ":%S", r"\d+:\d\d": f"{hours}:%M"}
+    codes |= {r"\d{4}": "%Y", _MONTH_NAME: "%b", _WEEKDAY: "%a"}
     for pattern, code in codes.items():
         stamp = re.sub(pattern, code, stamp, count=1, flags=re.IGNORECASE)
-    left = ["%d", *["%m"] * ("%b" not in stamp), *["%y"] * ("%Y" not in stamp)]
-    left = left[-len(re.findall(r"\d+", stamp)) :][:: 1 if stamp.startswith("%Y") else -1]
-    return re.sub(r"\d+", lambda _: left.pop() if left else "%f", stamp)
+    unknown = ["%d", "%y"] if "%b" in stamp else ["%d", "%m", "%y"]
+    unknown = unknown[:-1] if "%Y" in stamp else unknown
+    tried = {"...": (-len(texts) / 2, 0.0)}
+    for order in permutations(unknown, len(re.findall(r"\d+", stamp))):
+        short = re.sub(r"\d+", "{}", stamp.replace("{", "").replace("}", "")).format(*order)
+        for form in short, short.replace("%b", "%B").replace("%a", "%A"):
+            with suppress(ValueError, re.error):
+                dates = pd.to_datetime(texts, format=form, errors="coerce").dropna()
+                tried[repr(form)] = -len(dates), dates.diff().dt.total_seconds().std()
+    form = min(tried, key=tried.__getitem__)
+    centuries = ", which takes the years as 1969 to 2068" if "%y" in form else ""
+    return f"pandas.to_datetime(data[{name!r}], format={form}){centuries}"

@@ -1,17 +1,19 @@
 """Dates that are written as numbers or in parts."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xkoopman.arrays import Array
+from xkoopman.errors import DataError
 from xkoopman.inputs.time import calendars
 from xkoopman.inputs.time.calendars import DAY
 
 PARTS = "year", "month", "day", "hour", "minute", "second"
-Label = TypeVar("Label", bound=Hashable)
+MONTH_NAMES = [name.lower() for name in pd.date_range("2000", periods=12, freq="MS").month_name()]
 
 _SPELLINGS = {
     "year": ("yr", "yyyy"),
@@ -19,8 +21,9 @@ _SPELLINGS = {
     "day": ("dy", "dd"),
     "hour": ("hh", "hr"),
 }
-_MONTH_NAMES = "January February March April May June July August September October November"
-_MONTH_NAMES += " December"
+_TIME_WORDS = {*PARTS, "yr", "yyyy", "yyyymm", "yyyymmdd", "quarter", "week"}
+_TIME_WORDS |= {"time", "date", "datetime", "timestamp"}
+_LARGEST_PARTS = {"day": 31, "hour": 24, "minute": 59, "second": 60}
 # After the year, each part has two digits: its least and greatest value, and its seconds.
 _FIELDS = (1, 12, 0.0), (1, 31, DAY), (0, 23, 3600.0), (0, 59, 60.0), (0, 59, 1.0)
 _DAY_OF_YEAR = -1
@@ -106,20 +109,54 @@ def as_text(value: object) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
-def parts_named(names: Iterable[Label]) -> dict[str, Label]:
+def words_of(name: Hashable) -> list[str]:
+    return re.split(r"[^a-z]+", str(name).strip().lower())
+
+
+def names_a_time(name: Hashable) -> bool:
+    """Return whether a name is a word for time, or starts or ends with one for a date."""
+    words = words_of(name)
+    return " ".join(words).strip() in _TIME_WORDS or bool({"time", "date"} & {words[0], words[-1]})
+
+
+def parts_named(names: Iterable[Hashable]) -> dict[str, Hashable]:
     """Those of the `names` that are a year, a month and so on, by their part."""
     spelled = {str(name).strip().lower(): name for name in names}
-    found = ((part, each) for part in PARTS for each in (*_SPELLINGS.get(part, ()), part))
-    return {part: spelled[each] for part, each in found if each in spelled}
+    spellings = ((part, each) for part in PARTS for each in (*_SPELLINGS.get(part, ()), part))
+    return {part: spelled[each] for part, each in spellings if each in spelled}
+
+
+def parts_among(columns: Mapping[Hashable, xr.Variable]) -> dict[str, Hashable]:
+    """Return the `parts_named` whose values suit their names. A humidity called HR is data."""
+    names = parts_named(columns)
+    for part in names.keys() & _LARGEST_PARTS.keys():
+        numbers = _numbers(columns[names[part]].values)
+        if (numbers > _LARGEST_PARTS[part]).any() or np.isnan(numbers).all():
+            del names[part]
+    return names
 
 
 def month_number(label: object) -> int | None:
     """1 for "Jan" or "January", and so on."""
     text = as_text(label).lower().rstrip(".")
-    names = (name.lower() for name in _MONTH_NAMES.split())
-    return next(
-        (at for at, name in enumerate(names, 1) if len(text) > 2 and name.startswith(text)), None
-    )
+    matches = (at for at, name in enumerate(MONTH_NAMES, 1) if name.startswith(text))
+    return next(matches, None) if len(text) > 2 else None
+
+
+def from_columns(parts: Mapping[str, Array], names: Mapping[str, Hashable]) -> pd.Index | None:
+    """Return the dates in a table's columns, or refuse those that would be lost or misplaced."""
+    if (dates := from_parts(parts)) is None:
+        return None
+    for part, values in parts.items():
+        if (unread := values[np.isnan(_numbers(values)) & pd.notna(values) & dates.isna()]).size:
+            raise DataError(
+                f"{unread[0]!r} in {names[part]!r} is no {part}. Replace it by its number or, if "
+                "that row holds units or a total, leave it out with skiprows= or skipfooter=."
+            )
+    years = dates.dropna().year.to_numpy()
+    if dates.is_unique and years.max() < 100 and (np.abs(np.diff(years)) > 90).sum() == 1:
+        raise DataError(f"The years in {names['year']!r} have two digits. Add their centuries.")
+    return dates
 
 
 def from_parts(parts: Mapping[str, Array]) -> pd.Index | None:
