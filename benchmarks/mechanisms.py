@@ -72,13 +72,13 @@ def drift(data, lags):
     """How far L moves from the first lag's at most, in standard deviations of the features."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            rates = xk.fit(data / data.std("time"), delays=max(lags) // 2).generator(lags).L
+            rates = xk.fit(data / data.std("time"), delays=2, rank=1).generator(lags).L
     except xk.DataError:
         return np.inf
     return np.linalg.norm(rates - rates[0], axis=(1, 2)).max()
 
 
-def passes_the_tau_test(data, lags=(1, 2, 3, 4)):
+def passes_the_tau_test(data, lags=(1, 2, 3)):
     """The manual's rule: the record drifts no more than the worst of 19 simulations of its L."""
     with warnings.catch_warnings(action="ignore"):
         model = xk.fit(data, delays=0)

@@ -79,7 +79,8 @@ def smooth(folder):
 
 def hidden_rows(steps, run, seed):
     """A mask of about 10% of the steps, in runs of this length that touch neither end."""
-    places = np.arange(1, steps - run, run + 1)
+    # A short record has few places for a run, so they shift with the seed.
+    places = np.arange(1 + seed % (run + 1), steps - run, run + 1)
     starts = np.random.default_rng(seed).choice(places, max(round(steps / 10 / run), 1), False)
     return np.isin(np.arange(steps), starts[:, None] + np.arange(run))
 

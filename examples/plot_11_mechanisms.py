@@ -25,9 +25,9 @@ matrices = {"true": true} | {name: model.generator().L.values for name, model in
 
 figure, axes = plt.subplots(1, 3, figsize=(9, 3.1), sharey=True, layout="constrained")
 for ax, (name, rates) in zip(axes, matrices.items(), strict=True):
-    mesh = ax.imshow(rates, vmin=-1, vmax=1, cmap="RdBu_r")
+    mesh = ax.imshow(rates, vmin=-0.5, vmax=0.5, cmap="RdBu_r")
     for (row, column), rate in np.ndenumerate(rates.round(2) + 0):
-        ink = "white" if abs(rate) > 0.6 else "black"
+        ink = "white" if abs(rate) > 0.3 else "black"
         ax.text(column, row, f"{rate:.2f}", ha="center", va="center", color=ink)
     ax.set(title=name, xlabel="source")
     ax.set_xticks(range(3), names)
@@ -49,7 +49,7 @@ periods = np.geomspace(6, 600, 200)
 for name, generator in versions.items():
     power = model.with_generator(generator).power_spectrum(1 / periods).sel(part="sst")
     left.loglog(periods, power, label=name)
-left.set(xlabel="period (months)", ylabel="power of sst")
+left.set(xlabel="period (months)", ylabel="power of sst (variance × month)")
 left.legend()
 for name, each in models.items():
     damping = -np.trace(each.generator([1, 2, 3]).L, axis1=1, axis2=2)

@@ -761,9 +761,13 @@ class Model:
     def with_generator(self, generator: xr.Dataset) -> "Model":
         """A new model with another L and Q, and this one's grid, anomalies and measurement noise.
 
-        It has a mode for each feature, and no delays. Nothing of it was estimated, so it has no
-        `intervals`, `gram` or bounds on its `memory`. If L is not stable, it forecasts but does not
-        simulate. Its own `generator` has the covariance that the edits lead to.
+        That noise is what `generator` takes out at a lag of 1, which need not be the share in this
+        model's `memory`. The new model has a mode for each feature, and no delays. So judge an edit
+        against the model of the unedited generator, and not against this one.
+
+        Nothing of it was estimated, so it has no `intervals`, `gram` or bounds on its `memory`. Its
+        own `generator` has the covariance that the edits lead to. If L is not stable, that is NaN,
+        and the model forecasts but does not simulate.
 
         Parameters
         ----------

@@ -292,3 +292,12 @@ def test_an_index_beside_a_field_is_a_slim_bar():
     field, bars = panel_axes(figure)
     assert bars.bbox.height < 0.6 * field.bbox.height
     assert bars.patches[0].get_window_extent().width < 0.15 * bars.bbox.width
+
+
+def test_the_page_says_how_its_sizes_relate_to_the_data(model, kaplan):
+    assert model.plot.modes(0).get_supxlabel() == "A pair swings by twice the size that is drawn."
+    bare = xk.fit(kaplan)
+    leading = int(bare.spectrum.variance_fraction.argmax("mode"))
+    with pytest.warns(xk.KoopmanWarning, match="other modes cancel it"):
+        bare.reconstruct(kaplan, leading)
+    assert f"Mode {leading} is larger than the data" in bare.plot.modes(leading).get_supxlabel()

@@ -59,7 +59,7 @@ class Plots:
         ----------
         data : xarray.DataArray or xarray.Dataset, optional
             A record, of which at most the last 65,536 steps are read. It adds its own spectrum
-            and, where the leading mode is strongest, its end with the signal and a forecast.
+            and, where the leading mode explains most, its end with the signal and a forecast.
         forcing : xarray.DataArray or xarray.Dataset, optional
             For a model that was fitted with one. Without it, `data` adds only its record.
 
@@ -150,7 +150,8 @@ class Plots:
 
         Fields are drawn as maps, profiles as lines and indices as bars. A single index has no
         pattern in space, so its modes are drawn along the delays. Phase fades where the
-        amplitude is small. A title's share of the variance is that of both modes of a pair.
+        amplitude is small. A title's share of the variance is that of both modes of a pair. The
+        sizes are those of `Model.modes`, so the pair together swings by twice as much.
         It draws a 3-D field's strongest level, and indices of unlike units in standard deviations.
         If a page has no room for all variables, each mode shows those that hold most of it.
 

@@ -218,6 +218,16 @@ def _cell(grid: Grid, column: int) -> tuple[int, Field, dict[Hashable, int]]:
     return variable, field, dict(zip(field.dims, map(int, index), strict=False))
 
 
+def _place_along(coords: xr.Dataset, dim: Hashable, at: int) -> str:
+    """Return a name as it is, and a number with its units or else with its dimension."""
+    if dim not in coords:
+        return f"{dim} {at}"
+    label, units = label_text(coords[dim], at), coords[dim].attrs.get("units", "")
+    if coords[dim].dtype.kind not in "fiu":
+        return label
+    return f"{label} {units}" if units not in ("", "1") else f"{dim} {label}"
+
+
 def cell_name(grid: Grid, column: int) -> str:
     """Such as " of sst at 5°N, 170°W", for a title."""
     _, field, cell = _cell(grid, column)
@@ -226,10 +236,7 @@ def cell_name(grid: Grid, column: int) -> str:
         coords = grid.coords
         own = coords.drop_dims(set(coords.dims) - set(cell))
         one = xr.DataArray(0, own.isel(cell, missing_dims="ignore").coords)
-        labels = [
-            label_text(coords[dim], at) if dim in coords else f"{dim} {at}"
-            for dim, at in cell.items()
-        ]
+        labels = [_place_along(coords, dim, at) for dim, at in cell.items()]
         first, *others = cell
         named = not others and first in coords and coords[first].dtype.kind not in "fiu"
         parts.append(f"at {short((not named and place_name(one)) or ', '.join(labels))}")

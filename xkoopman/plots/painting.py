@@ -140,7 +140,8 @@ def paint_profile(panel: xr.DataArray, values: Array, axes: Sequence[Axes]) -> N
             ax.set_xlabel(label.replace("\n", " "), fontsize="small")
             orient(ax, coord)
             continue
-        ax.set_ylabel(label, fontsize="small")
+        # Bars beside a field are too low for a name and its units on one line.
+        ax.set_ylabel(label.replace(" (std.", "\n(std."), fontsize="small")
         if as_line:
             label_axis(ax.xaxis, coord)
         else:
@@ -161,7 +162,7 @@ def _is_line(panel: xr.DataArray) -> bool:
 def _names(coord: xr.DataArray) -> tuple[list[str], bool]:
     """The bars' names, and whether they are too long to stand side by side."""
     names = [short(label_text(coord, at), 16) for at in range(coord.size)]
-    return names, max(map(len, names)) * len(names) > 50
+    return names, max(map(len, names)) * len(names) > 32
 
 
 def profile_height(panel: xr.DataArray, beside_a_field: bool) -> float:

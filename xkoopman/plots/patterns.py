@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.gridspec import SubplotSpec
 
+from xkoopman import thresholds
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.plots.painting import paint_map, paint_profile, profile_height
@@ -23,6 +24,7 @@ from xkoopman.results.mode_table import NO_OSCILLATION, ModeTable, number, perce
 from xkoopman.results.modes import (
     by_importance,
     chosen,
+    part_of_the_variance,
     patterns_to_draw,
     variance_shares,
 )
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
 
 # In inches.
 WIDTH, _TALLEST = 10.0, 14.0
-_PANEL_WIDTH, _TITLE, _TICKS, _FOOTER = 3.7, 0.45, 0.4, 0.3
+_PANEL_WIDTH, _TITLE, _TICKS, _FOOTER, _NOTE = 3.7, 0.45, 0.4, 0.3, 0.15
 _LOWEST_PANEL, _HIGHEST_PANEL = 1.25, 3.0
 
 
@@ -116,6 +118,18 @@ class Patterns:
             )
         return f"Left out: {'; '.join(parts)}." if parts else ""
 
+    def notes_on_the_scale(self) -> list[str]:
+        """Return sentences on how the drawn sizes relate to those in the data."""
+        fit, modes = self._fit, sorted({frame.mode for row in self.rows for frame in row})
+        notes = []
+        if any(chosen(fit, mode).sum() > 1 for mode in modes):
+            notes.append("A pair swings by twice the size that is drawn.")
+        ratios = {mode: part_of_the_variance(fit, chosen(fit, mode))[0] for mode in modes}
+        if large := [str(x) for x in modes if ratios[x] > thresholds.CANCELLING_PART]:
+            names = f"Modes {', '.join(large)} are" if large[1:] else f"Mode {large[0]} is"
+            notes.append(f"{names} larger than the data, and partly cancelled by others.")
+        return notes
+
     def _is_real(self, mode: int) -> bool:
         values = np.nan_to_num(np.concatenate([each[mode].ravel() for each in self._arrays]))
         return bool(np.abs(values.imag).max() <= 1e-9 * np.abs(values).max())
@@ -197,7 +211,7 @@ class Patterns:
         turning = period if period == NO_OSCILLATION else f"period {period}"
         fading = decay_time if decay_time.startswith("grows") else f"decay time {decay_time}"
         share = percent(variance_shares(self._fit)[mode])
-        times = f"{turning}, {fading}"
+        times = f"{turning}; {fading}"
         return literal(f"{mode_name(self._fit, mode)}: {share} of the variance\n{times}")
 
 
@@ -212,11 +226,14 @@ def draw_modes(
 ) -> Figure:
     """Draw `modes`; by default those that matter most, as far as a page holds them."""
     patterns, wanted = Patterns(fit, projection, phases=phases), modes or by_importance(fit)
-    patterns.arrange(wanted, np.inf if modes else _TALLEST - _FOOTER)
-    note, narrow = patterns.left_out(wanted), patterns.is_narrow
-    size = WIDTH * (0.55 if narrow else 1), patterns.height + _FOOTER * bool(note)
+    patterns.arrange(wanted, np.inf if modes else _TALLEST - _FOOTER - 2 * _NOTE)
+    left_out, narrow = patterns.left_out(wanted), patterns.is_narrow
+    notes = patterns.notes_on_the_scale()
+    notes += [f"{left_out} Choose others with modes=."] if left_out else []
+    footer = _FOOTER + _NOTE * (len(notes) - 1) if notes else 0
+    size = WIDTH * (0.55 if narrow else 1), patterns.height + footer
     figure = plt.figure(figsize=size, layout="constrained")
     patterns.draw(figure, narrow)
-    if note:
-        figure.supxlabel(literal(f"{note} Choose others with modes=."), fontsize="small")
+    if notes:
+        figure.supxlabel(literal("\n".join(notes)), fontsize="small")
     return figure

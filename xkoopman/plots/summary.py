@@ -16,7 +16,7 @@ from xkoopman.plots.patterns import WIDTH, Patterns
 from xkoopman.plots.power import draw_power, own_spectrum
 from xkoopman.plots.responses import draw_response
 from xkoopman.plots.spectra import draw_spectrum
-from xkoopman.plots.style import COLOURS, GREY, Style, literal, short
+from xkoopman.plots.style import COLOURS, Style, literal, short
 from xkoopman.results import display
 from xkoopman.results.display import Report
 from xkoopman.results.mode_table import ModeTable
@@ -116,7 +116,7 @@ def _text(report: Report) -> list[Line]:
         ([], {}),
         ([short(cell, 34) for cell in header], {"fontweight": "bold"}),
         *((row, {}) for row in rows),
-        *_wrapped(" ".join(report.notes), {"fontsize": "small", "color": GREY}),
+        *_wrapped(" ".join(report.notes), {"fontsize": "small", "color": "0.35"}),
     ]
 
 

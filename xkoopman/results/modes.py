@@ -80,17 +80,22 @@ def chosen(fit: Fit, modes: int | Sequence[int] | None) -> Array:
     return mask
 
 
-def warn_of_cancelling(fit: Fit, mask: Array) -> None:
-    """Warn if the part of some modes varies more than the record, as others cancel it."""
+def part_of_the_variance(fit: Fit, mask: Array) -> tuple[float, int]:
+    """Return the variance of some modes' part over the record's, and the mode that opposes it."""
     if mask.all():
-        return
+        return 1.0, 0
     patterns, left = fit.modes.right[: len(fit.mean)], fit.modes.left
     amplitudes = left @ fit.window_covariance @ adjoint(left)
     # These are the covariances of each mode's part with the chosen part, summed over the features.
     shared = (amplitudes * (adjoint(patterns) @ patterns).conj())[:, mask].sum(axis=1).real
     ratio = shared[mask].sum() / np.trace(fit.covariance).real * fit.training.data.captured
+    return float(ratio), int(np.where(mask, np.inf, shared).argmin())
+
+
+def warn_of_cancelling(fit: Fit, mask: Array) -> None:
+    """Warn if the part of some modes varies more than the record, as others cancel it."""
+    ratio, cancelling = part_of_the_variance(fit, mask)
     if ratio > thresholds.CANCELLING_PART:
-        cancelling = np.where(mask, np.inf, shared).argmin()
         warn(
             f"The part of modes {np.flatnonzero(mask).tolist()} has {ratio:.1f} times the record's "
             f"variance, as other modes cancel it, mode {cancelling} above all. So it means little "
