@@ -154,12 +154,12 @@ class GramOptions:
 
     @property
     def least_rank(self) -> int:
-        """That the window must support."""
+        """The smallest rank that the window must be able to fit."""
         return self.rank if isinstance(self.rank, int) else 1
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "GramOptions":
-        """Those of a call's `arguments` that have these names."""
+        """Return the options among a call's `arguments`, and ignore the other arguments."""
         return cls(**{key: arguments[key] for key in cls.__dataclass_fields__ if key in arguments})
 
 

@@ -30,7 +30,7 @@ PARAMETER_COST = 3.0
 # What each feature must gain before a rank with a growing mode is taken; a judgement.
 GROWTH_COST = 10.0
 # What each entry of the dual must gain for a rank that noise could give; a judgement.
-COST_OF_LUCK = 1 / 3
+OVERFITTING_COST = 1 / 3
 # How far from the count above noise ranks are tried. A damped oscillation hides one direction in
 # the noise, so a few more are tried, but not for fields: there they split modes.
 RANKS_ABOVE_THE_EDGE, RANKS_BELOW_THE_EDGE = 4, 8

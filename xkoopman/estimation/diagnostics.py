@@ -92,11 +92,10 @@ def diagnostics(evidence: Evidence) -> list[Advice]:
     """Return what in the record stands in the way of a fit, and the first doubt about this one."""
     # Taking off the members' mean takes off the seasons and the trend too.
     shared, one_year = _shared_course(evidence), _one_year(evidence)
-    slow = (
-        [shared or one_year]
-        if shared or one_year
-        else [_unseen_season(evidence) or _seasons(evidence), _trend(evidence)]
-    )
+    if shared or one_year:
+        slow = [shared or one_year]
+    else:
+        slow = [_unseen_season(evidence) or _seasons(evidence), _trend(evidence)]
     of_record = [_offsets(evidence), *slow, evidence.spikes or _smoothed(evidence)]
     checks = [_regular_forcing, _few_years, _crowded_dual]
     if any(of_record):

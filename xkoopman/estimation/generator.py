@@ -42,7 +42,7 @@ class LaggedRegression:
 
     @cached_property
     def _moments(self) -> Moments:
-        """Those of the shortest window, which has the most samples whatever the fit's delays."""
+        """The moments of the shortest window, which has the most samples at any delays."""
         window = replace(self.sums.window, delays=self.lag - 1, dual_lag=self.gap, dual_delays=0)
         return self.sums.within(window).moments()
 

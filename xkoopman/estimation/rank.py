@@ -62,7 +62,7 @@ def best_rank(solver: Solver, validation_moments: Moments) -> RankScore:
     eigenvalues, count = np.linalg.eigvals(a), int(validation_moments.count[0])
     parameters = ranks * (features + moments.window.measured)
     scores = count * np.log(sizes).sum(axis=1) + thresholds.PARAMETER_COST * parameters
-    overfitting_penalty = thresholds.COST_OF_LUCK * taps.shape[-1]
+    overfitting_penalty = thresholds.OVERFITTING_COST * taps.shape[-1]
     # Ranks above the noise edge are penalized, since many instruments overfit. The first is exempt,
     # as a damped oscillation usually hides one direction in the noise.
     penalty = max(np.log(count) - thresholds.PARAMETER_COST, 0) * 2 * features + overfitting_penalty
@@ -86,9 +86,8 @@ def _error_weights(closed_loop: Array, gain: Array, output: Array, taps: Array, 
     # This grows to [C, C L, C L², …] by doubling.
     observability, power = output[:, None], closed_loop
     while observability.shape[1] <= steps:
-        later = (observability.reshape(ranks, -1, power.shape[-1]) @ power).reshape(
-            observability.shape
-        )
+        stacked = observability.reshape(ranks, -1, power.shape[-1])
+        later = (stacked @ power).reshape(observability.shape)
         observability, power = np.concatenate([observability, later], axis=1), power @ power
     filtered = (observability[:, :steps][:, ::-1] @ gain[:, None]).swapaxes(1, 2)
     last = np.broadcast_to(np.eye(features), (ranks, features, features))

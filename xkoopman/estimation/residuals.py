@@ -139,10 +139,8 @@ def _innovations(system: StateSpace, anomalies: Array) -> tuple[Array, Array]:
     # All of them are laid end to end, with a factor of 0 between one and the next.
     factors, entries = np.append(poles, 0)[:, None, None], np.empty(states.shape, np.intp)
     entries[...], entries[..., -1] = np.arange(len(poles))[:, None], len(poles)
-    states = recursion(factors.__getitem__, entries.ravel(), states.reshape(-1, 1)).reshape(
-        states.shape
-    )
-    predicted = (c @ vectors @ states).swapaxes(1, 2)
+    filtered = recursion(factors.__getitem__, entries.ravel(), states.reshape(-1, 1))
+    predicted = (c @ vectors @ filtered.reshape(states.shape)).swapaxes(1, 2)
     errors[:, steps:] = anomalies[:, steps:] - (predicted.real if system.is_real else predicted)
     errors[missing | ~used[..., None]] = 0
     return errors, used

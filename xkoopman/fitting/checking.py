@@ -97,12 +97,13 @@ def _averaging(training: Training, most: float) -> Advice | None:
     Whole days and years are best, as they take those cycles out and leave none aliased.
     """
     clock, anomalies, seasonal = training.clock, training.anomalies, training.window.harmonics
-    in_a_day = DAY * (clock.scale == "second") / clock.step
+    in_a_day = DAY / clock.step if clock.scale == "second" else 0
     in_a_year = (clock.year or 0) / clock.step
-    settings = [Setting("deseasonalize", False)] * anomalies.deseasonalize
-    settings += [Setting("seasonal", 0)] * bool(seasonal)
+    settings = [Setting("deseasonalize", False)] if anomalies.deseasonalize else []
+    settings += [Setting("seasonal", 0)] if seasonal else []
     if settings and most < round(in_a_year):  # The longer step must still resolve the harmonics.
-        most, settings = min(most, in_a_year / (2 * max(anomalies.harmonics, seasonal, 1) + 1)), []
+        most = min(most, in_a_year / (2 * max(anomalies.harmonics, seasonal, 1) + 1))
+        settings = []
     whole = max(cycle for cycle in (1, round(in_a_day), round(in_a_year)) if cycle <= max(most, 1))
     if (steps := int(most) // whole * whole) < 2:
         return None
@@ -125,7 +126,8 @@ def spikes_in(job: Job, preparation: Preparation, summed: Summed) -> Advice | No
     if not (spikes := find_spikes(excerpt.values, preparation.mean)):
         return None
     rows = job.axis.rows_at(excerpt.axis.positions(spikes.rows))[0]
-    rows, subject, cure = rows[np.sort(np.unique(rows, return_index=True)[1])], intake.title, None
+    rows = rows[np.sort(np.unique(rows, return_index=True)[1])]  # The largest stays first.
+    subject, cure = intake.title, None
     if preparation.eofs is None:
         columns = np.flatnonzero(preparation.active)[spikes.features]
         variables = np.searchsorted([cut.stop for cut in intake.grid.cuts], columns, "right")

@@ -86,9 +86,8 @@ def _bridged(survey: Survey, first: Summed) -> tuple[Summed, Extent]:
     extent = Extent(
         survey.live_rows, first.runs - first.holes, window.measured, bool(window.forcings)
     )
-    return survey.summed(
-        survey.job.with_missing("bridge").window_to_sum(survey.widths, extent)
-    ), extent
+    bridging = survey.job.with_missing("bridge").window_to_sum(survey.widths, extent)
+    return survey.summed(bridging), extent
 
 
 def _holes_cost_much(survey: Survey, summed: Summed) -> bool:
@@ -124,11 +123,9 @@ def _best_window(
         summed = survey.summed(window)
         excerpt = summed.subsample.excerpt(summed.axis)
         slower = window_for_the_response(summing, excerpt, window, rank, extent, rank_is_given)
-        return (
-            (window.with_delays(slower.delays), slower.rank, "response")
-            if slower
-            else (window, None, None)
-        )
+        if slower is None:
+            return window, None, None
+        return window.with_delays(slower.delays), slower.rank, "response"
     if covering := _covering_a_line(survey.job, survey.summed(window), extent, rank):
         return covering, None, "line"
     if options.center and (

@@ -29,7 +29,7 @@ def refuse_edited() -> NoReturn:
 
 @dataclass(frozen=True, kw_only=True)
 class EditedFit(Fit):
-    """Its sums give only the mean and the variance of the record, and none of its dynamics."""
+    """A fit with given L and Q. It takes only the mean and the variance from the record's sums."""
 
     rates: Array  # L, for one step of the prepared series
     pushes: Array  # Q

@@ -33,7 +33,7 @@ from xkoopman.statespace.system import StateSpace
 
 @dataclass(frozen=True)
 class Fit:
-    """Its `modes` are the single source of the spectrum, the forecasts and the simulations."""
+    """A solved record. The spectrum, the forecasts and the simulations all share its `modes`."""
 
     training: Training
     options: SolveOptions

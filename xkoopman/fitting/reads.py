@@ -90,9 +90,8 @@ def _policy(job: Job, series: dict[Role, Series]) -> str:
     if not ((is_bare and scattered) or (options.missing == "impute" and _has_holes(job, series))):
         return options.missing
     # Where only whole steps are missing, the principal components are imputed.
-    if job.can_impute(
-        features if scattered else job.eofs("data", features, job.intake.samples) or features
-    ):
+    eofs = None if scattered else job.eofs("data", features, job.intake.samples)
+    if job.can_impute(eofs or features):
         return "impute"
     policy = "bridge" if job.axis.absences().any() and not is_bare else "pairwise"
     warn(
@@ -145,9 +144,8 @@ def _reduced(job: Job, role: Role, series: Series, runner: Runner) -> Series:
         fitted = with_red_noise(fitted, cells, scaled, components, job.axis)
     reduced = Series(fitted, inspection, Record((components,)), Preparation.identity(len(eofs)))
     if has_holes and matrix.sample is not None:
-        present = 1.0 * ~np.isnan(
-            matrix.sample.reshape(usable.size, -1)[:, :: len(matrix.sample.T) // _PAIRED_CELLS + 1]
-        )
+        sample = matrix.sample.reshape(usable.size, -1)
+        present = 1.0 * ~np.isnan(sample[:, :: sample.shape[1] // _PAIRED_CELLS + 1])
         return reduced._replace(strangers=float(np.mean(present.T @ present < 2)))
     return reduced
 

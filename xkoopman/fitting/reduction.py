@@ -18,8 +18,8 @@ def sampled_cells(grid: Grid, preparation: Preparation, rows: int) -> Array:
     """Return the columns whose remainder is measured: all, or a fixed sample of each variable."""
     most = max(_SAMPLED_VALUES // (rows * len(grid.fields)), _FEWEST_CELLS)
     random, columns = np.random.default_rng(0), np.arange(len(preparation.active))
-    own = (random.permutation(columns[cut][preparation.active[cut]]) for cut in grid.cuts)
-    return np.sort(np.concatenate([each[:most] for each in own]))
+    shuffled = (random.permutation(columns[cut][preparation.active[cut]]) for cut in grid.cuts)
+    return np.sort(np.concatenate([each[:most] for each in shuffled]))
 
 
 def with_eofs(fitted: FittedGrid, eofs: Array, components: Array, variance: float) -> FittedGrid:
@@ -37,5 +37,7 @@ def with_red_noise(
     """Return the grid with red noise for what the `components` leave of some scaled `columns`."""
     assert fitted.preparation.eofs is not None
     remainders = scaled - components @ fitted.preparation.eofs[:, columns]
-    own = ((columns >= cut.start) & (columns < cut.stop) for cut in fitted.grid.cuts)
-    return replace(fitted, red=tuple(RedNoise.of(remainders[..., x], axis.follows()) for x in own))
+    by_variable = (
+        remainders[..., (columns >= x.start) & (columns < x.stop)] for x in fitted.grid.cuts
+    )
+    return replace(fitted, red=tuple(RedNoise.of(each, axis.follows()) for each in by_variable))

@@ -104,9 +104,8 @@ class History:
         if not self.lacks_forcing:
             with suppress(DataError):
                 signal = smoothed(replace(self.data, axis=self.data.axis.rows(rows)), recent, False)
-                found["signal in the EOFs" if self.data.fit.red else "signal"] = np.asarray(signal)[
-                    0, -len(self._times) :
-                ]
+                name = "signal in the EOFs" if self.data.fit.red else "signal"
+                found[name] = np.asarray(signal)[0, -len(self._times) :]
         if self.data.drive:
             level = self.data.fit.mean
             found["from the forcing alone"] = self.data.drive.series(self._times)[0] + level
@@ -131,9 +130,8 @@ class History:
             xlabel=literal(label),
             ylabel=with_units(name if training.is_real else "real part", field.attrs),
         )
-        where = cell_name(training.data.grid, self._column) + " (first member)" * (
-            len(self.seen) > 1
-        )
+        member = " (first member)" if len(self.seen) > 1 else ""
+        where = cell_name(training.data.grid, self._column) + member
         ax.set_title(literal(f"The record{where}"), loc="left", fontsize="medium")
         ax.margins(x=0, y=0.18)
         ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
@@ -231,7 +229,7 @@ def _place_along(coords: xr.Dataset, dim: Hashable, at: int) -> str:
 def cell_name(grid: Grid, column: int) -> str:
     """Such as " of sst at 5°N, 170°W", for a title."""
     _, field, cell = _cell(grid, column)
-    parts = [f"of {short(field.name)}"] * (field.name is not None)
+    parts = [] if field.name is None else [f"of {short(field.name)}"]
     if field.size > 1:
         coords = grid.coords
         own = coords.drop_dims(set(coords.dims) - set(cell))

@@ -39,15 +39,12 @@ def _labels(fit: Fit) -> Array:
     for field in grid.fields:
         sides = []
         for dim, size in zip(field.dims, field.shape, strict=True):
-            own = pd.Index(
-                list(labels_of(grid.coords[dim])) if dim in grid.coords else range(size),
-                tupleize_cols=False,
-            )
-            sides.append(own if own.is_unique else pd.RangeIndex(size))
+            names = list(labels_of(grid.coords[dim])) if dim in grid.coords else range(size)
+            index = pd.Index(names, tupleize_cols=False)
+            sides.append(index if index.is_unique else pd.RangeIndex(size))
         if len(grid.fields) == len(sides) == 1 and not any(isinstance(x, tuple) for x in sides[0]):
-            return np.asarray(sides[0].tolist() if sides[0].dtype.kind == "O" else sides[0])[
-                preparation.active
-            ]
+            values = sides[0].tolist() if sides[0].dtype.kind == "O" else sides[0]
+            return np.asarray(values)[preparation.active]
         name = [] if field.name is None or (sides and not grid.is_dataset) else [str(field.name)]
         for cell in product(*sides):
             places = (f"{dim}={at}" for dim, at in zip(field.dims, cell, strict=True))
@@ -66,15 +63,15 @@ def _units(fit: Fit) -> Array:
 def _regression(fit: Fit, lag: int) -> LaggedRegression:
     """Return the regression at a lag, or refuse a fit whose sums cannot give it."""
     window, is_robust = fit.training.window, fit.options.method == "robust"
-    for is_used, what, cure in (
-        (window.forcings, "a forcing", "without it, or with its inputs among the data's variables"),
-        (
+    unsupported = {
+        "a forcing": (window.forcings, "without it, or with its inputs among the data's variables"),
+        "seasonal dynamics": (
             window.harmonics,
-            "seasonal dynamics",
-            "with seasonal=0, to all months or to those of one season",
+            "with seasonal=0, to all months or to one season's",
         ),
-        (window.source_features and is_robust, "a dual's source", "with the default dual"),
-    ):
+        "a dual's source": (window.source_features and is_robust, "with the default dual"),
+    }
+    for what, (is_used, cure) in unsupported.items():
         if is_used:
             raise DataError(f"A model with {what} has no generator. Fit the record {cure}.")
     gap = window.dual_lag if is_robust else 0
@@ -176,12 +173,8 @@ def _matrix(given: xr.Dataset, name: str, labels: Array) -> Array:
                 f"{labels[:8].tolist()}. Edit this model's own generator, and cut a link by "
                 "setting it to 0."
             )
-    values = (
-        given[name]
-        .isel({dim: x.get_indexer(labels) for dim, x in order.items()})
-        .transpose(*_DIMS)
-        .values
-    )
+    places = {dim: index.get_indexer(labels) for dim, index in order.items()}
+    values = given[name].isel(places).transpose(*_DIMS).values
     if values.dtype.kind not in "fiuc" or not np.isfinite(values).all():
         raise DataError(
             f"{name} has NaN, or another entry that is no finite number. To cut links, give them "

@@ -120,9 +120,8 @@ class StateSpace:
             variance = c @ states @ adjoint(c) + noise
             cross = a @ states @ adjoint(c) + self.K[now] @ noise
             states = cross @ precision(variance, diagonal(variance))
-        responses = self.cycle.outputs_from(states.T[:, None], later, leads)[:, 0].transpose(
-            1, 2, 0
-        )
+        outputs = self.cycle.outputs_from(states.T[:, None], later, leads)
+        responses = outputs[:, 0].transpose(1, 2, 0)
         return responses.real if self.is_real else responses
 
     def expected(self, states: Array, times: Array, leads: int) -> Array:
