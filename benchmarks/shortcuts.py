@@ -1,6 +1,8 @@
 """What each special path earns. One that earns less than a fifth is not worth its code."""
 
 import os
+import subprocess
+import sys
 from importlib import import_module
 from unittest import mock
 
@@ -23,7 +25,16 @@ def without(shortcut, module, setup, *arguments):
         kernel.products_by_short_circles = kernel.products_by_lag
     if shortcut == "scratch":
         resources._MOST_BYTES = 0
+    if shortcut == "one thread":
+        resources._controller = mock.MagicMock()
     return getattr(import_module(module), setup)(*arguments)
+
+
+def a_network():
+    from networks import coming_and_going
+
+    data = coming_and_going(0)
+    return lambda: data.koopman.fit().smooth(data)
 
 
 def shortcuts(folder):
@@ -47,4 +58,9 @@ def shortcuts(folder):
         ("scratch arrays: the wide field's `fit`, as on a worker", "scratch", wide, as_on_a_worker),
         ("one large block freed on import: `smooth` of 1,000,000 steps", "block", long_smooth),
     ]
-    table(("shortcut, and work", "with it", "without"), (row(*each) for each in rows))
+    results = [row(*each) for each in rows]
+    with subprocess.Popen([sys.executable, "-c", "for _ in range(10**10): pass"]) as busy:
+        title = "BLAS on one thread: `fit` and `smooth` of 100 stations, beside a busy process"
+        results.append(row(title, "one thread", ("shortcuts", "a_network")))
+        busy.kill()
+    table(("shortcut, and work", "with it", "without"), results)

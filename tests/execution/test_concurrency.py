@@ -8,7 +8,8 @@ import time
 
 import numpy as np
 import pytest
-from signals import CountedReads, field, labelled, mixed
+import threadpoolctl
+from signals import CountedReads, field, labelled, mixed, red
 
 import xkoopman as xk
 
@@ -53,6 +54,23 @@ for each in [data, *[data.chunk(time=20_000)] * 6, fails(OSError), fails(Keyboar
 @pytest.mark.slow
 def test_blas_threads_are_as_they_were():
     assert subprocess.check_output([sys.executable, "-c", BLAS], text=True) == "2" * 9
+
+
+def test_small_matrices_get_one_thread_of_blas(monkeypatch):
+    def noting(function):
+        def call(*arguments, **options):
+            threads.update(each["num_threads"] for each in libraries.info())
+            return function(*arguments, **options)
+
+        return call
+
+    data, threads = labelled(red(600)), set()
+    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    monkeypatch.setattr(np.linalg, "svd", noting(np.linalg.svd))
+    with libraries.limit(limits=2):
+        data.koopman.fit()
+        assert threads == {1}
+        assert {each["num_threads"] for each in libraries.info()} == {2}
 
 
 SLOW = """

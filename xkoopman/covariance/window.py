@@ -127,6 +127,11 @@ class Window:
         first = self.features if self.source_features else 0
         return Part(slice(0, self.dual_delays + 1), slice(first, self.channels))
 
+    @property
+    def size(self) -> int:
+        """The entries of the observable or of its dual, whichever has more."""
+        return max(self.now.size, self.dual.size)
+
     def with_delays(self, delays: int) -> "Window":
         """Return the window with other delays, in the dual too."""
         return replace(self, delays=delays, dual_delays=delays if self.has_dual else None)
@@ -138,7 +143,7 @@ class Window:
 
     def check_size(self) -> None:
         """Refuse a window whose matrices would not fit in memory."""
-        size, values = max(self.now.size, self.dual.size), self.span * self.summed_channels
+        size, values = self.size, self.span * self.summed_channels
         if size > MAX_PART_SIZE or values > MAX_WINDOW_VALUES:
             raise DataError(
                 Advice("{} features with {delays} need", self.features, delays=self.delays),

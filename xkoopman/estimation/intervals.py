@@ -80,8 +80,7 @@ class ErrorBars:
     def _simulation(self) -> tuple[Replicates, float, Array] | None:
         """The replicates, their share of the record's length, and the eigenvalues simulated."""
         window = self.sums.window
-        size = max(window.now.size, window.dual.size)
-        if window.source_features or window.forcings or size > _LARGEST_SIMULATED_SIZE:
+        if window.source_features or window.forcings or window.size > _LARGEST_SIMULATED_SIZE:
             return None
         accidental = replicates.grows_by_accident(self.sums, self.fitted)
         model = self.fitted.annual_model(accidental)
@@ -170,8 +169,7 @@ class ErrorBars:
     @staticmethod
     def are_quick(window: Window) -> bool:
         """Return whether error bars for a window of this size take about a second at most."""
-        size = max(window.now.size, window.dual.size)
-        return size * (1.5 if window.masked else 1) <= _LARGEST_QUICK_SIZE
+        return window.size * (1.5 if window.masked else 1) <= _LARGEST_QUICK_SIZE
 
 
 def with_hidden_direction(sums: RecordSums, counted: Estimate) -> Estimate:

@@ -18,6 +18,7 @@ from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.estimation import jackknife
 from xkoopman.estimation.estimate import Estimate, estimate
 from xkoopman.estimation.memory import Autocovariance
+from xkoopman.execution.resources import blas_threads_for
 from xkoopman.statespace.system import StateSpace
 
 _MOST_SIMULATIONS, _FEWEST_SIMULATIONS = 400, 40
@@ -39,15 +40,16 @@ class Replicates(NamedTuple):
         """Solve each of the `samples` with the settings and the rank of the `fitted` estimate."""
         options = replace(fitted.solver.options, rank=fitted.rank)
         eigenvalues, memories, systems = [], [], []
-        for moments in samples:
-            replicate = estimate(moments, options)
-            values, right = replicate.solver.eigenpairs(fitted.rank)
-            eigenvalues += list(values)
-            if moments.window.forcings:
-                memories += list(replicate.memory.steps)
-                systems.append(replicate.system)
-            else:
-                memories += list(Autocovariance.of(moments, values, right).memory().steps)
+        with blas_threads_for(fitted.moments.window.size):
+            for moments in samples:
+                replicate = estimate(moments, options)
+                values, right = replicate.solver.eigenpairs(fitted.rank)
+                eigenvalues += list(values)
+                if moments.window.forcings:
+                    memories += list(replicate.memory.steps)
+                    systems.append(replicate.system)
+                else:
+                    memories += list(Autocovariance.of(moments, values, right).memory().steps)
         return cls(eigenvalues, np.array(memories), systems)
 
 
@@ -68,7 +70,7 @@ def simulated(sums: RecordSums, fitted: Estimate, system: StateSpace) -> tuple[R
     system = replace(system, A=system.A * flips, C=system.C * signs, K=k, P=system.P * flips)
     effective = int(fitted.moments.count[0])
     windows = min(effective, max(_MOST_WINDOWS, 20 * window.span))
-    steps, size = windows + window.span - 1, max(window.now.size, window.dual.size)
+    steps, size = windows + window.span - 1, window.size
     operations = size**3 + 20 * steps * (fitted.rank + window.channels) * window.features
     count = int(np.clip(_MOST_OPERATIONS / operations, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS))
     values = steps * window.channels + (window.span * window.channels) ** 2

@@ -5,9 +5,10 @@ then costs more than the arithmetic, so each thread reuses its temporaries.
 """
 
 import math
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 
 import numpy as np
@@ -17,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 from xkoopman.arrays import Array
 
 _MOST_BYTES = 2**24
+_SMALL_MATRIX = 600  # Factoring a matrix with more rows is worth several threads.
 _own = threading.local()
 
 # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it maps
@@ -39,7 +41,8 @@ _owner = threading.RLock()
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _controller(has_scipy: bool) -> ThreadpoolController:
+    """Find the libraries. SciPy brings a BLAS of its own, so they are found again once it loads."""
     return ThreadpoolController()
 
 
@@ -52,5 +55,15 @@ def single_threaded_blas() -> Iterator[None]:
     with ExitStack() as stack:
         if _owner.acquire(blocking=False):
             stack.callback(_owner.release)
-            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+            controller = _controller("scipy.linalg" in sys.modules)
+            stack.enter_context(controller.limit(limits=1, user_api="blas"))
         yield
+
+
+def blas_threads_for(rows: int) -> AbstractContextManager[None]:
+    """Keep BLAS to one thread, unless the matrices to be factored have so many `rows`.
+
+    Its threads gain nothing on small matrices. And where another process holds a core, they wait
+    for each other at every call, which made some bare fits over 20 times slower.
+    """
+    return single_threaded_blas() if rows <= _SMALL_MATRIX else nullcontext()

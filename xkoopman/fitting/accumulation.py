@@ -8,6 +8,7 @@ import xarray as xr
 
 from xkoopman import thresholds
 from xkoopman.errors import Setting, noting_warnings
+from xkoopman.execution.resources import single_threaded_blas
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting import reads, screening
 from xkoopman.fitting.checking import spikes_in
@@ -35,6 +36,7 @@ def accumulate(
     return replace(training, cautions=tuple(dict.fromkeys(cautions)))
 
 
+@single_threaded_blas()  # The rules try many small matrices.
 def _training(survey: Survey) -> Training:
     survey, window, choices = choose(survey)
     job, summed, data = survey.job, survey.without_a_read(window), survey.series["data"].fitted

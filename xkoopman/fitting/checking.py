@@ -25,8 +25,7 @@ _FURTHER_RANKS, _MOST_LISTED_SPIKES = 12, 30
 def check(training: Training, fitted: Estimate) -> Advice | None:
     """Return advice on a peak of the record that the model lacks, if there is one."""
     excerpt, window, clock = training.excerpt, training.window, training.clock
-    size = max(window.now.size, window.dual.size)
-    if excerpt is None or size > _LARGEST_SIZE:
+    if excerpt is None or window.size > _LARGEST_SIZE:
         return None
     if not (peak := missed_peak(fitted.rough_system, paired_shares(fitted), excerpt)):
         return None

@@ -22,6 +22,7 @@ from xkoopman.estimation.memory import Memory
 from xkoopman.estimation.predictors import eigenfunction_filter
 from xkoopman.estimation.replicates import grows_by_accident
 from xkoopman.estimation.solver import SolveOptions
+from xkoopman.execution.resources import blas_threads_for
 from xkoopman.fitting.checking import check
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.tables import spectrum_table
@@ -212,6 +213,11 @@ class Fit:
 
 def solve(training: Training, options: SolveOptions) -> Fit:
     """Return the fit, after any warnings."""
+    with blas_threads_for(training.window.size):
+        return _solved(training, options)
+
+
+def _solved(training: Training, options: SolveOptions) -> Fit:
     default = options == SolveOptions("auto", "robust", True)
     rank = training.choices.rank if default and training.choices.rank else options.rank
     options = replace(options, oversampling=training.oversampling)

@@ -174,7 +174,7 @@ def screen_windows(job: Job, summed: Summed) -> None:
     count, window, policy = summed.sums.count, summed.sums.window, job.options.missing
     has_nan = summed.usable < job.intake.samples
     skipped = policy == "skip" and has_nan
-    needed = max(window.now.size, window.dual.size) + 1 if skipped else 2
+    needed = window.size + 1 if skipped else 2
     if count < needed:
         fill = ', or pass {} or "pairwise", or {} to give NaN the mean' if has_nan else ""
         raise DataError(

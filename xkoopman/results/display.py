@@ -39,10 +39,9 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
     if fit is None:
         return Report("xkoopman.Gram", _facts(training, None), [], [])
     facts = _facts(training, fit)
-    size = max(training.window.now.size, training.window.dual.size)
     modes = ModeTable.of(fit, wait)
     bounded, table = modes.intervals is not None, modes.rows
-    if wait or size <= _LARGEST_DESCRIBED:
+    if wait or training.window.size <= _LARGEST_DESCRIBED:
         facts["memory"] = _memory(memory(fit, 0.95 if bounded else None), fit)
         if shares := _shares_in_the_eofs(fit):
             facts["data"] += f"\nin the EOFs: {shares}"

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from xkoopman.arrays import Array
 from xkoopman.execution.plan import Call, Shared, Values
+from xkoopman.execution.resources import single_threaded_blas
 from xkoopman.execution.runner import assemble
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Region, RegionValues, is_lazy
@@ -70,6 +71,7 @@ def trajectories(
     return assemble(steps, chunks, layout.dtype, lazy)
 
 
+@single_threaded_blas()
 def _followed(
     trajectory: Trajectory,
     forced: Forced | None,
@@ -140,6 +142,7 @@ def in_stretches(
     return by_region([[Region(x, cut) for cut in cuts] for x in groups], steps, width, dtype)
 
 
+@single_threaded_blas()
 def _worked(
     work: OfStretch, region: RegionValues, forced: Array | None, axis: Axis, wanted: slice
 ) -> Array:

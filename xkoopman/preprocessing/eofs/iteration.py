@@ -16,6 +16,7 @@ import numpy as np
 
 from xkoopman import thresholds
 from xkoopman.arrays import Array, adjoint
+from xkoopman.execution.resources import single_threaded_blas
 from xkoopman.execution.runner import Runner
 from xkoopman.preprocessing.eofs import subspace
 from xkoopman.preprocessing.eofs.first_guess import guess_eofs
@@ -79,6 +80,7 @@ def leading_eofs(
     return eofs, matrix.blanked(components * phases)
 
 
+@single_threaded_blas()
 def _iterate(
     matrix: RecordMatrix, preparation: Preparation, count: int, start: FirstBundles
 ) -> tuple[Array, Array]:

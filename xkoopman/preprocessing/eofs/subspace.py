@@ -7,6 +7,7 @@ with tiny weights, which are divided by those weights on the way back to the gri
 import numpy as np
 
 from xkoopman.arrays import NULL_VARIANCE, Array, adjoint, column_squares, diagonal, inverse_root
+from xkoopman.execution.resources import blas_threads_for
 
 # The estimate below is four or more times the true shortfall, for variances from 1/k² to 1/√k.
 _NEGLIGIBLE = 0.015
@@ -14,7 +15,8 @@ _NEGLIGIBLE = 0.015
 
 def leading(gram: Array, count: int) -> tuple[Array, Array]:
     """The largest eigenvalues of a Gram matrix, at most `count` and none null, with vectors."""
-    variances, directions = np.linalg.eigh(gram)
+    with blas_threads_for(len(gram)):
+        variances, directions = np.linalg.eigh(gram)
     count = min(count, int(np.count_nonzero(variances > NULL_VARIANCE * variances.max(initial=0))))
     return variances[::-1][:count], directions[:, ::-1][:, :count]
 
