@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from release import program, program_3ecbe37, program_7b20539
+from signals import labelled, months, noisy, red
 
 import xkoopman as xk
 from xkoopman.cli.main import main
@@ -79,3 +80,10 @@ def test_explicit_arguments_keep_their_numbers(release, fit):
                 found, expected = (np.diff(x.reshape(-1, 2) ** power) for x in (found, expected))
             expected = np.where(np.isnan(expected) & (call in FILLED), found, expected)
             np.testing.assert_allclose(found, expected, 1e-7, 1e-9, err_msg=f"{call} {name}")
+
+
+def test_simulated_bounds_keep_the_draws_of_3ecbe37():
+    model = xk.fit(labelled(noisy(red(200, 0.9, seed=1), 0.5), months(200)), delays=3, rank=1)
+    assert model.intervals().method == "simulation"
+    np.testing.assert_allclose(model.intervals().decay_time[0], [4.38935999, np.inf])
+    np.testing.assert_allclose(model.memory().e_folding_time_bounds, [3.09605021, 40.99361685])

@@ -114,7 +114,7 @@ class Smoother:
         observations, results = Observations.of(observed, forced, axis, self.filter), []
         for passes in kalman.run(self.filter, observations, smooth=not self.causal):
             signal = passes.expected - passes.u * self.filter.system.R
-            self._refuse_runaway(signal, passes.seen)
+            self._refuse_runaway(signal[:-1], passes.seen)  # The last row lies beyond the record.
             result = self.amplitudes(passes, signal) if self.amplitudes else signal
             results.append(result[observations.given[wanted]])
         if self.amplitudes:
