@@ -118,6 +118,10 @@ TRACED_ERROR = 0.1
 # Seasonal dynamics. A season is unobserved where the variance of the fitted harmonics is this
 # many times its mean: twice the usual standard error.
 MOST_LEVERAGE = 4.0
+# A mode may grow within a season, but not by this factor. Sound fits to real and simulated records
+# stayed below 5, and those whose filter ran away reached 28 or more. The filter of such a fit takes
+# its state as wrong by the second, a share of its variance: 0.001 filled gaps worse, 0.1 alike.
+LARGEST_SWELL, SEASONAL_MISFIT = 10.0, 0.01
 # Harmonics can dip below zero where a variance cannot, so it keeps this share of its annual mean.
 LEAST_SEASONAL_NOISE = 0.05
 # The Riccati iteration gives up once the further past would explain this share of an innovation.

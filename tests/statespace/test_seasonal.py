@@ -7,7 +7,7 @@ import skill
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from signals import CountedReads, field, labelled, mixed, months
+from signals import CountedReads, ar2, field, labelled, mixed, months, noisy
 
 import xkoopman as xk
 from xkoopman.cli.main import main
@@ -246,3 +246,15 @@ def test_a_pair_that_splits_keeps_the_larger_modulus_first(seed):
         assert (first.imag > 0)[~real].all()
         found.append(first)
     np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=1e-7)
+
+
+def test_a_mode_that_swells_within_a_season_is_named_and_does_not_spoil_the_filter():
+    def record(seed):
+        time = xr.date_range("1950", periods=2500, freq="D")
+        return labelled(noisy(ar2(2500, seed=seed), 0.4, seed=seed), time)
+
+    options = {"delays": 23, "rank": 3, "seasonal": 1}
+    with pytest.warns(xk.KoopmanWarning, match="within a part of the year.*seasonal=0"):
+        spoiled = xk.fit(record(5), **options)
+    sound = xk.fit(record(5), **options | {"rank": 2})
+    assert spoiled.innovations(record(5)).std() < 1.1 * sound.innovations(record(5)).std()

@@ -355,13 +355,22 @@ def _few_years(evidence: Evidence) -> Advice | None:
 
 
 def _growing_year(evidence: Evidence) -> Advice | None:
-    """Advise fewer harmonics if the seasonal dynamics grow over a whole year."""
+    """Advise fewer harmonics if the seasonal dynamics grow over a year, or wildly within one."""
+    if not (seasons := evidence.fitted.seasons):
+        return None
     least = max(np.exp(1 / evidence.sums.count), np.abs(evidence.fitted.modes.eigenvalues).max())
-    if not evidence.fitted.seasons or evidence.fitted.seasons.cycle.growth <= least:
+    problems = []
+    if seasons.cycle.growth > least:
+        problems.append("over the year as a whole, so forecasts hold them neutral")
+    if seasons.cycle.swells:
+        problems.append(
+            f"over {thresholds.LARGEST_SWELL:.0f} times within a part of the year, as where a mode "
+            "is noise, which spoils long forecasts, spreads and simulations"
+        )
+    if not problems:
         return None
     return Advice(
-        "The seasonal dynamics grow over the year as a whole, so forecasts hold them neutral. "
-        "Pass {seasonal}.",
+        f"The seasonal dynamics grow {'; and '.join(problems)}. Pass {{seasonal}}.",
         seasonal=evidence.sums.window.harmonics - 1,
     )
 

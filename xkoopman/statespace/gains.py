@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xkoopman import thresholds
 from xkoopman.arrays import Array, adjoint, diagonal
 from xkoopman.statespace.recursion import Varying
 from xkoopman.statespace.system import StateSpace, slowest_rate
@@ -58,7 +59,9 @@ class KalmanFilter:
         """The joint covariance [[K Σ K*, K Σ], [Σ K*, Σ]] of the noises, in each season."""
         system, shared = self.system, self.system.K @ self.system.noise
         sigma = system.noise + np.diag(_RIDGE * self.variances + self.added_noise)
-        state_noise = system.state_noise + _RIDGE * system.P
+        # A filter that trusted dynamics which swell would magnify their errors as much.
+        misfit = thresholds.SEASONAL_MISFIT if system.cycle and system.cycle.swells else _RIDGE
+        state_noise = system.state_noise + misfit * system.P
         return np.block([[state_noise, shared], [adjoint(shared), sigma]])
 
     @cached_property

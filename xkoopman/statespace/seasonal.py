@@ -105,6 +105,16 @@ class SeasonalCycle:
         multiplier, steps = np.abs(np.linalg.eigvals(product)).max(), len(self.year)
         return float(multiplier ** (1 / steps) * np.exp(log_scale / steps))
 
+    @cached_property
+    def swells(self) -> bool:
+        """Whether a mode grows beyond belief over some part of the year."""
+        moduli = np.abs(np.linalg.eigvals(self.operator(self.year))).max(axis=1)
+        rates = np.log(np.maximum(moduli, 1e-300)) - np.log(max(self.growth, 1))
+        totals = np.cumsum([0, *rates, *rates])
+        return bool(
+            (totals - np.minimum.accumulate(totals)).max() > np.log(thresholds.LARGEST_SWELL)
+        )
+
     def monthly_eigenvalues(self, middles: Array, annual: Array) -> Array:
         """Return the (month, mode) eigenvalues at 12 `middles`, under their `annual` numbers.
 
