@@ -67,6 +67,9 @@ def fields(folder):
         for lead, ours, theirs in zip(LEADS, red, white, strict=True)
     )
     table(["lead", "square error over white's", "cells that lose (white)", "90% band"], rows)
+    early, late = sst[: int(0.7 * len(sst))], sst[int(0.7 * len(sst)) :]
+    ratio = ((late - early.mean("time")) ** 2).mean() / early.var("time").mean()
+    print(f"the later years' mean square over the fitted ones': {ratio.item():.2f}")
     with warnings.catch_warnings(action="ignore"):
         models = (sst.koopman.fit(remainder=each) for each in ("auto", "white"))
         simulated = [lag_one(each.simulate(10_000, seed=0)) for each in models]
