@@ -363,6 +363,12 @@ def test_a_file_without_a_header_has_its_dates_and_an_empty_column_is_named():
         assert xk.fit(pd.read_csv(io.StringIO(text), header=None), **OPTIONS).time_unit == "day"
 
 
+def test_a_column_called_time_beside_years_and_months_is_named():
+    table = in_parts("MS", year="year", month="month", time=lambda t: t.year + t.month / 12)(X, "x")
+    with pytest.warns(xk.KoopmanWarning, match="Left out 'time'"):
+        assert xk.fit(table, **OPTIONS).forecast(table, 1).x.dims == ("time",)
+
+
 def test_days_that_pandas_wrote_keep_their_zone():
     data = pd.DataFrame({"x": X}, TIMES["D"][:N].tz_localize("UTC").rename("Date"))
     model = xk.fit(data, **OPTIONS)

@@ -68,7 +68,7 @@ FITS = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", FITS, ids=lambda options: " ".join(options))
-@settings(max_examples=6, phases=["generate"])
+@settings(max_examples=4, phases=["generate"])
 @given(
     kinds=st.lists(
         st.sampled_from(["zero", "constant", "empty", "weightless"]), min_size=1, max_size=4

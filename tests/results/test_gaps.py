@@ -20,13 +20,13 @@ def with_empty_steps(data, share, seed=0):
 @pytest.mark.parametrize("seed", range(8))
 def test_an_old_hole_in_the_last_window_costs_nothing_and_gets_no_warning(seed):
     data = dated(noisy(red(2000, 0.9, seed), 0.3, seed))
-    model, errors = data.koopman.fit(delays=15, rank=1), []
-    for end in range(1000, 2000, 20):
+    model, ends = data.koopman.fit(delays=15, rank=1), np.arange(1000, 2000, 20)
+    whole, holed_errors = model.hindcast(data, 1).values[ends - 1, 0] - data.values[ends], []
+    for end in ends:
         holed = data[:end].copy()
         holed[-15] = np.nan
-        errors.append([model.forecast(x, 1).item() - data[end].item() for x in (data[:end], holed)])
-    whole, holed_errors = np.transpose(errors)
-    assert rms(holed_errors) < 1.05 * rms(whole)
+        holed_errors.append(model.forecast(holed, 1).item() - data[end].item())
+    assert rms(np.array(holed_errors)) < 1.05 * rms(whole)
     xr.testing.assert_allclose(model.spread(holed, 3), model.spread(data[:end], 3), rtol=0.02)
 
 
@@ -64,18 +64,23 @@ def test_forecasts_agree_with_hindcasts_under_any_chunking_and_with_absent_stamp
         xr.testing.assert_allclose(model.hindcast(present, 3)[20:], expected, atol=1e-7)
 
 
+@pytest.fixture(scope="module")
+def pooled():
+    runs = xr.concat([dated(wave(200, 0.5, seed)) for seed in range(600)], "run")
+    return runs, runs.koopman.fit(delays=7, rank=2, realizations="run")
+
+
 @pytest.mark.parametrize("gap", [0, 3, 40])
 @pytest.mark.filterwarnings("ignore:The data ends in a gap")
-def test_the_spread_and_the_members_after_a_gap_match_the_errors(gap):
-    runs = xr.concat([dated(wave(200, 0.5, seed)) for seed in range(600)], "run")
-    model = runs.koopman.fit(delays=7, rank=2, realizations="run")
+def test_the_spread_and_the_members_after_a_gap_match_the_errors(pooled, gap):
+    runs, model = pooled
     holed = runs[:, :199].copy()
     holed[:, 199 - gap :] = holed[:, 195] = np.nan
     spread = model.spread(holed[0], 1).item()
     assert rms(model.forecast(holed, 1) - runs[:, 199:]) == pytest.approx(spread, rel=0.08)
     members = model.forecast(holed[0], 1, members=4000, seed=0)
     assert members.std().item() == pytest.approx(spread, rel=0.04)
-    members = model.hindcast(holed[0, 100:], 1, members=4000, seed=0)[-1]
+    members = model.hindcast(holed[0, 170 - gap :], 1, members=4000, seed=0)[-1]
     assert members.std().item() == pytest.approx(spread, rel=0.04)
 
 

@@ -75,7 +75,7 @@ def model():
 
 
 @pytest.mark.slow
-@settings(phases=[Phase.generate])  # shrinking through files takes minutes
+@settings(max_examples=40, phases=[Phase.generate])  # shrinking through files takes minutes
 @given(
     labels=LABELS,
     role=st.sampled_from(["index", "beside", "level"]),

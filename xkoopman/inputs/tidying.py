@@ -76,9 +76,10 @@ def _with_time_column(
         dim = min(unique or times, key=_rank_as_time, default=None)
         if find_dates and (dated := _with_dates(filled, rows, has_a_time=bool(unique))):
             table, key = dated
-            free = "time" if "time" not in dimensions.names_in(table) else "date_time"
-            dim = key if isinstance(key, str) else free
-            return table.drop_vars([key], errors="ignore").rename({rows: dim}), dim
+            dim = key if isinstance(key, str) else "time"
+            if key != dim and dim in getattr(table, "data_vars", ()):
+                warn(f"Left out {dim!r}, as other columns give the time. Drop it, or rename it.")
+            return table.drop_vars([key, dim], errors="ignore").rename({rows: dim}), dim
     if dim in columns:
         return filled.drop_vars([rows], errors="ignore").swap_dims({rows: dim}), dim
     if dim is None and rows == ROWS and "time" not in dimensions.names_in(table):
@@ -92,7 +93,9 @@ def _is_time(column: xr.DataArray) -> bool:
         return False
     word, steps = _first_word(column.name), np.diff(values := values.astype(float))
     is_sorted = len({*np.sign(steps)} - {0}) == 1
-    if written_dates.form_of(values) and np.ptp(steps) and 2 * len(set(values)) > len(values):
+    # A few pressures in pascals can spell dates by chance, but not many different ones.
+    is_varied = len(set(values)) > max(len(values) / 2, 24)
+    if written_dates.form_of(values) and np.ptp(steps) and (is_sorted or is_varied):
         return True
     if values.min() > 1000:
         return word in _DATE_COLUMNS or (is_sorted and written_dates.names_a_time(column.name))
