@@ -94,7 +94,7 @@ class SeasonalCycle:
             columns = self.operator(phases) @ columns
         return np.stack(by_lead, axis=2)
 
-    @property
+    @cached_property
     def growth(self) -> float:
         """The largest Floquet multiplier, as a factor for one step of the year."""
         product, log_scale = np.eye(len(self.mean_operator)), 0.0

@@ -241,12 +241,13 @@ def _from_levels(index: pd.MultiIndex) -> Stamps | None:
 def _from_written(variable: xr.Variable, reading: Reading) -> Stamps | None:
     """Numbers such as 195001, or CDO's "day as %Y%m%d.%f"."""
     units, numbers = str(variable.attrs.get("units", "")).lower(), variable.values
-    numbers = numbers[known := np.isfinite(numbers)]
     declared = bool(re.search("%y|yyyy", units))
     if reading.kind == "number" or (
         units.strip() not in ("", "1", "date", "none") and not declared
     ):
         return None
+    if not (known := np.isfinite(numbers)).all():  # A long axis is costly to copy.
+        numbers = numbers[known]
     if (form := written_dates.form_of(numbers, declared or reading.kind == "date")) is None:
         return None
     steps = set(np.diff(numbers))
