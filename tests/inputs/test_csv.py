@@ -478,6 +478,9 @@ def test_records_are_not_matched_by_row_if_either_has_a_time():
     days = TIMES["D"][: len(X)]
     clean = xk.fit(labelled(X, days), forcing=labelled(RAIN[: len(X)], days), **OPTIONS)
     assert gain.item() == pytest.approx(clean.response().item())
+    for name in ("day1", "week_2", "hour 24"):  # A numbered word names an input, and not a time.
+        gain = xk.fit(counted(X, "x"), forcing=counted(RAIN, name), **OPTIONS).response().x
+        assert gain.item() == pytest.approx(clean.response().item())
 
 
 @given(

@@ -116,7 +116,10 @@ def words_of(name: Hashable) -> list[str]:
 def names_a_time(name: Hashable) -> bool:
     """Return whether a name is a word for time, or starts or ends with one for a date."""
     words = words_of(name)
-    return " ".join(words).strip() in _TIME_WORDS or bool({"time", "date"} & {words[0], words[-1]})
+    # A numbered word, such as day1, names one of several series, as the lags of an input are.
+    is_numbered = any(character.isdigit() for character in str(name))
+    is_time_word = " ".join(words).strip() in _TIME_WORDS and not is_numbered
+    return is_time_word or bool({"time", "date"} & {words[0], words[-1]})
 
 
 def parts_named(names: Iterable[Hashable]) -> dict[str, Hashable]:
