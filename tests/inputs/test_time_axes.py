@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from signals import labelled, mixed, months
 
 import xkoopman as xk
+from xkoopman.inputs.time import calendars
 
 N = 240
 VALUES = mixed(N + 3, 2, 3)
@@ -234,3 +235,12 @@ def test_the_first_duplicate_is_named():
 def test_irregular_axes_are_refused(days):
     with pytest.raises(xk.DataError, match=r"irregular.*[Rr]esample"):
         labelled(VALUES, pd.Timestamp("2000") + pd.to_timedelta(days, "D")).koopman.fit()
+
+
+@pytest.mark.parametrize("calendar", ["standard", "julian", "noleap", "all_leap", "360_day"])
+@pytest.mark.parametrize("year", [1580, 1968])
+def test_months_start_where_cftime_has_them_across_the_reform_and_the_epoch(calendar, year):
+    starts = xr.date_range(str(year), periods=60, freq="MS", calendar=calendar, use_cftime=True)
+    expected = calendars.microseconds(starts.values, calendar) / 1e6
+    months = np.arange(60) + 12 * (year - 1970)
+    np.testing.assert_array_equal(calendars.month_start(months, calendar), expected)

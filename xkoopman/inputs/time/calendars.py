@@ -1,7 +1,7 @@
 """Months and years on any CF calendar. Instants are seconds since 1970-01-01."""
 
 import warnings
-from functools import partial
+from functools import lru_cache, partial
 
 import cftime
 import numpy as np
@@ -35,12 +35,20 @@ def month_start(months: Array, calendar: str) -> Array:
     """The first instant of each month, counted from January 1970."""
     if calendar in (GREGORIAN, "tai"):  # cftime has no such dates before 1958.
         return months.astype("datetime64[M]").astype("datetime64[s]").astype(float)
-    distinct, where = np.unique(months, return_inverse=True)
+    years, where = np.unique(months // 12, return_inverse=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cftime.CFWarning)  # about years before 1
-        first_of = partial(cftime.datetime, day=1, calendar=calendar, has_year_zero=True)
-        days = [first_of(1970 + at // 12, at % 12 + 1).toordinal() for at in distinct.tolist()]
-        return np.asarray(DAY * (np.array(days)[where] - first_of(1970, 1).toordinal()))
+        days = np.array([_first_days(1970 + year, calendar) for year in years.tolist()])
+        origin = _first_days(1970, calendar)[0]
+    return np.asarray(DAY * (days.reshape(-1, 12)[where, months % 12] - origin))
+
+
+# cftime makes one date at a time, and a monthly fit asks for the same months dozens of times.
+@lru_cache(maxsize=2**15)
+def _first_days(year: int, calendar: str) -> tuple[int, ...]:
+    """Return the ordinal of the first day of each of a year's months."""
+    first_of = partial(cftime.datetime, day=1, calendar=calendar, has_year_zero=True)
+    return tuple(first_of(year, month).toordinal() for month in range(1, 13))
 
 
 def month_of(seconds: Array, calendar: str) -> Array:
