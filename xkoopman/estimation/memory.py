@@ -18,7 +18,8 @@ from xkoopman.covariance.moments import Moments
 from xkoopman.statespace.system import StateSpace
 
 # These are every lag at first, and then steps of 2% up to any memory that a record could show.
-_LAGS = np.unique(np.r_[np.arange(50), np.round(50 * 1.02 ** np.arange(720))])
+_FIRST_LAGS = np.arange(50.0)
+_LAGS = np.unique(np.r_[_FIRST_LAGS, np.round(len(_FIRST_LAGS) * 1.02 ** np.arange(720))])
 _FREQUENCIES = np.exp(1j * np.linspace(-np.pi, np.pi, 65))
 _ENDS = np.array([-1, 1])  # The spectrum of one real mode is least at one of these.
 _SHARP = 0.98  # A mode of a larger modulus is a line, which adds nothing to the noise floor.
@@ -89,10 +90,23 @@ class Autocovariance(NamedTuple):
         return np.asarray(self.noise().sum(axis=1) * reciprocal(self.variance.sum(axis=1)))
 
     def memory(self) -> Memory:
-        noise, lags = self.noise(), np.r_[np.arange(self.lag), self.lag + _LAGS]
+        noise = self.noise()
+        signal = (self.variance - noise).sum(axis=1)
+        # Complex powers are slow, so only the series that outlast the first lags get them all.
+        steps = self._time_to_fall(signal, _FIRST_LAGS)
+        if (slow := np.isinf(steps)).any():
+            lasting = Autocovariance(
+                self.parts[slow], self.variance[slow], self.eigenvalues[slow], self.lag
+            )
+            steps[slow] = lasting._time_to_fall(signal[slow], _LAGS)
+        return Memory(steps, noise, self.variance)
+
+    def _time_to_fall(self, signal_variance: Array, later_lags: Array) -> Array:
+        """Return when tr Λ(h) first falls to 1/e of the signal's variance, or else infinity."""
+        lags = np.r_[np.arange(self.lag), self.lag + later_lags]
         curve = self._of_modes(lags)
-        curve[:, 0] = (self.variance - noise).sum(axis=1)
-        return Memory(_first_fall(curve, lags), noise, self.variance)
+        curve[:, 0] = signal_variance
+        return _first_fall(curve, lags)
 
     def checked_memory(self, moments: Moments) -> Memory:
         """Return the `memory` of a single series, or NaN if the gap is too wide for it.
