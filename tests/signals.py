@@ -2,6 +2,7 @@
 
 import threading
 from collections import Counter
+from functools import cache
 
 import dask.array as da
 import numpy as np
@@ -46,6 +47,12 @@ def labelled(values, time=None, name="x"):
 
 
 def months(steps, start="1900-01-01"):
+    return _months(steps, start).copy()
+
+
+@cache
+def _months(steps, start):
+    """pandas makes months one at a time."""
     return pd.date_range(start, periods=steps, freq="MS", unit="us")
 
 

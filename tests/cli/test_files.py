@@ -201,7 +201,8 @@ def test_any_attributes_of_zarr_reach_a_netcdf_forecast(data):
 
 LIMITED = """
 import resource, sys
-import matplotlib.pyplot  # it may write a cache of fonts
+if "--plot" in sys.argv:
+    import matplotlib.pyplot  # it may write a cache of fonts
 from xkoopman.cli.main import main
 resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
 sys.exit(main(sys.argv[1:]))

@@ -150,7 +150,7 @@ def test_a_forecast_runs_through_a_gap_at_the_end(iris, chunks, capsys):
     assert capsys.readouterr().err.count("through 12 time steps") == 1
 
 
-@pytest.mark.filterwarnings("default::xkoopman.KoopmanWarning")
+@pytest.mark.filterwarnings("ignore:Left out 'stamp'", "ignore:A seasonal cycle holds")
 def test_variables_that_describe_the_data_are_left_out():
     noise, time = np.random.default_rng(1).random(CLEAN.shape), CLEAN.indexes["time"]
     others = {

@@ -6,8 +6,6 @@ import os
 import shutil
 import signal
 import stat
-import subprocess
-import sys
 import zipfile
 from decimal import Decimal
 from pathlib import Path
@@ -22,6 +20,7 @@ import zarr
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from packaging.version import Version
+from processes import exit_code, start
 from saved import CONTAINERS, save
 from signals import field, labelled, mixed
 
@@ -122,7 +121,7 @@ def test_a_kill_at_any_rename_leaves_a_whole_model(tmp_path, model, suffix):
     for fatal in range(1, 20):
         save(model, path)
         assert list(tmp_path.iterdir()) == [path]
-        status = subprocess.run([sys.executable, "-c", KILLED, path, str(fatal)]).returncode
+        status = exit_code(start(KILLED, path, fatal))
         ranks.append(xk.open_model(path).rank)
         if status != -signal.SIGKILL:
             break
@@ -240,7 +239,7 @@ def work(number):
 with ThreadPoolExecutor(9) as pool:
     reading = pool.submit(read)
     try:
-        print(set(pool.map(work, range(int(sys.argv[3])))))
+        assert set(pool.map(work, range(int(sys.argv[3])))) == {4}
     finally:
         done.set()
     reading.result()
@@ -252,13 +251,6 @@ with ThreadPoolExecutor(9) as pool:
 def test_threads_and_processes_open_and_save_while_dask_reads(tmp_path, model, suffix):
     field().to_netcdf(tmp_path / "data.nc", encoding={"sst": {"chunksizes": (5, 5, 8)}})
     path = save(model, tmp_path / f"m{suffix}")
-    command = [
-        sys.executable,
-        "-c",
-        THREADED,
-        path,
-        tmp_path / "data.nc",
-        "16" if suffix == ".nc" else "4",
-    ]
-    both = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(2)]
-    assert [each.communicate(timeout=200)[0] for each in both] == ["{4}\n"] * 2
+    saves = 16 if suffix == ".nc" else 4
+    both = [start(THREADED, path, tmp_path / "data.nc", saves) for _ in range(2)]
+    assert [exit_code(each) for each in both] == [0, 0]

@@ -6,12 +6,11 @@ import os
 import re
 import shutil
 import signal
-import subprocess
-import sys
 from contextlib import suppress
 
 import fsspec
 import pytest
+from processes import exit_code, start
 from saved import CONTAINERS, FORMATS, save
 from signals import field
 
@@ -95,11 +94,10 @@ for _ in range(saves or 1):
 @CONTAINERS
 def test_processes_without_locks_die_and_race(tmp_path, model, suffix):
     path = save(model, tmp_path.resolve() / f"m{suffix}")
-    command = [sys.executable, "-c", UNLOCKED, path]
-    assert subprocess.run([*command, "0"]).returncode == -signal.SIGKILL
+    assert exit_code(start(UNLOCKED, path, 0)) == -signal.SIGKILL
     assert xk.open_model(path).rank == 4
-    both = [subprocess.Popen([*command, "6"]) for _ in range(2)]
-    assert [each.wait(200) for each in both] == [0, 0]
+    both = [start(UNLOCKED, path, 6) for _ in range(2)]
+    assert [exit_code(each) for each in both] == [0, 0]
     assert xk.open_model(path).rank == 2
     for each in tmp_path.rglob("*"):  # what the dead one left is removed once it is old
         os.utime(each, (0, 0))
