@@ -1,5 +1,7 @@
 """Records like those that users fit first: short, seasonal, trending. The tests share them."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -22,8 +24,13 @@ def red(steps, noise, decay, seed=0):
 
 
 def dated(values, freq="MS"):
-    time = pd.date_range("1900", periods=len(values), freq=freq, unit="s")
-    return xr.DataArray(values, {"time": time}, "time", "x")
+    return xr.DataArray(values, {"time": _dates(len(values), freq).copy()}, "time", "x")
+
+
+@cache
+def _dates(steps, freq):
+    """pandas makes months one at a time."""
+    return pd.date_range("1900", periods=steps, freq=freq, unit="s")
 
 
 def cosine(steps, period):

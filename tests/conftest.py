@@ -3,6 +3,7 @@ import os
 import sys
 from pathlib import Path
 
+import dask
 import iris_sample_data
 import matplotlib
 import pytest
@@ -52,7 +53,16 @@ def cluster():
     from distributed import LocalCluster
 
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as cluster:
+    # It idles through most of the session, and its monitors would take time from the tests.
+    quiet = {
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "30s",
+        "distributed.worker.memory.monitor-interval": "2s",
+        "distributed.worker.profile.enabled": False,
+    }
+    with dask.config.set(quiet):
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, **addresses)
+    with cluster:
         yield cluster
 
 

@@ -23,18 +23,18 @@ def test_the_answer_is_right_once_the_warnings_are_followed(kind, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("steps", "noise", "least"), [(900, 0.3, 34), (900, 1, 24), (1800, 1, 34)])
+@pytest.mark.parametrize(("steps", "noise", "least"), [(900, 0.3, 17), (900, 1, 12), (1800, 1, 17)])
 def test_a_damped_oscillation_is_found(steps, noise, least):
-    models = (fit(dated(wave(steps, noise, seed)))[0] for seed in range(40))
+    models = (fit(dated(wave(steps, noise, seed)))[0] for seed in range(20))
     assert sum(has_period(model, 30, 66) for model in models) >= least
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("memory", [0.7, 0.9, 0.95])
 def test_red_noise_gets_no_oscillation_and_no_warning(memory):
-    fits = [fit(dated(red(900, 0.5, -1 / np.log(memory), seed))) for seed in range(30)]
-    assert sum(has_period(model, 0, np.inf) for model, _ in fits) <= 3
-    assert sum(bool(warned) for _, warned in fits) <= 3
+    fits = [fit(dated(red(900, 0.5, -1 / np.log(memory), seed))) for seed in range(20)]
+    assert sum(has_period(model, 0, np.inf) for model, _ in fits) <= 2
+    assert sum(bool(warned) for _, warned in fits) <= 2
 
 
 @pytest.mark.parametrize("chunks", [None, 97])

@@ -9,6 +9,7 @@ import time
 import numpy as np
 import pytest
 import threadpoolctl
+from processes import exit_code, start
 from signals import CountedReads, field, labelled, mixed, red
 
 import xkoopman as xk
@@ -126,14 +127,17 @@ with distributed.Client({cluster.scheduler_address!r}):
         time.sleep(2)
         before = os.path.getsize({str(log)!r})
         time.sleep(1)
-        print(os.path.getsize({str(log)!r}) - before, data[:100].koopman.gram(delays=1).n_samples)
+        assert os.path.getsize({str(log)!r}) == before
+        assert data[:100].koopman.gram(delays=1).n_samples == 96
+    else:
+        raise AssertionError("The fit was not interrupted.")
 """
     )
-    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as fit:
-        while fit.poll() is None and not (log.exists() and log.stat().st_size > 5):
-            time.sleep(0.05)
-        fit.send_signal(signal.SIGINT)
-        assert fit.communicate()[0] == "0 96\n"
+    fit = start(script)
+    while fit.is_alive() and not (log.exists() and log.stat().st_size > 5):
+        time.sleep(0.05)
+    os.kill(fit.pid, signal.SIGINT)
+    assert exit_code(fit) == 0
 
 
 @pytest.mark.parametrize(
