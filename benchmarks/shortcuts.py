@@ -9,6 +9,8 @@ from unittest import mock
 import numpy as np
 from measure import in_turn, table
 
+TURNS = 6  # The machine's drift over two turns can be larger than what a shortcut earns.
+
 
 def without(shortcut, module, setup, *arguments):
     """The work of `module.setup(*arguments)`, with one `shortcut` turned off, or with None."""
@@ -43,7 +45,8 @@ def shortcuts(folder):
 
     def row(title, shortcut, work, environment=()):
         with mock.patch.dict(os.environ, environment):
-            kept, dropped = in_turn((without, None, *work), (without, shortcut, *work))
+            works = (without, None, *work), (without, shortcut, *work)
+            kept, dropped = in_turn(*works, turns=TURNS)
         return title, f"{kept.seconds:.2g} s", f"**{dropped.seconds / kept.seconds:.2f}×**"
 
     wide = "out_of_core", "ours", records.stored_sea(folder), out_of_core.WIDE
@@ -59,7 +62,7 @@ def shortcuts(folder):
         ("one large block freed on import: `smooth` of 1,000,000 steps", "block", long_smooth),
     ]
     results = [row(*each) for each in rows]
-    with subprocess.Popen([sys.executable, "-c", "for _ in range(10**10): pass"]) as busy:
+    with subprocess.Popen([sys.executable, "-c", "for _ in range(10**11): pass"]) as busy:
         title = "BLAS on one thread: `fit` and `smooth` of 100 stations, beside a busy process"
         results.append(row(title, "one thread", ("shortcuts", "a_network")))
         busy.kill()
