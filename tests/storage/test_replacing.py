@@ -19,7 +19,6 @@ import xarray as xr
 import zarr
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
-from packaging.version import Version
 from processes import exit_code, start
 from saved import CONTAINERS, save
 from signals import field, labelled, mixed
@@ -98,13 +97,15 @@ def test_any_labels_come_back_whole(tmp_path_factory, labels, role, suffix):
 
 KILLED = """
 import os, signal, sys, xkoopman
+from fnmatch import fnmatch
 path, fatal, renames = sys.argv[1], int(sys.argv[2]), []
 model = xkoopman.open_model(path).gram.solve(2)
 def watch(event, arguments):
-    # Zarr renames each of its files too: the first of those stands for all.
-    own = event == "os.rename" and (path in map(str, arguments[:2]) or not renames)
+    # The first chunk that is written stands for all.
+    writing = event == "open" and fnmatch(str(arguments[0]), "*/new/*/0") and not renames
+    own = event == "os.rename" and path in map(str, arguments[:2])
     tidying = event in ("shutil.rmtree", "os.rmdir") and ".xkoopman" in str(arguments[0])
-    if own or tidying:
+    if writing or own or tidying:
         renames.append(event)
         if len(renames) == fatal:
             os.kill(os.getpid(), signal.SIGKILL)
@@ -126,8 +127,7 @@ def test_a_kill_at_any_rename_leaves_a_whole_model(tmp_path, model, suffix):
         if status != -signal.SIGKILL:
             break
     assert status == 0
-    zarr_renames = Version(zarr.__version__) >= Version("3.1.3")  # before, it wrote in place
-    assert ranks[:-1].count(4) == (2 + zarr_renames if suffix == ".zarr" else 1)
+    assert ranks[:-1].count(4) == (3 if suffix == ".zarr" else 1)
     assert ranks[-2:] == [2, 2]
 
 

@@ -6,16 +6,21 @@ import os
 import re
 import shutil
 import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+import dask.array
 import fsspec
 import pytest
+import xarray as xr
 from processes import exit_code, start
 from saved import CONTAINERS, FORMATS, save
 from signals import field
 
 import xkoopman as xk
 from xkoopman.storage.replacing import replacing
+from xkoopman.storage.writing import write_forecast
 
 
 @pytest.fixture(scope="module")
@@ -130,3 +135,23 @@ def test_an_altered_shape_is_refused_before_it_is_read(tmp_path, model, older, d
         (path / ".zmetadata").unlink()
     with pytest.raises(xk.DataError, match=r"altered.*has the shape"):
         xk.open_model(path)
+
+
+@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space"), xk.DataError("bad data")])
+def test_a_chunk_that_outlasts_a_failed_save_leaves_nothing_behind(tmp_path, failure):
+    both_running, save_has_failed = threading.Barrier(2, timeout=60), threading.Event()
+
+    def compute(chunk, block_id):
+        both_running.wait()
+        if block_id == (0,):
+            raise failure
+        save_has_failed.wait(60)
+        return chunk
+
+    ones = dask.array.ones(2, chunks=1)
+    forecast = xr.Dataset({"sst": ("time", ones.map_blocks(compute, meta=ones._meta))})
+    with ThreadPoolExecutor(2) as pool, dask.config.set(scheduler=pool):
+        with pytest.raises(type(failure)):
+            write_forecast(forecast, tmp_path / "f.zarr", zarr=True)
+        save_has_failed.set()
+    assert not list(tmp_path.iterdir())

@@ -120,6 +120,9 @@ def _tidy(path: Path, folder: Path) -> None:
                 raise
     if (folder / "new").exists():
         _discard_old(folder)
+        # Late writes would refill it while it is emptied, but cannot follow it to another name.
+        with suppress(OSError):
+            (folder / "new").rename(folder / "spent")
     for name in ("old", "spent", "new"):
         _remove(folder / name)
 

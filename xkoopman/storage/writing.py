@@ -93,21 +93,28 @@ def write_netcdf(dataset: xr.Dataset, target: Target) -> None:
         netcdf.write(dataset, path)
 
 
-def write_zarr(dataset: xr.Dataset, target: Target) -> None:
-    def write(store: Target) -> None:
-        # Version 2 has standard strings and consolidated metadata, and every reader takes it.
-        dataset.to_zarr(store, mode="w-", zarr_format=2, consolidated=True)
+def _to_store(dataset: xr.Dataset, store: Target) -> None:
+    # Version 2 has standard strings and consolidated metadata, and every reader takes it.
+    dataset.to_zarr(store, mode="w-", zarr_format=2, consolidated=True)
 
+
+def _to_new_folder(dataset: xr.Dataset, folder: Path) -> None:
+    from xkoopman.storage.new_store import NewStore  # Zarr is slow to import.
+
+    _to_store(dataset, NewStore(folder))
+
+
+def write_zarr(dataset: xr.Dataset, target: Target) -> None:
     if getattr(target, "read_only", False):
         raise DataError(f"The store {target} is read-only. Open it with read_only=False to save.")
     if local_path(target) is not None:
         with saving(path := refuse_unwritable(target, zarr=True)) as new:
             refuse_foreign(path)
-            write(str(new))
+            _to_new_folder(dataset, new)
         return
     try:
         with model_lock:
-            write(target)
+            _to_store(dataset, target)
     except FileExistsError as error:
         raise DataError(
             f"The store {target} is not empty, and only a local directory can be replaced safely. "
@@ -124,7 +131,7 @@ def write_forecast(forecast: xr.Dataset, path: Path, zarr: bool) -> None:
     with saving(path) as new:
         if zarr:
             refuse_foreign(path, FORECAST)
-            plain.to_zarr(str(new), mode="w-", zarr_format=2, consolidated=True)
+            _to_new_folder(plain, new)
         else:
             for variable in plain.variables.values():
                 variable.attrs = netcdf.storable(variable.attrs)
