@@ -64,6 +64,8 @@ def shortcuts(folder):
     results = [row(*each) for each in rows]
     with subprocess.Popen([sys.executable, "-c", "for _ in range(10**11): pass"]) as busy:
         title = "BLAS on one thread: `fit` and `smooth` of 100 stations, beside a busy process"
-        results.append(row(title, "one thread", ("shortcuts", "a_network")))
-        busy.kill()
+        try:
+            results.append(row(title, "one thread", ("shortcuts", "a_network")))
+        finally:
+            busy.kill()
     table(("shortcut, and work", "with it", "without"), results)
