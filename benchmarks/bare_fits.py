@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import short_records as records
 from cures import followed
-from short_records import dated, red, wave
+from short_records import dated, wave
 
 import xkoopman as xk
 
@@ -89,11 +89,7 @@ def bare(folder):
         found(f"wave, {n} steps, noise {z}", lambda seed, n=n, z=z: wave(n, z, seed), 30, 66)
         for n, z in ((900, 0.3), (900, 1), (1800, 1))
     ]
-    reds = [
-        found(f"red, memory {a}", lambda seed, a=a: red(900, 0.5, -1 / np.log(a), seed), 0, np.inf)
-        for a in (0.7, 0.9, 0.95)
-    ]
-    table(["200 seeds", "oscillation", "warned", "overshoot"], waves + reds)
+    table(["200 seeds", "oscillation", "warned", "overshoot"], waves)
 
 
 def short_intervals(seeds, steps=300):
@@ -107,11 +103,3 @@ def short_intervals(seeds, steps=300):
     bounded = np.isfinite(high - low)
     covering = ((low < 1 / 44) & (high > 1 / 44))[bounded]
     return bounded.mean(), covering.mean(), np.median(high - low) / scatter
-
-
-def error_bars(folder):
-    from measure import table
-
-    rows = ((n, *short_intervals(300, n)) for n in (300, 600, 4000))
-    header = ["steps", "bounded", "cover the truth", "median width over true scatter"]
-    table(header, ((n, f"{a:.1%}", f"{b:.1%}", f"{c:.2f}") for n, a, b, c in rows))

@@ -1,4 +1,4 @@
-"""How often a fit claims a false period, misses a true one, or raises a false alarm."""
+"""How often the checks of a fit name what it missed, or raise a false alarm."""
 
 import os
 import re
@@ -18,19 +18,6 @@ from xkoopman.fitting import accumulation
 from xkoopman.fitting import fit as solving
 
 MISSED, SPIKES = "missed a peak", "spike"
-
-
-def red_field(steps, seed, cells=100, decay=6):
-    """Red noise in a row of cells, whose correlation falls to 1/e in ten cells."""
-    pushes = np.random.default_rng(seed).standard_normal((steps + 100, cells + 50))
-    pushes = lfilter([1], [1, -np.exp(-1 / 10)], pushes, axis=1)[:, 50:]
-    values = lfilter([1], [1, -np.exp(-1 / decay)], pushes, axis=0)[100:]
-    return xr.DataArray(values, dims=("time", "cell"))
-
-
-def store(steps, seed):
-    """Red noise with a decay time of 3 that drives a store with one of 12."""
-    return dated(lfilter([1], [1, -np.exp(-1 / 12)], red(steps + 200, 0, 3, seed))[200:])
 
 
 def slow_sine(seed, steps=8000, period=436):
@@ -68,12 +55,6 @@ def intervals(data, **options):
 
 def is_bounded(data):
     return bool(np.isfinite(intervals(data).period.sel(bound="upper")).any())
-
-
-def covers(data, period=44):
-    """Whether the bounds of the pair with the least damping cover; NaN if there is no pair."""
-    low, high = intervals(data, delays=11, rank=2).frequency.values[0]
-    return low <= 1 / period <= high if low < high else np.nan
 
 
 def found_after_the_cure(seed):
@@ -133,19 +114,6 @@ def checks(folder, seeds=200):
         return f"{np.nanmean([outcome(seed) for seed in range(seeds)]):.1%}"
 
     rows = {
-        **{
-            f"red field, {n} steps: bounded": lambda s, n=n: is_bounded(red_field(n, s))
-            for n in (500, 1800)
-        },
-        **{
-            f"store, {n} steps: bounded": lambda s, n=n: is_bounded(store(n, s))
-            for n in (500, 1800)
-        },
-        "wave, 1800 steps: bounded": lambda seed: is_bounded(dated(wave(1800, 0.3, seed))),
-        **{
-            f"wave, {n} steps: covered": lambda s, n=n: covers(dated(wave(n, 0.3, s)))
-            for n in (300, 600, 1800)
-        },
         "slow sine: named and found": found_after_the_cure,
         "ten spikes: named": names_spikes,
     }
@@ -170,8 +138,8 @@ def checks(folder, seeds=200):
 
 def check_costs(folder):
     """The share of a fit's time that the residual check and the search for spikes take."""
+    from known import KNOWN, record
     from measure import table
-    from real_records import KNOWN_FOR, opened
     from records import opened as opened_store
     from records import stored_sea
 
@@ -196,7 +164,7 @@ def check_costs(folder):
 
     timed(solving, "check")
     timed(accumulation, "spikes_in")
-    records = {name: opened(os.environ["XKOOPMAN_TEST_DATA"], name) for name in KNOWN_FOR}
+    records = {name: record(name) for name in KNOWN}
     records["the wide field"] = opened_store(stored_sea(folder))
     rows = ((name, f"{np.median([added(x) for _ in range(5)]):.1%}") for name, x in records.items())
     table(["bare fit", "the checks add"], rows)

@@ -5,11 +5,11 @@ import warnings
 from pathlib import Path
 
 import iris_sample_data
+import known
 import numpy as np
 import xarray as xr
 from accuracy import POLE, maximum_likelihood, record
 from bare_fits import fit
-from real_records import opened
 from short_records import dated, wave
 
 import xkoopman as xk
@@ -47,21 +47,21 @@ def anomaly_indices(folder):
     for name, index in xr.load_dataset(folder / "oras5_indices.nc").items():
         yield name, index.values.astype(float)
     for name in ("ice_ages", "lake_huron", "lynx", "nao_daily", "nao_monthly", "sunspots"):
-        yield name, opened(folder, name).to_dataarray().values[0]
+        yield name, known.record(f"records/{name}").to_dataarray().values[0]
 
 
 def over_an_autoregression(values, leads=(1, 6)):
     """A bare fit's forecast error over that of an autoregression, in the record's last 30%."""
     from statsmodels.tsa.ar_model import ar_select_order
 
-    known, steps = round(0.7 * len(values)), max(leads)
-    lags = ar_select_order(values[:known], min(known // 10, 40), ic="aic").model.fit().params
-    starts = np.arange(known, len(values) - steps)
+    split, steps = round(0.7 * len(values)), max(leads)
+    lags = ar_select_order(values[:split], min(split // 10, 40), ic="aic").model.fit().params
+    starts = np.arange(split, len(values) - steps)
     paths = [values[starts - back] for back in range(len(lags))][::-1]
     for _ in range(steps):
         paths.append(lags[0] + sum(a * x for a, x in zip(lags[1:], paths[::-1], strict=False)))
     data = xr.DataArray(values, dims="time")
-    ours = fit(data[:known])[0].hindcast(data, steps).values[starts].T
+    ours = fit(data[:split])[0].hindcast(data, steps).values[starts].T
     truth = values[starts + np.arange(1, steps + 1)[:, None]]
     own, theirs = (np.linalg.norm(each - truth, axis=1) for each in (ours, paths[-steps:]))
     return (own / theirs)[np.array(leads) - 1]

@@ -1,13 +1,12 @@
 """Networks of stations that come and go, and the error bars of imputed records."""
 
-import os
 import warnings
 
 import numpy as np
 import xarray as xr
 from bare_fits import fit, seconds
-from real_records import opened
-from short_records import dated, red, wave
+from known import record
+from short_records import dated, red, wave, with_holes
 
 
 def _labelled(values):
@@ -19,10 +18,6 @@ def stations(seed, steps=1200, count=5):
     random, common = np.random.default_rng([seed, 3]), wave(steps, 0, seed)
     signal = common[:, None] / common.std() * random.uniform(0.7, 1.3, count)
     return _labelled(signal + 0.3 * random.standard_normal(signal.shape))
-
-
-def with_holes(data, share, seed=0):
-    return data.where(np.random.default_rng([seed, 4]).random(data.shape) > share)
 
 
 def handed_over(data):
@@ -77,6 +72,6 @@ def networks(folder, seeds=200):
     table(["holes", "noise", "the wave's frequency", "its decay", "red noise's decay"], rows)
     periods = [fit(coming_and_going(seed))[0].spectrum.period for seed in range(50)]
     print(f"one annual pair: {np.mean([(abs(x / 12 - 1) < 0.2).sum() == 2 for x in periods]):.0%}")
-    data = opened(os.environ["XKOOPMAN_TEST_DATA"], "colorado_stations")
+    data = record("hard/colorado_stations")
     complete = data.fillna(fit(data)[0].smooth(data))
     print(f"Colorado over a complete record: {seconds(data) / seconds(complete):.1f} times")

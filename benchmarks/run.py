@@ -7,6 +7,7 @@ from pathlib import Path
 
 # Each measured process imports this file, and should hold no more than its own suite needs.
 MODULES = {
+    "scorecard": "scorecard",
     "in_memory": "peers gaps maps",
     "out_of_core": "wide long pop members scaling cluster",
     "after_a_fit": "after remainder window_costs long_smooth",
@@ -14,8 +15,7 @@ MODULES = {
     "shortcuts": "shortcuts",
     "accuracy": "accuracy",
     "losses": "losses",
-    "bare_fits": "bare error_bars",
-    "real_records": "real",
+    "bare_fits": "bare",
     "trust": "trust",
     "checks": "checks check_costs",
     "networks": "networks",

@@ -61,3 +61,20 @@ def tides(seed):
 
 def slow_wave(seed):
     return dated(wave(800, 0.2, seed, period=28, decay=60))
+
+
+def red_field(steps, seed, cells=100, decay=6):
+    """Red noise in a row of cells, whose correlation falls to 1/e in ten cells."""
+    pushes = np.random.default_rng(seed).standard_normal((steps + 100, cells + 50))
+    pushes = lfilter([1], [1, -np.exp(-1 / 10)], pushes, axis=1)[:, 50:]
+    values = lfilter([1], [1, -np.exp(-1 / decay)], pushes, axis=0)[100:]
+    return xr.DataArray(values, dims=("time", "cell"))
+
+
+def store(steps, seed):
+    """Red noise with a decay time of 3 that drives a store with one of 12."""
+    return dated(lfilter([1], [1, -np.exp(-1 / 12)], red(steps + 200, 0, 3, seed))[200:])
+
+
+def with_holes(data, share, seed=0):
+    return data.where(np.random.default_rng([seed, 4]).random(data.shape) > share)

@@ -1,7 +1,7 @@
 """The statistical thresholds: what each guards against, and where it came from.
 
-A *judgement* was set by eye and not optimized. The studies `bare` and `error_bars` in
-`benchmarks/` measure what the judgements do together, so run them after changing one.
+A *judgement* was set by eye and not optimized. The scorecard in `benchmarks/` measures what the
+judgements do together, so run it after changing one.
 Tolerances for rounding, and sizes that only affect speed, stand beside their code.
 """
 
@@ -96,11 +96,11 @@ STOP_BAND = 1e-3
 
 # Error bars. Fewer blocks give the jackknife's variance under three degrees of freedom.
 FEWEST_BLOCKS = 4
-# Shorter blocks are too alike to show the true scatter. Checked by the study `error_bars`.
+# Shorter blocks are too alike to show the true scatter. The scorecard checks the coverage.
 DECAY_TIMES_IN_A_BLOCK = 1.5
 # A simulated model is itself an estimate. Student's t with this freedom allows for that, and the
 # scatter is read off the quantile that leaves this share outside, as a few replicates are wild.
-# Both are checked by the coverage in `error_bars`.
+# Both are checked by the scorecard's coverage.
 SIMULATED_FREEDOM = 15
 OUTER_SHARE = 0.2
 # The confidence at which a mode counts as truly growing. It is high, as such a forecast explodes.

@@ -9,7 +9,7 @@ import xarray as xr
 from bare_fits import fit, has_period
 from cures import followed, followed_with_data
 from scipy.signal import lfilter
-from short_records import cosine, dated, red, wave
+from short_records import cosine, dated, red, red_field, store, wave
 from signals import CountedReads
 
 import xkoopman as xk
@@ -21,7 +21,7 @@ def members(count, make):
 
 def as_field(series, cells=60, seed=0):
     """The series in a pattern, beside red noise in each cell."""
-    noise = checks.red_field(len(series), seed, cells).values / 10
+    noise = red_field(len(series), seed, cells).values / 10
     values = series.values[:, None] * np.linspace(0.5, 1.5, cells) + noise
     return xr.DataArray(values, {"time": series.time}, ("time", "cell"))
 
@@ -99,8 +99,8 @@ def test_a_record_with_nothing_to_miss_raises_no_alarm(kind):
 
 
 def test_red_noise_has_no_bounded_period():
-    assert not any(checks.is_bounded(checks.red_field(500, seed)) for seed in range(6))
-    assert sum(checks.is_bounded(checks.store(1800, seed)) for seed in range(12)) <= 1
+    assert not any(checks.is_bounded(red_field(500, seed)) for seed in range(6))
+    assert sum(checks.is_bounded(store(1800, seed)) for seed in range(12)) <= 1
 
 
 def test_bounds_are_symmetric_in_the_square_of_the_frequency():

@@ -1,16 +1,13 @@
 """Whether a bare fit and its warnings' cures lead to what each real record is known for."""
 
-import os
 import re
 import warnings
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from bare_fits import has_period, seconds
+from bare_fits import has_period
 from cures import followed_with_data
-
-import xkoopman as xk
 
 PLAIN_ENDS = "too short|only noise"
 
@@ -156,23 +153,3 @@ def outcome(folder, name):
     cured, model, cures, left = followed_with_data(data)
     ended = all(re.search(PLAIN_ENDS, message) for message in left)
     return data, model, cures, ended and bool(KNOWN_FOR[name][1](model, cured))
-
-
-def real(folder):
-    from measure import table
-
-    def row(name):
-        data, model, cures, right = outcome(os.environ["XKOOPMAN_TEST_DATA"], name)
-        with warnings.catch_warnings(action="ignore"):
-            first = xk.fit(data)
-        explicit = {"delays": first.delays, "rank": first.rank}
-        explicit["missing"] = (re.findall(r'missing="(\w+)"', repr(first)) or ["auto"])[0]
-        times = seconds(data), seconds(data, **explicit)
-        said = ", ".join(
-            f"`{k}={v}`" if k != "dual" else f"`gap={v.gap}`" for k, v in cures.items()
-        )
-        lines = max(len(repr(each).splitlines()) for each in (first, model))
-        cost = f"{times[0]:.2f} s ({times[0] / times[1]:.0f}×)"
-        return name, KNOWN_FOR[name][0], said or "none", "yes" if right else "NO", lines, cost
-
-    table(["record", "known for", "cures", "ends there", "lines", "bare fit"], map(row, KNOWN_FOR))
