@@ -795,7 +795,7 @@ class Model:
         return Model(self._gram, generators.with_generator(self._fit, generator))
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
-        """Save the model with its Gram. An earlier file stays whole if the write fails.
+        """Save the model with its Gram. Only a file that holds a model is ever replaced.
 
         Parameters
         ----------

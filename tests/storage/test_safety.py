@@ -19,6 +19,7 @@ from saved import CONTAINERS, FORMATS, save
 from signals import field
 
 import xkoopman as xk
+from xkoopman.cli.main import main
 from xkoopman.storage.replacing import replacing
 from xkoopman.storage.writing import write_forecast
 
@@ -155,3 +156,46 @@ def test_a_chunk_that_outlasts_a_failed_save_leaves_nothing_behind(tmp_path, fai
             write_forecast(forecast, tmp_path / "f.zarr", zarr=True)
         save_has_failed.set()
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("kind", ["record", "text", "variable", "group", "forecast"])
+def test_a_file_with_anything_of_the_users_is_never_replaced(tmp_path, model, kind):
+    path, mine = tmp_path / "mine.nc", field().to_dataset()
+    if kind == "text":
+        path.write_text("mine")
+    elif kind == "forecast":
+        write_forecast(mine, path, zarr=False)
+    elif kind == "record":
+        mine.to_netcdf(path)
+    else:
+        model.to_netcdf(path)
+        group = "notes" if kind == "group" else None
+        xr.Dataset({"notes": 1.0} if group is None else {"a": 1}).to_netcdf(path, "a", group=group)
+    before = path.read_bytes()
+    for saving in (model.to_netcdf, model.to_zarr):
+        with pytest.raises(xk.DataError, match="is not replaced"):
+            saving(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_an_empty_file_and_a_model_of_any_format_are_replaced(tmp_path, model):
+    (path := tmp_path / "m.nc").touch()
+    model.to_netcdf(path)
+    for old in FORMATS.glob("*.nc"):
+        shutil.copyfile(old, path)
+        model.to_netcdf(path)
+        assert xk.open_model(path).rank == 4
+
+
+def test_the_command_line_replaces_only_its_own_output(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in ("data.nc", "other.nc"):
+        field().to_netcdf(name)
+    fit = ["fit", "data.nc", "--delays", "2", "--rank", "4", "-o"]
+    forecast = ["forecast", "m.nc", "data.nc", "--steps", "2", "-o"]
+    for _ in range(2):
+        assert main([*fit, "m.nc"]) == main([*forecast, "f.nc"]) == 0
+    assert main([*fit, "other.nc"]) == main([*forecast, "other.nc"]) == main([*fit, "f.nc"]) == 1
+    assert capsys.readouterr().err.count("is not replaced") == 3
+    xr.testing.assert_identical(xr.load_dataarray("other.nc"), field())

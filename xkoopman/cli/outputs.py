@@ -12,11 +12,10 @@ from xkoopman.storage.writing import MODEL, refuse_foreign, refuse_unwritable, s
 
 
 def data_path(output: str, inputs: Sequence[Path], title: str = MODEL) -> Path:
-    """The netCDF file or Zarr store to write. Only a store with this `title` is replaced."""
+    """The netCDF file or Zarr store to write. Only one of ours with this `title` is replaced."""
     refuse_input(output, inputs)
     path = refuse_unwritable(output, is_zarr(output))
-    if is_zarr(output):
-        refuse_foreign(path, title)
+    refuse_foreign(path, title)
     return path
 
 

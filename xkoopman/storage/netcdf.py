@@ -34,6 +34,12 @@ def opened(source: Path) -> Iterator[xr.Dataset]:
         yield xr.open_dataset(store, decode_cf=False, create_default_indexes=False)
 
 
+def groups(source: Path) -> set[str]:
+    """The names of the file's groups, which xarray does not show beside its variables."""
+    with NETCDF4_PYTHON_LOCK, NetCDF4DataStore.open(str(source), lock=False) as store:
+        return set(store.ds.groups)
+
+
 def is_library_error(error: BaseException) -> bool:
     """netCDF4 raises the C library's failures as RuntimeError, AttributeError and others."""
     return "NetCDF: " in str(error)

@@ -31,34 +31,61 @@ def refuse_unwritable(target: Target, zarr: bool) -> Path:
         raise DataError(f"Cannot write {path}: permission is denied. Choose another place.")
     if not zarr and path.exists() and not path.is_file():
         raise DataError(f"Cannot write {path}: it is a directory or a device. Give a file's name.")
+    if zarr and path.exists() and not path.is_dir():
+        raise DataError(
+            f"{path} exists and is no Zarr store, so it is not replaced. Choose another."
+        )
     return path
 
 
 def refuse_foreign(path: Path, title: str = MODEL) -> None:
-    """Refuse to replace a directory that holds anything but what we wrote, at any depth."""
-    undisturbed(path, lambda: _refuse_foreign(path, title))
+    """Refuse to replace a file or a directory that holds anything but what we wrote."""
 
-
-def _refuse_foreign(path: Path, title: str) -> None:
-    if not path.exists():
-        return
-    own = _own_files(path, title)
-    inside = sorted(path.rglob("*")) if path.is_dir() else [path]
-    for each in inside:
-        if each.is_symlink() or (each not in own and each.name != ".DS_Store"):
+    def refuse() -> None:
+        find = _foreign_in_store if path.is_dir() else _foreign_in_file
+        if path.exists() and (name := find(path, title)):
             raise DataError(
-                f"{path} exists and holds something other than an {title} ({each.name}), "
+                f"{path} exists and holds something other than an {title} ({name}), "
                 "so it is not replaced. Choose another path, or remove it yourself."
             )
+
+    undisturbed(path, refuse)
+
+
+def _written(dataset: xr.Dataset, title: str) -> list[str]:
+    """Return the variables that we list in a dataset. One without such a list raises an error."""
+    is_model = title == MODEL
+    return list(
+        metadata_of(dataset)["variables"] if is_model else json.loads(dataset.attrs[_WRITTEN])
+    )
+
+
+def _foreign_in_file(path: Path, title: str) -> str | None:
+    """Return what a netCDF file holds beside ours. An empty one, as tempfile makes, is nobody's."""
+    if not path.stat().st_size:
+        return None
+    try:
+        with netcdf.opened(path) as dataset:
+            others = {*map(str, dataset.variables)} - {*_written(dataset, title)}
+        return min(others | netcdf.groups(path), default=None)
+    except Exception:  # Whatever it is, it is not ours.
+        return path.name
+
+
+def _foreign_in_store(path: Path, title: str) -> str | None:
+    """Return the first entry of a directory, at any depth, that we did not write."""
+    own = _own_files(path, title)
+    for each in sorted(path.rglob("*")):
+        if each.is_symlink() or (each not in own and each.name != ".DS_Store"):
+            return each.name
+    return None
 
 
 def _own_files(path: Path, title: str) -> set[Path]:
     try:
         with open_zarr(path) as dataset:
-            own_list = json.loads(dataset.attrs[_WRITTEN]) if title != MODEL else None
-            names = own_list or metadata_of(dataset)["variables"]
-            variables = {name: dataset[name] for name in names}
-    except Exception:  # whatever it is, it is not ours
+            variables = {name: dataset[name] for name in _written(dataset, title)}
+    except Exception:  # Whatever it is, it is not ours.
         return set()
     own = {path / name for name in (".zattrs", ".zgroup", ".zmetadata")}
     for name, variable in variables.items():
@@ -89,8 +116,9 @@ def saving(path: Path) -> Iterator[Path]:
 
 
 def write_netcdf(dataset: xr.Dataset, target: Target) -> None:
-    with saving(refuse_unwritable(target, zarr=False)) as path:
-        netcdf.write(dataset, path)
+    with saving(path := refuse_unwritable(target, zarr=False)) as new:
+        refuse_foreign(path)
+        netcdf.write(dataset, new)
 
 
 def _to_store(dataset: xr.Dataset, store: Target) -> None:
@@ -129,8 +157,8 @@ def write_forecast(forecast: xr.Dataset, path: Path, zarr: bool) -> None:
     plain = forecast.reset_index(stacked).drop_encoding()
     plain.attrs = {"title": FORECAST, _WRITTEN: json.dumps(list(plain.variables))}
     with saving(path) as new:
+        refuse_foreign(path, FORECAST)
         if zarr:
-            refuse_foreign(path, FORECAST)
             _to_new_folder(plain, new)
         else:
             for variable in plain.variables.values():
