@@ -1,11 +1,15 @@
 """Fits within tasks, BLAS threads, notebooks and Ctrl-C."""
 
+import asyncio
 import os
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
+import dask
 import numpy as np
 import pytest
 import threadpoolctl
@@ -155,3 +159,34 @@ def test_a_rank_that_the_shapes_rule_out_costs_no_read(options):
     with pytest.raises(xk.DataError, match="the largest is"):
         counted.data.koopman.fit(**options)
     assert not counted.reads
+
+
+@pytest.fixture(scope="module")
+def smoothing():
+    """A call that takes several tasks in memory, and what it gives in one thread."""
+    data = labelled(mixed(2000, 1200))
+    model = xk.fit(data[:400], delays=1, rank=4, eofs=4)
+    with dask.config.set(scheduler="synchronous"):
+        return partial(model.smooth, data), model.smooth(data)
+
+
+@pytest.mark.slow
+def test_data_in_memory_stays_out_of_a_pool_of_processes(smoothing):
+    with ProcessPoolExecutor(2) as pool, dask.config.set(scheduler="processes", pool=pool):
+        np.testing.assert_allclose(smoothing[0](), smoothing[1])
+
+
+def test_a_task_of_a_shared_pool_does_not_wait_for_that_pool(smoothing):
+    with ThreadPoolExecutor(1) as pool, dask.config.set(pool=pool):
+        np.testing.assert_allclose(pool.submit(smoothing[0]).result(60), smoothing[1])
+
+
+@pytest.mark.slow
+def test_data_in_memory_needs_no_word_with_an_asynchronous_client(smoothing, cluster):
+    from distributed import Client
+
+    async def beside():
+        async with Client(cluster.scheduler_address, asynchronous=True):
+            return smoothing[0]()
+
+    np.testing.assert_allclose(asyncio.run(beside()), smoothing[1])

@@ -1,11 +1,13 @@
 """Running a plan as a dask graph."""
 
+import os
 import sys
 import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import reduce
+from functools import cache, partial, reduce
 from typing import TYPE_CHECKING, Any, cast
 
 import dask.array
@@ -14,9 +16,10 @@ import dask.threaded
 import numpy as np
 from dask.array.core import Array as DaskArray
 from dask.array.core import getter
-from dask.base import get_scheduler
+from dask.base import get_scheduler, named_schedulers
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
 from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Graph, Key, SchedulerGetCallable
 from numpy.typing import DTypeLike
@@ -143,10 +146,10 @@ def _listed(*values: Result) -> list[Result]:
 
 
 def compute(step: Step[Result], advance: Advance | None = None) -> Result:
-    """The value of `step`, from the active scheduler. `advance` hears of leaves that are done.
+    """The value of `step`. `advance` hears of leaves that are done.
 
-    Arrays that are in memory stay in this process: they get dask's threads, unless the scheduler is
-    the synchronous one.
+    Dask arrays are read by the active scheduler. Tasks on arrays in memory write into those of this
+    process, so they never go to the user's pool or cluster.
     """
     lazy, leaves = bool(plan.dask_arrays(step)), plan.leaves(step)
     builder = _Builder(uuid.uuid4().hex, _run if lazy else quietly)
@@ -155,12 +158,9 @@ def compute(step: Step[Result], advance: Advance | None = None) -> Result:
         for group in np.array_split(np.arange(len(leaves)), min(len(leaves), _MOST_MARKERS)):
             markers[builder.task(plan.ignore, TaskRef(builder.key(leaves[group[-1]])))] = len(group)
     wanted, graph = [result, *markers], cast("Graph", builder.tasks)
-    schedule: SchedulerGetCallable = dask.local.get_sync
     if lazy:
         graph = dask.array.optimize(builder.graph(builder.token, step), wanted)
-        schedule = get_scheduler(cls=DaskArray)
-    elif len(leaves) > 1 and get_scheduler() is not schedule:
-        schedule = dask.threaded.get
+    schedule = get_scheduler(cls=DaskArray) if lazy else _in_this_process(len(leaves))
     if lazy and (client := _client_behind(schedule)):
         with _leaving_the_workers_pool():
             value: Result = _on_cluster(client, graph, result, markers, advance or plan.ignore)
@@ -170,6 +170,21 @@ def compute(step: Step[Result], advance: Advance | None = None) -> Result:
     options = {"callbacks": [*Callback.active, listen] if lazy else [listen]}
     with single_threaded_blas() if len(leaves) > 1 else nullcontext():
         return cast("Result", schedule(graph, wanted, **options if advance or not lazy else {})[0])
+
+
+def _in_this_process(tasks: int) -> SchedulerGetCallable:
+    """Return a scheduler on our own threads, unless the user has asked dask for none."""
+    chosen, serial = dask.config.get("scheduler", None), dask.local.get_sync
+    if tasks < 2 or (named_schedulers.get(chosen) if isinstance(chosen, str) else chosen) is serial:
+        return serial
+    workers = dask.config.get("num_workers", None) or CPU_COUNT
+    return partial(dask.threaded.get, pool=_threads(workers, os.getpid()))
+
+
+@cache
+def _threads(count: int, process: int) -> ThreadPoolExecutor:
+    """The threads stay, with their scratch arrays. A forked `process` needs its own."""
+    return ThreadPoolExecutor(count, "xkoopman")
 
 
 def _leaving_the_workers_pool() -> AbstractContextManager[object]:
