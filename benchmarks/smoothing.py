@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 import xarray as xr
 from cures import followed
-from real_records import HARD, KNOWN_FOR, opened
+from known import KNOWN, record
 from short_records import dated, red
 
 import xkoopman as xk
@@ -85,13 +85,13 @@ def hidden_rows(steps, run, seed):
     return np.isin(np.arange(steps), starts[:, None] + np.arange(run))
 
 
-def indices(folder):
+def indices():
     """The last 2000 steps of each variable in `records/`."""
-    for name in (name for name in KNOWN_FOR if name not in HARD):
-        record = opened(folder, name)
-        for variable, series in record.items():
+    for name in (name.removeprefix("records/") for name in KNOWN if "records/" in name):
+        data = record(f"records/{name}")
+        for variable, series in data.items():
             (dim,) = series.dims
-            title = f"{name}: {variable}" if len(record) > 1 else name
+            title = f"{name}: {variable}" if len(data) > 1 else name
             series = series.rename({dim: "time"}).where(series.notnull().values)
             yield title, series[: np.flatnonzero(series.notnull())[-1] + 1][-2000:]
 
@@ -124,4 +124,4 @@ def holes(folder):
         return title, *(f"{(x / line) ** 0.5:.2f}" for line, *others in squares for x in others)
 
     header = "over a straight line", "singly: `smooth`", "ARMA(2, 1)", "in runs", "ARMA(2, 1)"
-    table(header, (row(*each) for each in indices(os.environ["XKOOPMAN_TEST_DATA"])))
+    table(header, (row(*each) for each in indices()))

@@ -4,8 +4,10 @@ import doctest
 import inspect
 import pickle
 import pickletools
+import re
 import typing
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -80,3 +82,13 @@ def test_the_modes_are_the_single_source_of_forecasts(seasonal):
     )
     own, other = (abs(each.forecast(data, 8)[-1] - 15).mean() for each in (model, damped))
     assert other < 0.2 * own
+
+
+def test_the_names_in_the_reference_exist():
+    table = (Path(__file__).parents[1] / "docs" / "reference.md").read_text().split("| --- |")[1]
+    names = set(re.findall(r"`((?:\w+\.)*\w+)`", table.split("\n\n")[0]))
+    assert len(names) > 50
+    assert not {name.split(".")[-1] for name in names} - {
+        "datasets",
+        *(x.split(".")[-1] for x in PUBLIC),
+    }

@@ -73,6 +73,18 @@ def left_inverse(matrix: Array) -> Array:
     return np.asarray(unit[:, None] * np.linalg.pinv(matrix * unit))
 
 
+def fixed_rotation(basis: Array) -> Array:
+    """The unitary U for which an orthonormal `basis` @ U depends only on its span.
+
+    Rounding chooses the signs of singular vectors, and turns those of equal value at will. It must
+    not choose what a seed draws, so this takes the basis that lies nearest to a fixed matrix.
+    """
+    left, _, right = np.linalg.svd(
+        adjoint(basis) @ np.random.default_rng(0).normal(size=basis.shape)
+    )
+    return np.asarray(left @ right)
+
+
 def harmonics(phases: Array, count: int) -> Array:
     """[1, cos θ, sin θ, cos 2θ, ...] along a new last axis."""
     waves = (wave(order * phases) for order in range(1, count + 1) for wave in (np.cos, np.sin))

@@ -67,7 +67,7 @@ def test_draws_of_a_higher_order_are_exact_at_the_ends_of_a_run():
     ("name", "most"), [("rhine", 0.85), ("well: head", 0.9), ("overturning", 0.2)]
 )
 def test_smooth_records_are_filled_better_than_by_a_line(real_data, name, most):
-    series = dict(smoothing.indices(real_data))[name]
+    series = dict(smoothing.indices())[name]
     line, ours = np.mean(
         [smoothing.filling_errors(series, 1, seed) ** 2 for seed in range(10)], axis=0
     )

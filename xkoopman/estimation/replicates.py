@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman import thresholds
-from xkoopman.arrays import Array, adjoint, diagonal, outer
+from xkoopman.arrays import Array, adjoint, diagonal
 from xkoopman.covariance.kernel import lagged_sums
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.record_sums import RecordSums
@@ -63,8 +63,6 @@ def simulated(sums: RecordSums, fitted: Estimate, system: StateSpace) -> tuple[R
     """Return replicates from records that `system` makes, and their length over the record's."""
     window = replace(sums.window, masked=False, harmonics=0, bridges=False)
     random = np.random.default_rng(0)
-    if fitted.solver.options.rank == "auto":  # A given rank keeps the draws of earlier releases.
-        system = _with_fixed_signs(system)
     effective = int(fitted.moments.count[0])
     windows = min(effective, max(_MOST_WINDOWS, 20 * window.span))
     steps, size = windows + window.span - 1, window.size
@@ -81,16 +79,6 @@ def simulated(sums: RecordSums, fitted: Estimate, system: StateSpace) -> tuple[R
     most = max(_BATCH_VALUES // values, 1)
     sizes = (min(most, count - done) for done in range(0, count, most))
     return Replicates.of(map(batch, sizes), fitted), windows / effective
-
-
-def _with_fixed_signs(system: StateSpace) -> StateSpace:
-    """Return the same model with signs for its state that rounding does not decide.
-
-    The signs decide what a seed draws, and so move simulated bounds by their Monte Carlo error.
-    """
-    signs = np.sign(system.C[0].sum(axis=0).conj() + 1e-300)
-    flips, gain = outer(signs.conj(), signs.conj()), signs.conj()[:, None] * system.K
-    return replace(system, A=system.A * flips, C=system.C * signs, K=gain, P=system.P * flips)
 
 
 def grows_by_accident(sums: RecordSums, fitted: Estimate) -> Array:

@@ -20,7 +20,16 @@ import numpy as np
 
 from xkoopman import thresholds
 from xkoopman.arguments import flag, number_or, one_of
-from xkoopman.arrays import NULL_VARIANCE, Array, adjoint, diagonal, inverse_root, outer, reciprocal
+from xkoopman.arrays import (
+    NULL_VARIANCE,
+    Array,
+    adjoint,
+    diagonal,
+    fixed_rotation,
+    inverse_root,
+    outer,
+    reciprocal,
+)
 from xkoopman.covariance.canonical import (
     count_above_noise,
     dimensions,
@@ -140,9 +149,10 @@ class Solver:
         return np.asarray(self._projector(rank) @ self._g1 @ self._svd.v[..., :rank])
 
     def bases(self, rank: int) -> tuple[Array, Array, Part]:
-        """Return W, V S⁻¹ and the part of the window that is the dual, for a single series."""
-        v = self._svd.v[0, :, :rank] * self._svd.inverse_s[0, :rank]
-        return self._svd.w[0, :, :rank], v, self._dual
+        """Return W U, V S⁻¹ U and the part that is the dual, for one series and a fixed U."""
+        w, v = self._svd.w[0, :, :rank], self._svd.v[0, :, :rank] * self._svd.inverse_s[0, :rank]
+        rotation = fixed_rotation(w)
+        return w @ rotation, v @ rotation, self._dual
 
     def state_space(self, rank: int) -> tuple[Array, Array, Array]:
         """Return A, C and the map from dual to state. A lower rank takes their first entries."""

@@ -11,6 +11,7 @@ from xkoopman.arrays import (
     adjoint,
     column_squares,
     diagonal,
+    fixed_rotation,
     inverse_root,
     left_inverse,
     reciprocal,
@@ -48,6 +49,7 @@ def one_window_model(
     unit = modes.right * inverse_root(column_squares(modes.right), 0)
     spanning = np.hstack([unit.real, unit.imag]) if moments.is_real else unit
     basis = np.linalg.svd(spanning, full_matrices=False)[0][:, :rank]
+    basis = basis @ fixed_rotation(basis)
     eigenvectors, to_modes = adjoint(basis) @ modes.right, left_inverse(modes.right)
     window_filter = state_filter(moments, as_the_data(eigenvectors @ to_modes))
     a = transition(modes, basis, moments.is_real)

@@ -65,7 +65,7 @@ def spread(fit: Fit, given: Input, steps: int, forcing: Input | None) -> Labelle
     if forcing is not None:  # A known forcing adds no error, so it is only checked.
         _with_forcing_to_come(data, forcing, steps)
     origin, end, grid = _last_origin(data, with_errors=True), data.last(1).axis, data.intake.grid
-    layout = Layout(1, steps, len(fit.mean) ** 2, fit.model.K.dtype)
+    layout = Layout(1, steps, len(fit.mean) ** 2, fit.rank, fit.model.K.dtype)
     lazy = is_large(fit.training.cells, len(origin), steps)
     trajectory = partial(trajectories.covariances, fit.model)
     covariances = passes.trajectories(origin, end, trajectory, layout, lazy)
@@ -165,13 +165,10 @@ def _values(
     lazy = bool(draws.members) and is_large(size, paths)
     if not (lazy or is_lazy(origins)):
         limited("values for a result in memory", size)
-    # What a seed draws depends on the stream and on the chunks, so neither may ever change.
-    stream = () if from_each_row else (0,)
-    width = len(fit.model.window_filter.offset) + len(stream)
-    layout = Layout(paths, steps, len(fit.mean), fit.model.K.dtype, bool(draws.members), width)
+    layout = Layout(paths, steps, len(fit.mean), fit.rank, fit.model.K.dtype, bool(draws.members))
     trajectory = partial(trajectories.means, fit.model)
     if draws.members:
-        trajectory = partial(trajectories.members, fit.model, draws.entropy, stream)
+        trajectory = partial(trajectories.members, fit.model, draws.entropy)
     forced = data.drive.forced if data.drive else None
     values = passes.trajectories(origins, axis, trajectory, layout, lazy, forced)
     seed = draws.entropy if draws.members else None

@@ -17,7 +17,7 @@ from xkoopman.inputs.grid.layout import Grid
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis, Design
 from xkoopman.records.record import Record, Region, RegionValues
-from xkoopman.records.regions import even_cuts, regular_cuts, sizes_of
+from xkoopman.records.regions import regular_cuts, sizes_of
 from xkoopman.results.remainders import Remainders, Stretch
 from xkoopman.statespace import passes
 from xkoopman.statespace.red_noise import Outside
@@ -137,16 +137,15 @@ def on_grid(
     record, shared = Record((series,)), Shared(rendering)
     length, width = series.shape[2:]
     paths_of_a_member = record.members // (remainders.record.members if remainders else 1)
-    # What a seed draws depends on the cuts, so random values keep even ones.
-    cuts, arrays = even_cuts if rendering.is_random else regular_cuts, []
+    arrays = []
     for variable, (field, dtype) in enumerate(zip(grid.fields, dtypes, strict=True)):
         tiled = remainders.sides(variable) if remainders and not rendering.is_random else None
         sides = tiled or [[slice(0, size)] for size in field.shape]
         room = passes.CHUNK_VALUES // max(math.prod(max(sizes_of(x)) for x in sides), width)
-        leads = cuts(length, room)
+        leads = regular_cuts(length, room)
         room //= max(sizes_of(leads))
-        rows = cuts(record.length, room)
-        paths = cuts(record.members, room // max(sizes_of(rows)))
+        rows = regular_cuts(record.length, room)
+        paths = regular_cuts(record.members, room // max(sizes_of(rows)))
         steps, lead_cuts = {}, Shared(leads)
         for i, j, k, *tile in np.ndindex(len(paths), len(rows), len(leads), *map(len, sides)):
             read = record.read(Region(paths[i], rows[j], (), 0, (leads[k], slice(0, width))))

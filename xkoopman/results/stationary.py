@@ -46,7 +46,9 @@ def simulate(
         )
     grid = leaving_room(training.data.grid, *draws.dims, *map(str, scenarios))
     sizes: dict[Hashable, int] = {**scenarios, **dict.fromkeys(draws.dims, draws.members or 1)}
-    layout = Layout(math.prod(sizes.values()), steps, len(system.mean), system.K.dtype, True)
+    layout = Layout(
+        math.prod(sizes.values()), steps, len(system.mean), fit.rank, system.K.dtype, True
+    )
     lazy = is_large(training.cells, layout.paths, steps)
     trajectory = partial(stationary_paths, system, draws.entropy)
     forced = drive.forced if drive else None

@@ -35,9 +35,9 @@ class Layout(NamedTuple):
     paths: int
     leads: int
     width: int
+    rank: int  # of the states that lie behind those values
     dtype: DTypeLike
     random: bool = False
-    least_width: int = 1  # Chunks are cut as if the values were at least this wide.
 
 
 def trajectories(
@@ -54,11 +54,10 @@ def trajectories(
     alone. Others are no longer than the origins' own, so that a selection reads little.
     """
     record, shared = Record((origins,)), (Shared(trajectory), Shared(forced))
-    room = CHUNK_VALUES // (layout.leads * max(layout.width, layout.least_width))
+    room = CHUNK_VALUES // (layout.leads * max(layout.width, layout.rank))
     paths = sizes_of(even_cuts(layout.paths, room))
     longest = min(room, max(origins.chunks[1])) if is_lazy(origins) else room
-    cuts, most = (even_cuts, room // max(paths)) if layout.random else (regular_cuts, longest)
-    rows = cuts(axis.length, most)
+    rows = regular_cuts(axis.length, room // max(paths) if layout.random else longest)
     together = room // (layout.paths * max(sizes_of(rows)))
     groups = list(product(even_cuts(record.members, together), paths))
     sizes = [(members.stop - members.start) * count for members, count in groups]

@@ -87,14 +87,13 @@ def covariances(system: StateSpace, origins: Array, times: Array, *_: object) ->
 def members(
     system: StateSpace,
     seed: int,
-    stream: tuple[int, ...],
     origins: Array,
     times: Array,
     paths: int,
     index: tuple[int, ...],
 ) -> Array:
     """Return random paths around the expected values."""
-    random = np.random.default_rng([seed, 0, *index, *stream])
+    random = np.random.default_rng([seed, 0, *index])
     errors = system.paths(random, _errors(origins, system), system.seasons(times), paths)
     return np.asarray(means(system, origins, times).repeat(paths, axis=0) + errors)
 
