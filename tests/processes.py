@@ -8,7 +8,7 @@ def start(script, *arguments):
     """Start what `python -c script *arguments` would run, without its two seconds of imports."""
     can_fork = "forkserver" in multiprocessing.get_all_start_methods()
     context = multiprocessing.get_context("forkserver" if can_fork else "spawn")
-    context.set_forkserver_preload(["xkoopman.api", "netCDF4", "zarr"])
+    context.set_forkserver_preload(["xkoopman", "xkoopman.execution.graph", "netCDF4", "zarr"])
     process = context.Process(target=_run, args=(script, list(map(str, arguments))), daemon=True)
     process.start()
     return process

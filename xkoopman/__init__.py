@@ -3,16 +3,13 @@
 Importing the package gives every xarray DataArray and Dataset the accessor ``.koopman``.
 """
 
-from typing import TYPE_CHECKING as _TYPE_CHECKING
-
+from xkoopman import datasets
 from xkoopman.accessor import fit
-from xkoopman.deferred import api as _api
 from xkoopman.errors import DataError, KoopmanWarning
+from xkoopman.model import Gram, Model, open_model
+from xkoopman.model import _unpickled as _unpickled
 from xkoopman.options import Dual
 from xkoopman.version import __version__
-
-if _TYPE_CHECKING:
-    from xkoopman.api import Gram, Model, datasets, open_model
 
 __all__ = [
     "DataError",
@@ -25,12 +22,6 @@ __all__ = [
     "fit",
     "open_model",
 ]
-
-
-def __getattr__(name: str) -> object:
-    if name in (*__all__, "_unpickled"):
-        return getattr(_api, name)
-    raise AttributeError(f"module 'xkoopman' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

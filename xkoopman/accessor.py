@@ -1,4 +1,4 @@
-"""``xkoopman.fit`` and ``data.koopman``. They import the rest on first use, to load quickly."""
+"""``xkoopman.fit`` and ``data.koopman``."""
 
 import inspect
 from collections.abc import Callable, Hashable
@@ -8,7 +8,11 @@ from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 import xarray as xr
 
 from xkoopman.arguments import limited, whole_number
-from xkoopman.deferred import api
+from xkoopman.estimation.solver import SolveOptions
+from xkoopman.fitting.accumulation import accumulate
+from xkoopman.inputs.embedding import delayed
+from xkoopman.maps.spectra import MapOptions, local_spectra
+from xkoopman.model import Gram, Model
 from xkoopman.options import (
     Auto,
     Dims,
@@ -46,7 +50,7 @@ def fit(
     seasonal: int = 0,
     forcing: Input | None = None,
     remainder: Remainder = "auto",
-) -> "api.Model":
+) -> Model:
     """Find the record's oscillations and decay times, unbiased by measurement noise.
 
     It computes at once, on whichever dask scheduler is active.
@@ -132,10 +136,10 @@ def fit(
     >>> model.spectrum.period.round().values  # the truth is 48 and 14 months
     array([48., 48., 14., 14.])
     """
-    rank = api.SolveOptions(rank, method, whiten).rank
+    rank = SolveOptions(rank, method, whiten).rank
     options = GramOptions.among(locals())
-    training = api.accumulate(data, dim, options, progress)
-    return api.Gram(training).solve(rank, method=method, whiten=whiten)
+    training = accumulate(data, dim, options, progress)
+    return Gram(training).solve(rank, method=method, whiten=whiten)
 
 
 def _as_method(
@@ -182,7 +186,7 @@ class KoopmanAccessor:
         seasonal: int = 0,
         forcing: Input | None = None,
         remainder: Remainder = "auto",
-    ) -> "api.Gram":
+    ) -> Gram:
         """Read the data into Gram matrices, to solve at several ranks or by both methods.
 
         Parameters
@@ -204,7 +208,7 @@ class KoopmanAccessor:
         [2, 4]
         """
         options = GramOptions.among(locals())
-        return api.Gram(api.accumulate(self._data, dim, options, progress))
+        return Gram(accumulate(self._data, dim, options, progress))
 
     def local_spectra(
         self,
@@ -270,9 +274,9 @@ class KoopmanAccessor:
         >>> index.koopman.local_spectra(delays=3, rank=1, window=240, level=0.9).sizes["time"]
         16
         """
-        solving, options = api.SolveOptions(rank, method, whiten), GramOptions.among(locals())
-        own = api.MapOptions(over, window, stride, level)
-        return api.local_spectra(self._data, dim, own, options, solving)
+        solving, options = SolveOptions(rank, method, whiten), GramOptions.among(locals())
+        own = MapOptions(over, window, stride, level)
+        return local_spectra(self._data, dim, own, options, solving)
 
     def embed(self, delays: int, dim: Hashable | None = None) -> Any:
         """The observable f(t) = [x(t), ..., x(t + delays)], of the data as it is.
@@ -295,7 +299,7 @@ class KoopmanAccessor:
         >>> xr.DataArray([1, 2, 3], dims="time").koopman.embed(1).values.tolist()
         [[1.0, 2.0], [2.0, 3.0], [3.0, nan]]
         """
-        return api.delayed(
+        return delayed(
             self._data, dim, range(limited("delays", whole_number("delays", delays, 0)) + 1)
         )
 
@@ -324,7 +328,7 @@ class KoopmanAccessor:
         [nan, 1.0, 2.0]
         """
         dual, count = Dual(gap, powers=powers), limited("delays", whole_number("delays", delays, 0))
-        return api.delayed(self._data, dim, range(-dual.gap - count, 1 - dual.gap), dual.powers)
+        return delayed(self._data, dim, range(-dual.gap - count, 1 - dual.gap), dual.powers)
 
 
 for _register in (xr.register_dataarray_accessor, xr.register_dataset_accessor):

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xkoopman.api import open_model
 from xkoopman.cli import files, outputs
 from xkoopman.cli.fit import cluster
 from xkoopman.cli.formats import Opening
@@ -16,6 +15,7 @@ from xkoopman.errors import DataError
 from xkoopman.execution.runner import Runner
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.intake import Intake
+from xkoopman.model import open_model
 from xkoopman.preprocessing.eofs.first_read import inspect_wide
 from xkoopman.records.axis import Axis
 from xkoopman.storage import writing

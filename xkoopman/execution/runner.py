@@ -1,4 +1,7 @@
-"""Running plans under a progress bar, and assembling arrays from their steps."""
+"""Running plans under a progress bar, and assembling arrays from their steps.
+
+`graph` is imported on first use, as dask.array takes about as long to load as xarray does.
+"""
 
 import sys
 import time
@@ -7,11 +10,9 @@ from operator import getitem
 
 import numpy as np
 from numpy.typing import DTypeLike
-from tqdm import tqdm
 
 from xkoopman.arguments import one_of
 from xkoopman.execution import plan
-from xkoopman.execution.graph import compute, lazy_array
 from xkoopman.execution.plan import Call, Fold, Result, Shared, Step, Values
 
 _QUIET_SECONDS = 2.0
@@ -27,8 +28,12 @@ class Runner:
 
     def run(self, step: Step[Result], title: str) -> Result:
         """The value of `step`."""
+        from xkoopman.execution.graph import compute
+
         if not self._shown:
             return compute(step)
+        from tqdm import tqdm
+
         delay, tasks = max(self._quiet_until - time.monotonic(), 0), len(plan.leaves(step))
         with tqdm(total=tasks, desc=title, unit="task", delay=delay, miniters=0) as bar:
             return compute(step, bar.update)
@@ -53,6 +58,8 @@ def assemble(
     No value is given out before the `check` has passed. A `deferred` step gives an object that
     works out its values when it is indexed, so that a selection computes no others.
     """
+    from xkoopman.execution.graph import compute, lazy_array
+
     if lazy or plan.dask_arrays(list(steps.values())):
         if check is not None:
             passed = Shared[None](check)

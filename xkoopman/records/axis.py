@@ -40,7 +40,7 @@ class Design:
         return Design(seasons, season * seasons // len(occurring), self.terms)
 
     @cached_property
-    def _membership(self) -> scipy.sparse.csr_array:
+    def _membership(self) -> "scipy.sparse.csr_array":
         rows = len(self.terms)
         places = self.season, np.arange(rows)
         return scipy.sparse.csr_array((np.ones(rows), places), (self.seasons, rows))
