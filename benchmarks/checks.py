@@ -14,8 +14,8 @@ from scipy.signal import lfilter
 from short_records import dated, red, wave
 
 import xkoopman as xk
-from xkoopman.fitting import accumulation
 from xkoopman.fitting import fit as solving
+from xkoopman.fitting import pipeline
 
 MISSED, SPIKES = "missed a peak", "spike"
 
@@ -163,7 +163,7 @@ def check_costs(folder):
         return sum(spent) / (time.perf_counter() - start - sum(spent))
 
     timed(solving, "check")
-    timed(accumulation, "spikes_in")
+    timed(pipeline, "spikes_in")
     records = {name: record(name) for name in KNOWN}
     records["the wide field"] = opened_store(stored_sea(folder))
     rows = ((name, f"{np.median([added(x) for _ in range(5)]):.1%}") for name, x in records.items())

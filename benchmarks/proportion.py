@@ -55,7 +55,7 @@ def smoothing_by_statsmodels(kind, steps):
     from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, KalmanSmoother
 
     model, data = fitted(kind, steps)
-    system, values = model._fit.model, (data - data.mean("time")).values.reshape(steps, -1)
+    system, values = model._fit.system, (data - data.mean("time")).values.reshape(steps, -1)
 
     def work():
         peer = KalmanSmoother(values.shape[1], model.rank, smoother_output=SMOOTHER_STATE)

@@ -13,6 +13,7 @@ SETTINGS = {
     "delays": 2,
     "rank": 2,
     "eofs": 3,
+    "remainder": "white",
     "weights": "coslat",
     "deseasonalize": True,
     "detrend": True,

@@ -77,9 +77,7 @@ def test_the_modes_are_the_single_source_of_forecasts(seasonal):
     data = field(1200)
     model = data.koopman.fit(delays=2, rank=4, eofs=5, seasonal=seasonal)
     modes = model._fit.modes
-    damped = xk.Model(
-        model.gram, replace(model._fit, modes=modes._replace(eigenvalues=modes.eigenvalues / 2))
-    )
+    damped = xk.Model(replace(model._fit, modes=modes._replace(eigenvalues=modes.eigenvalues / 2)))
     own, other = (abs(each.forecast(data, 8)[-1] - 15).mean() for each in (model, damped))
     assert other < 0.2 * own
 

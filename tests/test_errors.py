@@ -166,13 +166,11 @@ def test_cures_for_seasons_powers_and_sources():
     assert_same(GOOD.koopman.gram(delays=2).solve(4), fit(GOOD))
 
 
-@pytest.mark.parametrize("cure", ["pairwise", "fill"])
-def test_cures_for_gaps(cure):
-    whole = labelled(mixed(200_000, 2))
+def test_the_cure_for_gaps():
+    whole = labelled(mixed(50_000, 2))
     data = whole.where(np.random.default_rng(0).random(whole.shape) > 0.4)
-    for options in ({}, {"missing": "skip"}):
-        assert f'"{cure}"' in complaint(lambda options=options: fit(data, delays=9, **options))
-    assert_same(fit(data, delays=9, missing=cure), fit(whole, delays=9), 0.02)
+    assert 'missing="impute"' in complaint(lambda: fit(data, delays=9, missing="skip"))
+    assert_same(fit(data, delays=9, missing="impute"), fit(whole, delays=9), 0.02)
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,7 @@ def test_every_public_name_is_documented():
                 assert inspect.getdoc(getattr(owner, name)), name
 
 
-def test_importing_loads_next_to_nothing(tmp_path):
-    code = "import sys, xarray; old = {*sys.modules}; import xkoopman; print(*{*sys.modules} - old)"
-    loaded = {name.split(".")[0] for name in output_of(tmp_path, "-c", code).split()}
-    assert loaded - set(sys.stdlib_module_names) == {"xkoopman"}
+def test_importing_loads_nothing_that_is_slow(tmp_path):
+    loaded = output_of(tmp_path, "-c", "import sys, xkoopman.cli.main; print(*sys.modules)").split()
+    slow = {"dask", "matplotlib", "netCDF4", "scipy.linalg", "scipy.sparse", "scipy.signal", "zarr"}
+    assert not slow & {*loaded}

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xkoopman.arguments import limited, whole_number
 from xkoopman.estimation.solver import SolveOptions
-from xkoopman.fitting.accumulation import accumulate
+from xkoopman.fitting.pipeline import trained
 from xkoopman.inputs.embedding import delayed
 from xkoopman.maps.spectra import MapOptions, local_spectra
 from xkoopman.model import Gram, Model
@@ -138,7 +138,7 @@ def fit(
     """
     rank = SolveOptions(rank, method, whiten).rank
     options = GramOptions.among(locals())
-    training = accumulate(data, dim, options, progress)
+    training = trained(data, dim, options, progress)
     return Gram(training).solve(rank, method=method, whiten=whiten)
 
 
@@ -208,7 +208,7 @@ class KoopmanAccessor:
         [2, 4]
         """
         options = GramOptions.among(locals())
-        return Gram(accumulate(self._data, dim, options, progress))
+        return Gram(trained(self._data, dim, options, progress))
 
     def local_spectra(
         self,

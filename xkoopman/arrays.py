@@ -91,6 +91,15 @@ def harmonics(phases: Array, count: int) -> Array:
     return np.stack([np.ones(np.shape(phases)), *waves], axis=-1)
 
 
+def make_contiguous(instance: object) -> None:
+    """Give a frozen dataclass's arrays the order in memory that they have when read from a file.
+
+    BLAS rounds by that order, and a saved model should give the very same numbers.
+    """
+    arrays = {name: x for name, x in vars(instance).items() if isinstance(x, np.ndarray)}
+    vars(instance).update({name: np.ascontiguousarray(x) for name, x in arrays.items()})
+
+
 def double(*dtypes: DTypeLike) -> np.dtype:
     """The double-precision type, real or complex, that holds all of `dtypes`."""
     return np.dtype(complex if any(np.dtype(each).kind == "c" for each in dtypes) else float)

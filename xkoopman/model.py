@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Literal, cast
 
 import xarray as xr
@@ -12,7 +13,6 @@ from xkoopman.covariance.window import Part
 from xkoopman.errors import warn
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.execution.runner import Runner
-from xkoopman.fitting.edited import refuse_edited
 from xkoopman.fitting.fit import Fit, solve
 from xkoopman.fitting.training import Training
 from xkoopman.fitting.updating import updated
@@ -58,9 +58,23 @@ class Model:
     @property
     def gram(self) -> "Gram":
         """The sums that the model was solved from. An edited model has none."""
-        if self._fit.is_edited:
-            refuse_edited()
-        return Gram(self._training)
+        return Gram(replace(self._training, sums=self._fit.sums))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `fit` as they were resolved, with no "auto".
+
+        ``xk.fit(data, **model.settings)`` gives this model again. The dict leaves out `progress`,
+        and the arguments that are data: a forcing, a dual's source and an array of weights.
+
+        Examples
+        --------
+        >>> ocean = xk.datasets.ocean(600).data
+        >>> model = ocean.koopman.fit()
+        >>> ocean.koopman.fit(**model.settings).rank == model.rank
+        True
+        """
+        return self._fit.settings
 
     @property
     def rank(self) -> int:

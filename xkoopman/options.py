@@ -87,7 +87,6 @@ class GramOptions:
     seasonal: int = 0
     forcing: Input | None = None
     remainder: str = "white"
-    bridge: bool = False  # whether pairwise products reach across absent stamps too
     rank: int | Auto | None = "auto"  # that windows are tried with
 
     def __post_init__(self) -> None:
@@ -113,8 +112,6 @@ class GramOptions:
             checked["deseasonalize"] = limited("harmonics", harmonics)
         degree = int(self.detrend) if isinstance(self.detrend, bool | np.bool_) else self.detrend
         checked["detrend"] = limited("degrees of the trend", whole_number("detrend", degree, 0))
-        if self.missing == "bridge":
-            checked |= {"missing": "pairwise", "bridge": True}
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.seasonal and self.forcing is not None:
@@ -128,14 +125,14 @@ class GramOptions:
                     deseasonalize=True,
                 )
             )
-        if self.seasonal and self.missing in ("pairwise", "impute"):
+        if self.seasonal and self.policy == "pairwise":
             raise DataError(
                 Advice(
                     "{} does not work with {}, which takes the dynamics in the holes to be the "
                     "same all year. Pass {missing}, or {seasonal}.",
                     option("seasonal"),
                     Setting("missing", self.missing),
-                    missing="skip",
+                    missing="impute",
                     seasonal=0,
                 )
             )
@@ -147,10 +144,14 @@ class GramOptions:
         return self.dual or Dual()
 
     @property
+    def policy(self) -> str:
+        """What a pass does with NaN. To bridge is to take absent stamps for NaN first."""
+        return "pairwise" if self.missing == "bridge" else self.missing
+
+    @property
     def is_red(self) -> bool:
         """Whether what lies outside any EOFs is taken as red noise."""
-        by_rule = self.remainder == self.eofs == "auto" and self.method == "robust"
-        return self.remainder == "red" or by_rule
+        return self.remainder == "red" or (self.remainder == "auto" and self.method == "robust")
 
     @property
     def least_rank(self) -> int:

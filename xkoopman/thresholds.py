@@ -61,10 +61,11 @@ WINDOWS_IN_A_SHARP_LINE = 3
 SHORTEST_VALIDATED, LONGEST_VALIDATED = 0.5, 8
 RANKS_VALIDATED, FOLDS = 8, 6
 COST_OF_A_RANK, LEAST_FORECAST_GAIN = 0.004, 0.08
-# Holes are bridged if they cost this share of the windows; a judgement.
+# Holes are not left as gaps if they cost this share of the windows; a judgement.
 WINDOWS_LOST = 0.25
-# Gaps are bridged only if every lag has this share of the mean number of pairs; a judgement.
-LEAST_PAIR_COVERAGE = 0.4
+# Short gaps are holes only if every lag has this share of the pairs that random holes would leave.
+# Weekends leave 0.84, and four months of each year 0.75.
+LEAST_PAIR_COVERAGE = 0.8
 # They are imputed if the record changes by less than this many pairwise errors from step to step.
 # At about 1, bridging 2% of a well's heads cut the variance that rain explains from 0.87 to 0.56.
 PAIRWISE_ERRORS_IN_A_STEP = 7.0
@@ -80,9 +81,11 @@ FACTOR_MARGIN = 2.0
 # Pairwise sums are doubtful from the first canonical correlation of past and future, and unfit from
 # the second. In 17 trials, all above 1.1 lost modes, and spreads grew beyond the record's from 4.
 DOUBTFUL_CORRELATION, UNFIT_CORRELATION = 1.1, 2.0
-# A field's cells fall into eras if this share of their pairs never meets; a judgement. If it is too
-# large to impute, its pairwise sums are kept unless they lack this share of the EOFs' amplitudes.
-MOST_STRANGERS, UNFIT_LOSS = 0.02, 0.75
+# A field's cells fall into eras if this share of their pairs never meets; a judgement.
+MOST_DISJOINT_PAIRS = 0.02
+# Seasonal dynamics are imputed in this many seasons for each harmonic. With half as many, 40% of
+# holes cost the harmonic an eighth of its amplitude.
+SEASONS_OF_A_HARMONIC = 12
 
 # Smoothed records, from a trial on 56 real series in which these named the four that were smoothed,
 # and no other. A running mean must cut the misfit of the spectrum by this factor.

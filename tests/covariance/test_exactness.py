@@ -95,7 +95,9 @@ def test_gaps_and_ensembles_pool_their_runs(seed, members, delays, holes, absent
         time=stamped
     )
     data = data.chunk(member=chunks[0], time=chunks[1]) if chunks else data
-    gram = data.transpose("a", "time", "member").koopman.gram(delays=delays, realizations="member")
+    gram = data.transpose("a", "time", "member").koopman.gram(
+        delays=delays, realizations="member", missing="skip"
+    )
     runs = [run for x in values for run in reference.runs_of(x, stamped & ~np.isnan(x[:, 0]))]
     matrices = reference.snapshots(runs, delays)
     assert gram.n_samples == matrices[0].shape[1]

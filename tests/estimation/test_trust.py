@@ -63,10 +63,10 @@ def test_winters_stay_apart():
     assert 4.5 < model.memory().e_folding_time < 8
 
 
-def test_explicit_delays_keep_their_gaps_and_say_what_they_cost():
+def test_skipped_steps_are_gaps_whose_cost_is_named():
     data = trust.with_holes(dated(wave(3000, 0.5)), 0.08, 1, 0)
-    with pytest.warns(xk.KoopmanWarning, match='Gaps leave only .* missing="bridge"'):
-        gram = data.koopman.gram(delays=7)
+    with pytest.warns(xk.KoopmanWarning, match='Gaps leave only .* missing="impute"'):
+        gram = data.koopman.gram(delays=7, missing="skip")
     runs = reference.runs_of(data.values, data.notnull().values)
     assert gram.n_samples == reference.snapshots(runs, 7)[0].shape[1]
 

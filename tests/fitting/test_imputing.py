@@ -5,7 +5,6 @@ import pytest
 import smoothing
 import xarray as xr
 from bare_fits import fit, has_period
-from cures import followed
 from networks import coming_and_going, covered, handed_over, stations, with_holes
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
@@ -13,8 +12,9 @@ from short_records import cosine, dated, red, wave
 
 import xkoopman as xk
 from xkoopman.cli.main import main
-from xkoopman.fitting import job
+from xkoopman.imputation import completion
 from xkoopman.imputation.autoregression import Holes
+from xkoopman.records import loading
 
 CHOSEN = 'missing="impute" (auto)'
 
@@ -122,7 +122,7 @@ def test_stations_that_come_and_go_have_one_annual_pair(count, missing):
     data = coming_and_going(1, count) * random.choice([-1, 1], count) + random.normal(280, 9, count)
     model = fit(data, missing=missing)[0]
     assert annual_pairs(model) == 1
-    assert model.memory().noise_fraction < 0.1
+    assert model.memory().noise_fraction < 0.06
     assert abs(model.smooth(data).std("time") / 50**0.5 - 1).median() < 0.1
 
 
@@ -257,21 +257,93 @@ def test_the_command_line_imputes(tmp_path, capsys):
     assert 'missing="impute"' in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("missing", ["auto", "impute"])
-def test_a_record_that_is_too_large_gets_pairwise_sums(monkeypatch, missing):
-    monkeypatch.setattr(job, "_IMPUTED_VALUES", 1000)
-    data = with_holes(stations(0), 0.2)
-    model, warned = fit(data, missing=missing)
-    assert "too large to impute" in warned
-    np.testing.assert_allclose(model.eigenvalues, followed(data, missing="pairwise")[0].eigenvalues)
-    model, warned = fit(handed_over(stations(0)), missing=missing)
-    assert "given the mean instead" in warned
-    assert (model.spread(data, 12) < 1.2 * data.std("time")).all()
+@pytest.mark.slow
+def test_a_long_record_of_smooth_waves_keeps_its_rank():
+    random, turns = np.random.default_rng(0), 2 * np.pi * np.arange(20_000)[:, None]
+    waves = (np.cos(turns / period + random.uniform(0, 6, 30)) for period in (50, 131))
+    whole = xr.DataArray(
+        sum(waves) + 0.01 * random.standard_normal((20_000, 30)), dims=("time", "a")
+    )
+    model = xk.fit(with_holes(whole, 0.1))
+    np.testing.assert_allclose(sorted(model.spectrum.period), [50, 50, 131, 131], rtol=1e-3)
 
 
-def test_seasonal_dynamics_and_maps_refuse_it_with_a_cure():
-    data = with_holes(stations(0), 0.02)
-    with pytest.raises(xk.DataError, match='missing="skip"'):
-        xk.fit(data, missing="impute", seasonal=1)
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [4, 50])
+def test_a_large_record_is_imputed_in_lazy_pieces_under_any_chunks(count, monkeypatch, client):
+    monkeypatch.setattr(completion, "_VALUES", 40_000)
+    monkeypatch.setattr(completion, "_MOST_ROWS", 800)
+    monkeypatch.setattr(loading, "_SMALL_RECORD", 1000)
+    whole = stations(1, 3000, count)
+    data, options = with_holes(whole, 0.3), {"delays": 11, "rank": 2}
+    model, complete = xk.fit(data, **options), xk.fit(whole, **options)
+    np.testing.assert_allclose(model.eigenvalues, complete.eigenvalues, atol=0.01)
+    assert abs(model.memory().noise_fraction - complete.memory().noise_fraction) < 0.015
+    lazy = xk.fit(data.chunk(time=700, station=30), **options)
+    np.testing.assert_allclose(lazy.eigenvalues, model.eigenvalues, rtol=1e-6)
+
+
+def test_maps_refuse_it_with_a_cure():
     with pytest.raises(xk.DataError, match='missing="pairwise"'):
-        data.koopman.local_spectra("station", delays=3, rank=2, missing="impute")
+        stations(0).koopman.local_spectra("station", delays=3, rank=2, missing="impute")
+
+
+def three_stations(seed=0):
+    """One red signal of memory 0.9, under noise of 0.4. So 14% of the variance is noise."""
+    noise = 0.4 * np.random.default_rng([seed, 9]).standard_normal((3000, 3))
+    signal = dated(red(3000, 0, -1 / np.log(0.9), seed), "D")
+    return signal.expand_dims(station=3, axis=1) + noise
+
+
+@pytest.mark.parametrize("route", ["delays", "seasonal", "update", "update after a gap"])
+def test_holes_add_no_noise_whatever_else_is_given(route):
+    whole = three_stations()
+    data = with_holes(whole, 0.3)
+    if route.startswith("update"):
+        first = whole[:500].drop_isel(time=250) if route.endswith("gap") else whole[:500]
+        model = first.koopman.gram().update(data[500:]).solve()
+    else:
+        model = xk.fit(data, **{route: 3 if route == "delays" else 1})
+    assert model.gram.n_samples > 2900
+    assert abs(model.memory().noise_fraction - xk.fit(whole).memory().noise_fraction) < 0.015
+
+
+@pytest.mark.parametrize("route", ["fit", "update"])
+def test_imputing_keeps_the_seasons_of_the_dynamics(route):
+    random, memory = np.random.default_rng(0), 0.7 + 0.25 * cosine(9600, 12)
+    signal = random.standard_normal(9600)
+    for step in range(1, 9600):
+        signal[step] += memory[step - 1] * signal[step - 1]
+    whole = dated(signal).expand_dims(station=2, axis=1) + random.standard_normal((9600, 2))
+    data, options = with_holes(whole, 0.4), {"delays": 0, "seasonal": 1}
+    gram = (
+        data.koopman.gram(**options)
+        if route == "fit"
+        else whole[:600].koopman.gram(**options).update(data[600:])
+    )
+    swings = [
+        np.ptp(x.solve(1).by_season().eigenvalue.values.real)
+        for x in (gram, whole.koopman.gram(**options))
+    ]
+    assert swings[0] == pytest.approx(swings[1], rel=0.1)
+
+
+def test_missing_steps_cost_no_windows_when_the_delays_are_given():
+    truth = np.exp(-1 / 12 + 2j * np.pi / 44)
+    models = [
+        fit(with_holes(dated(wave(1800, 0.3, x)), 0.15, x), delays=11, rank=2)[0] for x in range(40)
+    ]
+    assert min(each.gram.n_samples for each in models) > 1770
+    assert np.median([abs(each.eigenvalues - truth).min() for each in models]) < 0.025
+
+
+@pytest.mark.parametrize("count", [3, 60])
+@pytest.mark.parametrize("call", ["hindcast", "reconstruct"])
+def test_a_clean_model_sees_the_whole_anomaly_under_clouds(count, call):
+    whole = stations(0, count=count)
+    model, steps = xk.fit(whole, delays=3), (1,) * (call == "hindcast")
+    clear, cloudy = (getattr(model, call)(x, *steps) for x in (whole, with_holes(whole, 0.4)))
+    assert cloudy.notnull().mean() > 0.75
+    assert (clear * cloudy).sum() / (clear**2).where(cloudy.notnull()).sum() == pytest.approx(
+        1, abs=0.04
+    )

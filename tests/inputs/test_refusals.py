@@ -33,7 +33,7 @@ def with_value(value, dtype=float):
         (DATA * 0 + 0.1, "constant"),
         (DATA[:7], r"7 time steps.*at least 8"),
         (DATA[:1], "too short"),
-        (DATA.where(DATA.time.dt.month != 6).where(DATA.time.dt.month != 12), r"leave 0 complete"),
+        (DATA.where(DATA.time.dt.month < 5), r"leave 0 complete"),
         (DATA.rename(lon="mode"), "'mode'.*[Rr]ename"),
         (DATA.astype(str), "not numbers"),
         (DATA.drop_vars("time").rename(time="z"), "dim="),

@@ -4,7 +4,7 @@ import xarray as xr
 from dask.callbacks import Callback
 from hypothesis import given
 from hypothesis import strategies as st
-from signals import CountedReads, field, labelled, mixed, months, noisy
+from signals import CountedReads, field, labelled, mixed, months, noisy, red
 
 import xkoopman as xk
 from xkoopman.maps import points
@@ -36,6 +36,7 @@ OPTIONS = [
 def test_each_point_equals_its_own_fit(options, chunks, kind):
     data = labelled(mixed(300, 2, 3, 2) + 4, months(300)).drop_isel(time=150)
     data = data.where(np.random.default_rng(0).random(data.shape) > 0.02)
+    options = {"missing": "skip"} | options
     data[40:60, 0, 1] = np.nan
     data = data.chunk(chunks) if chunks else data
     source = (data**2).rename(c="d")
@@ -95,7 +96,7 @@ def test_bad_points_are_nan_and_the_map_is_lazy_and_can_be_saved(tmp_path):
     bad[:2, :2] = True
     np.testing.assert_array_equal(spectra.decay_time.isnull().all("mode"), bad)
     np.testing.assert_array_equal(spectra.significant, ~bad)
-    assert spectra.n_samples[:2, :2].values.tolist() == [[0, 0], [290, 2]]
+    assert spectra.n_samples[:2, :2].values.tolist() == [[0, 0], [290, 12]]
     real = spectra.drop_vars("eigenvalue")
     real.to_netcdf(tmp_path / "map.nc")
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "map.nc"), real)
@@ -173,8 +174,8 @@ def test_a_map_without_anomalies_takes_one_read(kind, options, monkeypatch):
         return both.koopman.local_spectra(["lat", "lon"], delays=2, rank=1, level=0.9, **options)
 
     xr.testing.assert_allclose(spectra(counted.data).compute(), spectra(data), rtol=1e-7)
-    # Sliding windows of several series are filled with means that must be known first.
-    assert (counted.most == 1) != (kind == "dataset" and "window" in options)
+    # The means that fill the holes must be known first.
+    assert (counted.most == 1) != (options.get("missing") == "fill")
 
 
 def test_a_late_cell_that_one_read_would_round_away_is_refused_and_the_cure_works(monkeypatch):
@@ -185,3 +186,29 @@ def test_a_late_cell_that_one_read_would_round_away_is_refused_and_the_cure_work
         data.chunk(time=100).koopman.local_spectra("a", delays=2, rank=1).compute()
     cured = (data - data.mean("time")).chunk(time=100).koopman.local_spectra("a", delays=2, rank=1)
     xr.testing.assert_allclose(cured, data.koopman.local_spectra("a", delays=2, rank=1))
+
+
+@pytest.mark.parametrize("sensors", [1, 2])
+@pytest.mark.parametrize("chunks", [{}, {"time": 700, "a": 30}])
+def test_holes_cost_a_map_neither_its_memory_nor_its_windows(sensors, chunks):
+    signals = np.transpose([red(3000, np.exp(-1 / 6), seed) for seed in range(100)])
+    data = labelled(noisy(signals[..., None].repeat(sensors, 2), 0.4))
+    data = data.where(np.random.default_rng(0).random(data.shape) > 0.4)
+    data[:, 0] = signals[:, :1]
+    found, pairwise = (
+        (data.chunk(chunks) if chunks else data)
+        .koopman.local_spectra("a", delays=3, rank=1, **each)
+        .compute()
+        for each in ({}, {"missing": "pairwise"})
+    )
+    assert found.decay_time.median() == pytest.approx(6, rel=0.05)
+    np.testing.assert_allclose(found.eigenvalue, pairwise.eigenvalue, atol=0.003)
+
+
+def test_a_few_holes_in_a_map_are_gaps():
+    data = labelled(mixed(3000, 4))
+    data[[500, 1700], :2] = np.nan
+    maps = [
+        data.koopman.local_spectra("a", delays=3, rank=2, **x) for x in ({}, {"missing": "skip"})
+    ]
+    xr.testing.assert_allclose(*maps)

@@ -57,7 +57,10 @@ def test_with_seasons_removed_the_record_shows_anomalies():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "warning"),
-    [(short_records.warming(0), "detrend=True"), (stations(), "scattered")],
+    [
+        (short_records.warming(0), "detrend=True"),
+        (short_records.warming(0).shift(time=9, fill_value=-9.99), "fill value"),
+    ],
 )
 def test_the_fits_warnings_are_shown_even_after_saving(data, warning, tmp_path):
     data.koopman.fit(delays=5).to_netcdf(tmp_path / "model.nc")

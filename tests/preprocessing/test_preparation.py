@@ -21,20 +21,11 @@ def cloudy(data, share=0.05):
 
 
 @pytest.mark.parametrize("eofs", [None, 5])
-def test_scattered_nan_gets_the_mean_and_one_warning(eofs):
+def test_fill_gives_every_nan_the_mean(eofs):
     data = cloudy(field(shape=(3, 4)))
     data[100:104] = np.nan
-    share = 100 * (1 - data.count().item() / (396 * 10))
-    with pytest.warns(xk.KoopmanWarning, match=f"{share:.3g}%") as caught:
-        model = data.chunk(time=64).koopman.fit(**OPTIONS, eofs=eofs)
-    assert len(caught) == 1
-    assert caught[0].filename == __file__
-    filled = data.fillna(data.mean("time"))
-    same(model, filled.where(data.notnull().any(["lat", "lon"])).koopman.fit(**OPTIONS, eofs=eofs))
-    same(
-        data.koopman.fit(**OPTIONS, eofs=eofs, missing="fill"),
-        filled.koopman.fit(**OPTIONS, eofs=eofs),
-    )
+    model = data.chunk(time=64).koopman.fit(**OPTIONS, eofs=eofs, missing="fill")
+    same(model, data.fillna(data.mean("time")).koopman.fit(**OPTIONS, eofs=eofs))
 
 
 @pytest.mark.parametrize("late_station", [False, True])
@@ -60,8 +51,8 @@ def test_raise_refuses_nan_but_not_land():
 
 
 @pytest.mark.parametrize("eofs", [None, 4])
-def test_skipping_too_much_suggests_filling(eofs):
-    with pytest.raises(xk.DataError, match=r'leaves \d+ complete windows.*"fill"'):
+def test_skipping_too_much_suggests_imputing(eofs):
+    with pytest.raises(xk.DataError, match=r'leave \d+ complete windows.*"impute"'):
         cloudy(field(), 0.3).koopman.fit(**OPTIONS, missing="skip", eofs=eofs)
 
 

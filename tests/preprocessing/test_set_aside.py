@@ -116,7 +116,9 @@ def test_stations_beside_one_without_variance(kind, seed):
 @pytest.mark.parametrize("weights", ["coslat", xr.DataArray([0, 1, 1, 1, 0], dims="lat")])
 def test_a_weightless_cell_keeps_its_own_size(weights, eofs, seed, tmp_path):
     data = stations(seed).rename(a="lat").assign_coords(lat=np.linspace(-90, 90, 5))
-    data.koopman.fit(delays=2, rank=2, weights=weights, eofs=eofs).to_netcdf(tmp_path / "m.nc")
+    data.koopman.fit(delays=2, rank=2, weights=weights, eofs=eofs, remainder="white").to_netcdf(
+        tmp_path / "m.nc"
+    )
     model, size = xk.open_model(tmp_path / "m.nc"), data.std("time")
     np.testing.assert_allclose(model.spread(data, 60)[-1], size, rtol=0.05)
     np.testing.assert_allclose(model.simulate(20_000, seed=0).std("time"), size, rtol=0.08)

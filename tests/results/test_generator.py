@@ -173,14 +173,17 @@ def test_an_edited_model_is_the_kalman_filter_of_its_matrices():
     edited = model.with_generator(
         generator.assign(L=generator.L.copy(data=rates), Q=generator.Q.copy(data=pushes))
     )
-    signal, noise = scipy.linalg.solve_continuous_lyapunov(rates, -pushes), edited._fit.noise
+    signal, noise = scipy.linalg.solve_continuous_lyapunov(rates, -pushes), edited._fit.edit.noise
     np.testing.assert_allclose(edited.generator().covariance, signal, rtol=1e-7)
     np.testing.assert_allclose(np.diag(noise) / data.var("time"), 0.2, atol=0.12)
     lagged = [scipy.linalg.expm(rates * h) @ signal for h in range(62)]
     whole = np.block(
         [[lagged[i - j] if i >= j else lagged[j - i].T for j in range(62)] for i in range(62)]
     )
-    measured, mean = whole + np.kron(np.eye(62), noise), data[:-2].values.mean(axis=0)
+    measured, mean = (
+        whole + np.kron(np.eye(62), noise),
+        data[model.delays + 1 : -model.delays - 1].values.mean(axis=0),
+    )
     for holes in [], [50, 58]:
         recent = data[-60:].copy()
         recent[holes, 1] = np.nan
@@ -387,3 +390,56 @@ def test_growth_towards_a_target_has_its_closed_form(eofs):
     for bad, message in (0 * target, "target is 0"), (units, "one pattern"):
         with pytest.raises(xk.DataError, match=message):
             model.optimal_growth(5, target=bad)
+
+
+def with_rates(rates):
+    model = fit(record(2000, 0).to_dataarray("x").T[:, : len(rates)])[0]
+    generator = model.generator()
+    matrices = {"L": np.array(rates, float), "Q": np.eye(len(rates))}
+    return model.with_generator(
+        generator.assign({k: generator[k].copy(data=x) for k, x in matrices.items()})
+    )
+
+
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize("difference", [0, 1e-5, 0.01])
+def test_a_chain_has_the_memory_of_its_matrix_exponential(size, difference, tmp_path):
+    rates = np.diag(-0.15 - difference * np.arange(size)) + 0.3 * np.eye(size, k=-1)
+    with_rates(rates).to_netcdf(tmp_path / "chain.nc")
+    chain = xk.open_model(tmp_path / "chain.nc")
+    signal = scipy.linalg.solve_continuous_lyapunov(rates, -np.eye(size))
+    memory = scipy.optimize.brentq(
+        lambda lag: np.trace(scipy.linalg.expm(rates * lag) @ signal) - np.trace(signal) / np.e,
+        1,
+        99,
+    )
+    assert chain.memory().e_folding_time == pytest.approx(memory, rel=0.002)
+    assert "nan" not in repr(chain)
+    data = chain.simulate(50, seed=0)
+    assert chain.smooth(data).notnull().all()
+    if difference == 0.01:
+        assert chain.modes.notnull().all()
+    elif not difference:
+        calls = chain.eigenfunctions, chain.reconstruct, chain.plot.summary, lambda _: chain.modes
+        for call in (*calls, lambda data: chain.smooth(data, 0)):
+            with pytest.raises(xk.DataError, match="no distinct modes"):
+                call(data)
+
+
+def test_a_turn_that_is_faster_than_the_step_keeps_its_period():
+    generator = with_rates([[-0.1, 5], [-5, -0.1]]).generator()
+    np.testing.assert_allclose(generator.period, 2 * np.pi / 5)
+    np.testing.assert_allclose(generator.decay_time, 10)
+
+
+@pytest.mark.parametrize("labels", [[1, "1", 2], [0.5, np.nan, 2], ["a", None, "c"]])
+def test_labels_that_are_alike_or_missing_do_not_stop_an_edit(labels):
+    plain = record(2000, 0).to_dataarray("x").T
+    forms = [plain.assign_coords(x=np.array(labels, object))]
+    forms += [xr.Dataset({k: plain[:, at].drop_vars("x") for at, k in enumerate(labels)})] * (
+        1 in labels
+    )
+    for data in forms:
+        model = fit(data)[0]
+        generator = model.generator()
+        np.testing.assert_allclose(model.with_generator(generator).generator().L, generator.L)

@@ -179,4 +179,5 @@ def test_a_few_times_read_only_their_own_chunks(monkeypatch):
         monkeypatch.setattr(passes, "CHUNK_VALUES", 40 * 300)
         counted = CountedReads(data, (100, 5, 8))
         np.testing.assert_allclose(call(counted.data)[1550], call(data)[1550])
-        assert counted.passes < 0.25
+        # The filter's memory is read before the row and, to fill any holes of a window, after it.
+        assert counted.passes < (0.4 if call == model.reconstruct else 0.25)

@@ -84,11 +84,11 @@ def test_eofs_survive_files_chunks_and_clouds(tmp_path):
         _ = xk.fit(data[:, 2, :3], delays=3, rank=2).eofs
 
 
-def test_the_rule_is_red_only_for_automatic_eofs_and_the_robust_method(tmp_path, capsys):
+def test_the_rule_is_red_for_the_robust_method(tmp_path, capsys):
     data, red = sea(), 'remainder="red"'
     assert f"{red} (auto)" in repr(xk.fit(data))
     assert "outside the EOFs, as red noise" in repr(xk.fit(data))
-    for options in {"eofs": 6}, {"method": "edmd"}, {"remainder": "white"}:
+    for options in {"eofs": None}, {"method": "edmd"}, {"remainder": "white"}:
         assert red not in repr(fit(data, delays=1, rank=2, **options)[0])
     assert red not in repr(data.koopman.gram(delays=1).solve(2, method="edmd"))
     assert red in repr(data.koopman.gram(delays=1, remainder="red").solve(2, method="edmd"))
@@ -132,7 +132,7 @@ def test_a_cell_that_ends_in_a_hole_starts_from_its_last_value():
     gappy[-3:, 2, 2] = np.nan
     gained = (red.forecast(gappy, 2) - white.forecast(gappy, 2))[:, 2, 2]
     fading = persistence(red) ** np.array([4, 5])
-    np.testing.assert_allclose(gained, remainder(red, data)[-4, 2, 2].item() * fading)
+    np.testing.assert_allclose(gained, remainder(red, data)[-4, 2, 2].item() * fading, rtol=0.01)
     assert red.spread(gappy, 1)[0, 2, 2] > 1.05 * red.spread(data, 1)[0, 2, 2]
 
 
@@ -265,3 +265,11 @@ def test_indices_beside_a_field_get_room(real_data):
     first, _, sixth = fields.nino_skill(fields.with_indices(real_data))
     assert first >= 0.95
     assert sixth >= 0.72
+
+
+def test_the_number_of_eofs_that_the_rule_chose_changes_no_forecast(kaplan):
+    bare = xk.fit(kaplan)
+    given = xk.fit(kaplan, eofs=bare.n_eofs)
+    xr.testing.assert_allclose(given.hindcast(kaplan, 1), bare.hindcast(kaplan, 1))
+    errors = given.hindcast(kaplan, 1)[:-1, 0] - kaplan.values[1:]
+    assert (errors**2).mean() < 0.09

@@ -32,7 +32,7 @@ def with_holes(data, share):
 def by_statsmodels(model, data, added=0.0):
     """Their state holds s and e, so that the two noises may be correlated, and any added noise."""
     fit = model._fit
-    system, values = fit.model, data.values.reshape(len(data), -1)
+    system, values = fit.system, data.values.reshape(len(data), -1)
     level = fit.training.data.preparation.baseline[0] + system.mean
     axis = fit.training.take(data)[1]
     seasons, (size, rank) = system.seasons(axis.positions()), system.C.shape[1:]
@@ -58,7 +58,7 @@ def by_statsmodels(model, data, added=0.0):
 def test_the_smoother_equals_that_of_statsmodels(case, share):
     make, options = CASES[case]
     model, data = make().koopman.fit(**options), with_holes(make(), share)
-    added, noise = missing_noise(model._fit.annual), model._fit.model.R
+    added, noise = missing_noise(model._fit.system.annual), model._fit.system.R
     peer, design, level = by_statsmodels(model, data, added)
     result, present = peer.smooth(), data.notnull().values.reshape(len(data), -1)
     # In a hole the signal is E[x], and elsewhere it is E[x] - R u.
@@ -79,7 +79,7 @@ def test_forecasts_from_incomplete_windows_equal_those_of_statsmodels(case, shar
     make, options = CASES[case]
     model, data = make().koopman.fit(**options, missing="skip"), with_holes(make(), share)
     peer, _, level = by_statsmodels(model, data)
-    peer["state_intercept"] = np.pad(model._fit.model.drift, (0, len(level)))
+    peer["state_intercept"] = np.pad(model._fit.system.drift, (0, len(level)))
     result = peer.filter()
     whole = data.notnull().values.reshape(len(data), -1).all(axis=1)
     incomplete = np.convolve(whole, np.ones(model.delays + 1))[: len(data) - 1] <= model.delays

@@ -51,12 +51,13 @@ def test_equal_to_the_conditional_mean(case):
     model, piece = data.koopman.fit(**options), cloudy(data[-150:], 0.1, seed=1)
     piece[20:26] = np.nan
     fit, axis = model._fit, model._training.take(piece)[1]
-    seasons = fit.model.seasons(axis.positions())
+    seasons = fit.system.seasons(axis.positions())
     added, noise = (
-        np.diag(np.tile(each, 150)) for each in (missing_noise(fit.annual), fit.memory.noise[0])
+        np.diag(np.tile(each, 150))
+        for each in (missing_noise(fit.system.annual), fit.statistics.memory.noise[0])
     )
-    whole = covariance(fit.model, seasons) + added
-    mean = fit.training.data.preparation.baseline[0] + fit.model.mean
+    whole = covariance(fit.system, seasons) + added
+    mean = fit.training.data.preparation.baseline[0] + fit.system.mean
     values = (piece.values.reshape(150, -1) - mean).ravel()
 
     def given(seen):

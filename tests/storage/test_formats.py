@@ -1,9 +1,12 @@
 """Models that releases have saved. The files in formats/ are never written again."""
 
+import pickle
+
 import numpy as np
 import pytest
 import reference
 import xarray as xr
+from checks import slow_sine
 from saved import (
     FORMATS,
     SETTINGS,
@@ -11,10 +14,12 @@ from saved import (
     fit_with_idle_cells,
     forcing_of,
     record,
+    save,
     with_idle_cells,
 )
 
 import xkoopman as xk
+from xkoopman.covariance.record_sums import RecordSums
 
 
 @pytest.mark.parametrize("name", ["1.nc", "1.zarr"])
@@ -98,3 +103,46 @@ def test_format_4(name):
         lambda m: m.gram.update(data[600:]).solve(2).eigenvalues,
     ):
         xr.testing.assert_allclose(result(model), result(fresh), atol=1e-7)
+
+
+def test_an_edited_model_of_format_4():
+    """It was made of the first 600 months, with half as much again of each rate."""
+    model, data = xk.open_model(FORMATS / "4-edited.nc"), record()
+    fitted = data[:600].koopman.fit(
+        delays=2, rank=2, eofs=2, standardize="feature", remainder="white"
+    )
+    fresh = fitted.with_generator(fitted.generator().assign(L=1.5 * fitted.generator().L))
+    assert model.settings | {"missing": "impute"} == fresh.settings
+    for result in (lambda m: m.generator(), lambda m: m.forecast(data, 3), lambda m: m.memory()):
+        xr.testing.assert_allclose(result(model), result(fresh), atol=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"seasonal": 1}, {"dual": xk.Dual(gap=3)}])
+def test_an_opened_model_estimates_nothing_again(options, tmp_path, monkeypatch):
+    data = record()
+    model = data.koopman.fit(**SETTINGS, **options)
+    model.to_netcdf(tmp_path / "m.nc")
+    calls = [lambda m: m.forecast(data, 3), lambda m: m.spread(data, 3), lambda m: m.smooth(data)]
+    calls += [
+        lambda m: m.simulate(9, seed=0),
+        lambda m: m.reconstruct(data),
+        lambda m: m.power_spectrum(),
+    ]
+    expected = [call(model) for call in calls]
+    monkeypatch.delattr(RecordSums, "moments")
+    for call, wanted in zip(calls, expected, strict=True):
+        xr.testing.assert_allclose(call(xk.open_model(tmp_path / "m.nc")), wanted, rtol=1e-12)
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr", ".pickle"])
+def test_a_saved_gram_solves_with_all_its_checks(suffix, tmp_path):
+    data = slow_sine(0).drop_isel(time=[3000, 3001])
+    with pytest.warns(xk.KoopmanWarning, match="missed a peak.*resample") as fresh:
+        model = xk.fit(data)
+    if suffix == ".pickle":
+        gram = pickle.loads(pickle.dumps(model.gram))
+    else:
+        gram = xk.open_model(save(model, tmp_path / f"m{suffix}")).gram
+    with pytest.warns(xk.KoopmanWarning) as again:
+        assert repr(gram.solve()) == repr(model)
+    assert [str(each.message) for each in again] == [str(each.message) for each in fresh]

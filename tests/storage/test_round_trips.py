@@ -134,7 +134,7 @@ def test_the_file_is_a_plain_dataset(tmp_path, model, suffix):
     np.testing.assert_array_equal(plain.modes_real + 1j * plain.modes_imag, model.modes)
     assert plain.modes_real.lat.equals(model.modes.lat)
     assert (plain.xkoopman_format_version, plain.xkoopman_version, plain.delays) == (
-        4,
+        5,
         xk.__version__,
         2,
     )
@@ -192,7 +192,7 @@ def test_bad_files_get_clear_errors(tmp_path, model):
     next((save(model, tmp_path / "holed.zarr") / "gram_products").glob("0*")).unlink()
     field().to_netcdf(tmp_path / "data.nc")
     with netCDF4.Dataset(save(model, tmp_path / "newer.nc"), "a") as file:
-        file.xkoopman_format_version = 5
+        file.xkoopman_format_version = 6
     for name, message in {
         "cut.nc": "truncated",
         "text.nc": "another kind",

@@ -34,13 +34,29 @@ class WindowSums(NamedTuple):
     totals: Array  # (series, span, channel)
     products: Array  # (series, span * channel, span * channel)
 
-    def mixed(self, matrix: Array) -> "WindowSums":
-        """Return the sums of `matrix` @ u, for a (series, new channel, channel) matrix."""
+    def scaled(self, factors: Array) -> "WindowSums":
+        """Return the sums of u times some (series, channel) `factors`."""
+        tiled = np.tile(factors, self.totals.shape[1])
+        return WindowSums(
+            self.size, self.totals * factors[:, None], self.products * outer(tiled, tiled)
+        )
+
+    def with_masks(self) -> "WindowSums":
+        """Return the sums of complete windows as pairwise sums, whose masks are all 1."""
         series, span, channels = self.totals.shape
-        half = self.products.reshape(series, -1, channels) @ adjoint(matrix)
-        products = matrix[:, None] @ half.reshape(series, span, channels, -1)
-        totals = self.totals @ matrix.swapaxes(1, 2)
-        return WindowSums(self.size, totals, products.reshape(series, -1, products.shape[3]))
+        counts = np.broadcast_to(self.size[:, None, None], self.totals.shape)
+        totals = np.concatenate([self.totals, counts], axis=2)
+        products = np.empty((series, span, 2 * channels, span, 2 * channels), totals.dtype)
+        products[..., channels:] = totals[..., None, None]
+        products[:, :, channels:] = totals.conj()[:, None, None]
+        products[:, :, :channels, :, :channels] = self.products.reshape(
+            series, span, channels, span, channels
+        )
+        return WindowSums(self.size, totals, products.reshape(series, 2 * span * channels, -1))
+
+    def plus(self, other: "WindowSums", where: Array) -> "WindowSums":
+        """Return these sums with the `other`'s added, for the series `where` that is asked."""
+        return WindowSums(*(x + (y.T * where).T for x, y in zip(self, other, strict=True)))
 
 
 class Moments:
@@ -83,7 +99,6 @@ class Moments:
         self._products = sums.products
         self._departure = sums.totals / self._divisor
         self.pairwise_error = np.zeros(len(sums.size))  # the error of a correlation, due to gaps
-        self.pair_coverage = np.ones(len(sums.size))  # the fewest pairs at a lag, over their mean
         # These say whether a channel has no pairs at some lag, and whether two have none at lag 0.
         self.unpaired: Array = np.zeros(len(sums.size), bool)
         self.never_meet: Array = self.unpaired
@@ -121,8 +136,6 @@ class Moments:
         self.never_meet = np.asarray(lonely[:, :channels, :channels].any(axis=(1, 2)))
         at_a_lag = same_channel & ~np.eye(size, dtype=bool)
         mean_pairs = (pairs * at_a_lag).sum(axis=(1, 2)) / np.maximum(at_a_lag.sum(axis=(1, 2)), 1)
-        fewest = np.where(same_channel, pairs, np.inf).min(axis=(1, 2))
-        self.pair_coverage = np.where(alive.any(axis=1), fewest, 0) * reciprocal(mean_pairs)
         self.count = mean_pairs.round().astype(int)
         added_variance = 1 / np.maximum(self.count, 1) - 1 / self._divisor.ravel()
         self.pairwise_error = np.sqrt(np.maximum(added_variance, 0))

@@ -36,7 +36,7 @@ class RecordSums:
     def stretch(self) -> Stretch:
         """The record as a stretch that a later one can be joined to."""
         tail = self.tail
-        return Stretch(self.window.span, self.blocks, 0, 0, tail, tail, self.by_block, 0, 0)
+        return Stretch(self.window.span, self.blocks, 0, 0, tail, tail, self.by_block)
 
     def _total(self) -> LaggedSums:
         with np.errstate(all="ignore"):  # Moments refuses sums that overflow.
@@ -58,6 +58,10 @@ class RecordSums:
         """Return the sums of a shorter `window`. Those that fit only just before a gap are lost."""
         shorter = self.stretch.shortened(window.span, self.length)
         return replace(self, window=window, by_block=shorter.sums, tail=shorter.tail)
+
+    def emptied(self, window: Window) -> "RecordSums":
+        """Return no sums at all, on the same timing and for another `window`."""
+        return replace(self, window=window, by_block={}, tail=self.tail.rows(slice(0)))
 
     def of_channels(self, window: Window, kept: Array, scale: Array) -> "RecordSums":
         """Return the sums of the `kept` channels times their `scale`, as those of `window`."""

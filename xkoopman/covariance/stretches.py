@@ -33,19 +33,6 @@ class Samples:
         """Return a copy of some rows, so that a halo does not keep its whole chunk in memory."""
         return Samples(self.values[:, :, rows].copy(), self.links[:, :, rows].copy())
 
-    def holes(self, longest: int) -> int:
-        """Return how many gaps between usable rows last at most `longest` rows."""
-        if not longest or self.links.all():
-            return 0
-        series, member, rows = np.nonzero(self.links)
-        steps = np.diff(rows)[(np.diff(member) == 0) & (np.diff(series) == 0)]
-        return int(np.count_nonzero((steps > 1) & (steps <= longest + 1)))
-
-    def pairs(self) -> int:
-        """Return how many usable rows are followed by another."""
-        linked = (self.links[..., 1:] == FOLLOWS) & (self.links[..., :-1] != UNUSABLE)
-        return int(np.count_nonzero(linked))
-
 
 def _concatenate(parts: Sequence[Samples], axis: int = 2) -> Samples:
     values = np.concatenate([part.values for part in parts], axis=axis)
@@ -63,22 +50,31 @@ class Stretch:
     head: Samples  # the first span-1 rows
     tail: Samples  # the last span-1 rows
     sums: dict[int, LaggedSums]
-    usable: int  # rows
-    pairs: int  # of usable rows that follow one another
+    # Whether only the windows that lack some of their values count. The samples then have masks.
+    holed: bool = False
 
     @classmethod
-    def of(cls, samples: Samples, span: int, blocks: Blocks, member: int, row: int) -> "Stretch":
+    def of(
+        cls, samples: Samples, span: int, blocks: Blocks, member: int, row: int, holed: bool = False
+    ) -> "Stretch":
         head, tail = samples.rows(slice(span - 1)), samples.rows(slice(1 - span, None))
-        sums = _block_sums(samples, span, blocks, member, row)
-        usable = np.count_nonzero(samples.links)
-        return cls(span, blocks, member, row, head, tail, sums, int(usable), samples.pairs())
+        empty = cls(span, blocks, member, row, head, tail, {}, holed)
+        return replace(empty, sums=_block_sums(samples, empty, row))
+
+    def without_holes(self) -> "Stretch":
+        """Return the `holed` stretch of the same rows, which must have been complete."""
+        head, tail = (
+            Samples(np.concatenate([x.values, np.ones_like(x.values)], axis=3), x.links)
+            for x in (self.head, self.tail)
+        )
+        return replace(self, head=head, tail=tail, sums={}, holed=True)
 
     def shortened(self, span: int, rows: int) -> "Stretch":
         """Return the sums of a whole record of `rows`, for a shorter span.
 
         The windows that only fit into the tail are added. Those before a gap are lost.
         """
-        last = _block_sums(self.tail, span, self.blocks, 0, rows - self.tail.length)
+        last = _block_sums(self.tail, replace(self, span=span), rows - self.tail.length)
         sums = pool([{block: each.shortened(span) for block, each in self.sums.items()}, last])
         head, tail = self.head.rows(slice(span - 1)), self.tail.rows(slice(1 - span, None))
         return replace(self, span=span, head=head, tail=tail, sums=sums)
@@ -88,26 +84,21 @@ def join(parts: Sequence[Stretch]) -> Stretch:
     """Merge the sums of consecutive rows, adding the windows that straddle each cut."""
     first = parts[0]
     halo = first.span - 1
-    head, tail, pairs, sums = first.head, first.tail, first.pairs, [first.sums]
+    head, tail, sums = first.head, first.tail, [first.sums]
     for part in parts[1:]:
         seam = _concatenate([tail, part.head])
-        start = part.row - tail.length
-        sums += [_block_sums(seam, first.span, first.blocks, first.member, start), part.sums]
-        pairs += part.pairs + seam.pairs() - tail.pairs() - part.head.pairs()
+        sums += [_block_sums(seam, first, part.row - tail.length), part.sums]
         if head.length < halo:
             head = _concatenate([head, part.head]).rows(slice(halo))
         tail = part.tail if part.tail.length == halo else seam.rows(slice(-halo, None))
-    usable = sum(part.usable for part in parts)
-    return replace(first, head=head, tail=tail, sums=pool(sums), usable=usable, pairs=pairs)
+    return replace(first, head=head, tail=tail, sums=pool(sums))
 
 
 def stack(parts: Sequence[Stretch]) -> Stretch:
     """Merge the sums of the same rows and consecutive members."""
     head = _concatenate([part.head for part in parts], axis=1)
     tail = _concatenate([part.tail for part in parts], axis=1)
-    usable, pairs = sum(part.usable for part in parts), sum(part.pairs for part in parts)
-    sums = pool([part.sums for part in parts])
-    return replace(parts[0], head=head, tail=tail, sums=sums, usable=usable, pairs=pairs)
+    return replace(parts[0], head=head, tail=tail, sums=pool([part.sums for part in parts]))
 
 
 def whole_windows(links: Array, span: int) -> Array:
@@ -119,31 +110,36 @@ def whole_windows(links: Array, span: int) -> Array:
     return whole
 
 
-def _block_sums(
-    samples: Samples, span: int, blocks: Blocks, member: int, row: int
-) -> dict[int, LaggedSums]:
-    """Return the lagged sums in each block, for samples that start at this member and row."""
+def _block_sums(samples: Samples, stretch: Stretch, row: int) -> dict[int, LaggedSums]:
+    """Return the lagged sums in each block, for samples of a `stretch` that start at this `row`."""
+    span, blocks = stretch.span, stretch.blocks
     members, windows = samples.links.shape[1], samples.length - span + 1
     if windows < 1:
         return {}
     if blocks.by_member:
-        cuts = {block: np.s_[:, part, :] for block, part in blocks.cut(member, members)}
+        cuts = {block: np.s_[:, part, :] for block, part in blocks.cut(stretch.member, members)}
     else:
         starts = blocks.cut(row, windows)
         cuts = {block: np.s_[:, :, part.start : part.stop + span - 1] for block, part in starts}
     values, links = samples.values, samples.links
-    by_block = {block: _pooled_sums(values[cut], links[cut], span) for block, cut in cuts.items()}
+    by_block = {
+        at: _pooled_sums(values[x], links[x], span, stretch.holed) for at, x in cuts.items()
+    }
     return {block: sums for block, sums in by_block.items() if sums is not None}
 
 
-def _pooled_sums(values: Array, links: Array, span: int) -> LaggedSums | None:
+def _pooled_sums(values: Array, links: Array, span: int, holed: bool) -> LaggedSums | None:
     """Lay the members end to end, each starting a run, so that one call sums them all."""
     series, members, _, channels = values.shape
     if members > 1:
         links = links.copy()
         links[..., 0] = np.minimum(links[..., 0], STARTS_RUN)
     values, links = values.reshape(series, -1, channels), links.reshape(series, -1)
-    if links[:, 0].all() and links[:, 1:].min() == FOLLOWS:
+    if not holed and links[:, 0].all() and links[:, 1:].min() == FOLLOWS:
         return lagged_sums(values, span)
     starts = whole_windows(links, span)
+    if holed:
+        present = values[..., channels // 2 :] != 0
+        for is_uniform in present.all(axis=2), ~present.any(axis=2):
+            starts &= ~whole_windows(links * is_uniform, span)
     return lagged_sums(values, span, starts) if starts.any() else None

@@ -37,7 +37,7 @@ class PassSettings:
     inspect: bool = False  # take the records' statistics in the same read
     sampled: tuple[Array, int] | None = None  # the rows to keep, and of how many members
     year: float | None = None  # on the axis's scale, for the window's harmonics
-    short_gap: int = 0  # the longest gap to count as a hole
+    holed: bool = False  # sum only the windows that lack some of their values
 
 
 @dataclass(frozen=True)
@@ -47,15 +47,15 @@ class PassResult:
     stretch: Stretch
     inspections: dict[Role, Inspection]  # empty unless they were asked for
     subsample: list[Subsample]
-    holes: int  # those that lie across the edge of a piece are missed
+    is_complete: bool  # whether a window may hold every row
 
 
 def policy_of(role: Role, missing: str) -> str:
     """Return the policy for missing values in a record of this role.
 
-    A forcing is never filled, since what it did to the data would then read as noise.
+    A forcing never gets its mean, since what it did to the data would then read as noise.
     """
-    return "skip" if role == "forcing" and missing in ("auto", "fill") else missing
+    return "skip" if role == "forcing" and missing not in ("pairwise", "raise") else missing
 
 
 def sum_windows(
@@ -150,13 +150,15 @@ def sum_region(
     for rows in even_cuts(length, max(PIECE_VALUES // width, _WINDOWS_IN_A_PIECE * span)):
         values = {role: region.values[:, rows] for role, region in read.items()}
         samples, inspections = _samples(values, preparations, origin, axis.rows(rows), settings)
-        stretch = Stretch.of(samples, span, settings.blocks, member, row + rows.start)
+        stretch = Stretch.of(
+            samples, span, settings.blocks, member, row + rows.start, settings.holed
+        )
         subsample = _subsample(samples, settings, member, row + rows.start)
-        holes = samples.holes(settings.short_gap)
-        parts = [_join([*parts, PassResult(stretch, inspections, subsample, holes)])]
-    inspections = {
-        k: replace(x, extremes=read[k].extremes) for k, x in parts[0].inspections.items()
-    }
+        parts = [
+            _join([*parts, PassResult(stretch, inspections, subsample, bool(samples.links.all()))])
+        ]
+    place = member, row - settings.first_row
+    inspections = {k: x.of_region(read[k], place) for k, x in parts[0].inspections.items()}
     return replace(parts[0], inspections=inspections)
 
 
@@ -236,8 +238,7 @@ def _inspection(
 def _combined(stretch: Stretch, parts: Sequence[PassResult]) -> PassResult:
     inspections = merge_by_key([part.inspections for part in parts], merge_inspections)
     subsamples = [subsample for part in parts for subsample in part.subsample]
-    holes = sum(part.holes for part in parts)
-    return PassResult(stretch, inspections, subsamples, holes)
+    return PassResult(stretch, inspections, subsamples, all(part.is_complete for part in parts))
 
 
 def _join(parts: Sequence[PassResult]) -> PassResult:

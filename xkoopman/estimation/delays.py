@@ -54,6 +54,11 @@ def rule_of_thumb(extent: Extent) -> int:
     return min(extent.ladder(size)[-1], _MOST_DELAYS)
 
 
+def longest_hole(samples: int, members: int) -> int:
+    """Return the longest gap that counts as a hole: the span that the record's length allows."""
+    return 2 * rule_of_thumb(Extent(samples, members)) + 3
+
+
 def delays_to_try(extent: Extent) -> list[int]:
     """Return the rule's delays, and about half, twice and three times as many where they fit."""
     rule, possible = rule_of_thumb(extent), extent.worth_trying(_LARGEST_SIZE)

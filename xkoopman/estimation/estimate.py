@@ -19,7 +19,7 @@ from xkoopman.estimation.memory import Autocovariance, Memory
 from xkoopman.estimation.rank import choose_rank
 from xkoopman.estimation.seasonal import SeasonalEstimate
 from xkoopman.estimation.solver import SolveOptions, Solver
-from xkoopman.estimation.steady import one_window_model, refined, stationary_eigenvalues
+from xkoopman.estimation.steady import one_window_model, refined
 from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.system import StateSpace
 
@@ -77,20 +77,17 @@ class Estimate:
 
     def annual_model(self, neutral: Array) -> StateSpace:
         """Return the annual-mean model, with the `neutral` modes held on the unit circle."""
-        eigenvalues = self.modes.eigenvalues
-        return self._model(eigenvalues / np.where(neutral, np.abs(eigenvalues), 1), neutral)
-
-    def stationary_model(self, annual: StateSpace, neutral: Array) -> StateSpace:
-        """Return the `annual` model with its `neutral` modes damped, for simulations."""
-        return self._model(stationary_eigenvalues(annual, neutral), neutral)
-
-    def _model(self, eigenvalues: Array, neutral: Array) -> StateSpace:
+        if not neutral.any():
+            return replace(self.system, R=self.memory.noise[0])
+        eigenvalues = self.modes.eigenvalues / np.where(neutral, np.abs(self.modes.eigenvalues), 1)
         modes = self.modes._replace(eigenvalues=eigenvalues)
-        if neutral.any():
-            system = refined(one_window_model(self.unforced_moments, modes, self._inputs, neutral))
-        else:
-            system = self.system
+        system = refined(one_window_model(self.unforced_moments, modes, self._inputs, neutral))
         return replace(system, R=self.memory.noise[0])
+
+    def model(self, neutral: Array) -> StateSpace:
+        """Return the same with any seasonal dynamics."""
+        annual = self.annual_model(neutral)
+        return self.seasons.model(annual) if self.seasons else annual
 
 
 def estimate(moments: Moments, options: SolveOptions, known: Modes | None = None) -> Estimate:

@@ -117,7 +117,7 @@ class ErrorBars:
             growth, angle = self._widening * np.array([widths.growth, widths.angle])
             noisy = widths.unmatched
             short = widths.too_slow | (noisy & (steps < 2 * self.sums.window.span))
-            if self.fitted.solver.options.rank == "auto" and np.angle(eigenvalues).any():
+            if np.angle(eigenvalues).any():
                 # The noise of a strong feature can outrank a weak one, and is in every replicate.
                 is_clear = stand_above_noise(self.fitted.moments, self.fitted.modes.left)
                 noisy = noisy | (~is_clear & (np.angle(eigenvalues) != 0))

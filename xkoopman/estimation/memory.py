@@ -133,6 +133,18 @@ class Autocovariance(NamedTuple):
         return Memory(np.array([np.nan]), noise, memory.variance)
 
 
+def memory_of(system: StateSpace) -> Memory:
+    """Return the memory of a model whose R is known, from Λ(h) = C Aʰ⁻¹ N. It needs no modes."""
+    variance, states = system.covariances()
+    a, c, curve = system.A[0], system.C[0], [np.trace(variance).real - system.R.sum()]
+    for steps in np.diff(_LAGS[1:]).astype(int) if system.decays else ():
+        curve.append(np.trace(c @ states).real)
+        if curve[-1] <= curve[0] / np.e:
+            break
+        states = np.linalg.matrix_power(a, steps) @ states
+    return Memory(_first_fall(np.array([curve]), _LAGS), system.R[None], diagonal(variance)[None])
+
+
 def _held(eigenvalues: Array) -> Array:
     return np.asarray((eigenvalues / np.maximum(np.abs(eigenvalues), 1))[:, None])
 

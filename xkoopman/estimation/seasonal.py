@@ -77,12 +77,13 @@ class SeasonalEstimate(NamedTuple):
         )
         return cls(moments, cycle, both, adjoint(w) @ modes.right)
 
-    def model(self, annual: StateSpace, most_growth: float) -> StateSpace:
+    def model(self, annual: StateSpace) -> StateSpace:
         """Return the `annual` model with A, C, K and Σ for each step of the year.
 
-        Its year is damped to grow by at most this factor in a step. The covariances have as many
+        Its year is damped to grow no faster than the annual mean. The covariances have as many
         harmonics as A has.
         """
+        most_growth = max(np.abs(annual.eigenvalues).max(), 1.0)
         cycle = replace(self.cycle, damping=min(1.0, most_growth / max(self.cycle.growth, 1e-300)))
         moments, features, memory = self.moments, len(annual.mean), self.moments.window.memory
         phases = moments.phases + memory * moments.phase_step
@@ -119,5 +120,6 @@ class SeasonalEstimate(NamedTuple):
             eigenvectors=self.eigenvectors,
             window_filter=self.window_filter,
             cycle=cycle,
+            annual_mean=annual,
         )
         return riccati_refined(system, covariance(later, later) - covariance(carried, carried))

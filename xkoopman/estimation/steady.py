@@ -10,11 +10,9 @@ from xkoopman.arrays import (
     Array,
     adjoint,
     column_squares,
-    diagonal,
     fixed_rotation,
     inverse_root,
     left_inverse,
-    reciprocal,
 )
 from xkoopman.covariance.moments import Moments
 from xkoopman.estimation.forcing import InputMatrices
@@ -76,6 +74,7 @@ def one_window_model(
         eigenvectors=eigenvectors,
         window_filter=window_filter,
         is_real=not window.is_complex,
+        held=np.zeros(rank, bool) | neutral,
     )
 
 
@@ -85,14 +84,3 @@ def refined(system: StateSpace) -> StateSpace:
     if system.B.size:
         return system
     return riccati_refined(system, system.P - system.A @ system.P @ adjoint(system.A))
-
-
-def stationary_eigenvalues(system: StateSpace, neutral: Array) -> Array:
-    """Return the eigenvalues with each `neutral` mode damped just enough to keep its variance.
-
-    A mode of variance P that gains Q in each step has |λ|² = 1 - Q / P.
-    """
-    covariances = np.stack([system.state_noise[0], system.P[0]])
-    gained, variance = diagonal(system.to_modes @ covariances @ adjoint(system.to_modes))
-    moduli = np.sqrt(np.clip(1 - gained * reciprocal(variance), 0.5, 1 - 1e-8))
-    return np.asarray(system.eigenvalues * np.where(neutral, moduli, 1))

@@ -1,1 +1,1 @@
-"""A whole fit: the order of its reads, and what it keeps. Start at `accumulation`."""
+"""A whole fit: the order of its reads, and what it keeps. Start at `pipeline`."""

@@ -53,27 +53,17 @@ def _cure(training: Training, fitted: Estimate, period: float, rows: int) -> Adv
         seasons := harmonics_to_remove(training.anomalies, training.shares, round(harmonic))
     ):
         return Advice("It belongs to the seasons. Pass {deseasonalize}.", deseasonalize=seasons)
-    # Given delays would end the rule that chose what to do with the holes.
-    policy = Setting("missing", "bridge" if training.window.bridges else training.missing)
-    holes = " and {}" if "missing" in training.choices.automatic else ""
     # In a window that is shorter than the period, more modes would place it badly.
     is_covered = training.window.delays + 1 >= period
     if is_covered and (rank := _rank_that_finds(fitted, period)):
-        return Advice(
-            f"Pass {{rank}}, with {{delays}}{holes}.",
-            policy,
-            rank=rank,
-            delays=training.window.delays,
-        )
+        return Advice("Pass {rank}, with {delays}.", rank=rank, delays=training.window.delays)
     steps = min(period / thresholds.STEPS_IN_A_PERIOD, length / thresholds.FEWEST_AVERAGED_STEPS)
     if averaging := _averaging(training, steps):
         return averaging
     most = training.sums.count / thresholds.SAMPLES_PER_ENTRY_TRIED
     delays = math.ceil(min(2 * period, min(most, _LARGEST_SIZE) / training.window.measured - 1))
     if delays > 1.25 * training.window.delays:
-        return Advice(
-            f"The window is too short for it. Pass {{delays}}{holes}.", policy, delays=delays
-        )
+        return Advice("The window is too short for it. Pass {delays}.", delays=delays)
     return Advice("The record is too short to give it a mode.")
 
 

@@ -1,35 +1,78 @@
-"""A fit: the modes that were solved from a training record, and the model that they make.
+"""A fit: the modes of a training record, and the state-space model under every result.
 
-Results are functions of a `Fit`. Each of its parts is estimated from the sums when it is first
-needed, and no result reads the sums itself but for error bars.
+Results are functions of a `Fit`, and only error bars, scans and the generator read its sums. A
+fresh fit estimates its `Parts` when they are first needed. A saved or edited one is given them.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xkoopman.arrays import Array, column_squares
-from xkoopman.covariance.moments import Moments
+from xkoopman.arrays import Array, adjoint, column_squares, left_inverse
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.errors import Advice, DataError, warn
 from xkoopman.estimation.diagnostics import Evidence, diagnostics
 from xkoopman.estimation.estimate import Estimate, estimate
 from xkoopman.estimation.intervals import ErrorBars, with_hidden_direction
-from xkoopman.estimation.memory import Memory
-from xkoopman.estimation.predictors import eigenfunction_filter
+from xkoopman.estimation.memory import Memory, memory_of
 from xkoopman.estimation.replicates import grows_by_accident
-from xkoopman.estimation.solver import SolveOptions
+from xkoopman.estimation.solver import SolveOptions, scaled_modes
 from xkoopman.execution.resources import blas_threads_for
 from xkoopman.fitting.checking import check
-from xkoopman.fitting.training import Training
+from xkoopman.fitting.training import Choices, Training
 from xkoopman.inputs.tables import spectrum_table
-from xkoopman.statespace.filters import WindowFilter
+from xkoopman.statespace.continuous import sampled_model
 from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.red_noise import Outside, RedNoise
 from xkoopman.statespace.system import StateSpace
+
+# Eigenvectors of a larger condition number are one pattern, as far as covariances can tell.
+_DEFECTIVE = 1e6
+
+
+class Statistics(NamedTuple):
+    """The moments that results need beside the model. All but `whole` lack a forcing's part."""
+
+    mean: Array  # of the prepared series, in balance with the mean of any forcing
+    covariance: Array
+    whole: Array  # the covariance of the record itself
+    amplitude_means: Array  # (mode,): those of the eigenfunctions, before they are taken off
+    amplitude_covariance: Array  # (mode, mode)
+    mode_covariances: Array  # (mode, feature): of each eigenfunction with the series
+    memory: Memory
+
+    @classmethod
+    def of(cls, fitted: Estimate) -> "Statistics":
+        unforced, left, window = fitted.unforced_moments, fitted.modes.left, fitted.moments.window
+        first, mean = window.samples(0, 1), unforced.mean(window.now)[0]
+        return cls(
+            mean[: window.features],
+            unforced.covariance(first)[0],
+            fitted.solver.whole.gram(first, first)[0],
+            left @ mean,
+            left @ fitted.moments.covariance(window.now)[0] @ adjoint(left),
+            left.conj() @ unforced.gram(first, window.now)[0].T,
+            fitted.memory,
+        )
+
+
+class Parts(NamedTuple):
+    """All of a fit that results need, and that does not follow from its modes alone."""
+
+    system: StateSpace
+    for_smoothing: StateSpace | None  # if another model fills its gaps
+    statistics: Statistics
+
+
+class Edit(NamedTuple):
+    """What a model without sums was made from, for one step of the prepared series."""
+
+    rates: Array  # L
+    process_noise: Array  # Q
+    noise: Array  # the covariance of the measurement noise
 
 
 @dataclass(frozen=True)
@@ -41,106 +84,82 @@ class Fit:
     modes: Modes
     operator: Array  # as users are shown it
     missed: Advice | None = None  # on a peak of the record that the modes lack
-    is_edited: ClassVar[bool] = False  # whether its dynamics were given, and not solved
+    given: Parts | None = None
+    edit: Edit | None = None
 
     @property
     def rank(self) -> int:
         return len(self.modes.eigenvalues)
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `fit` as they were resolved, but for those that are data."""
+        options, remainder = self.options, "red" if self.red else "white"
+        own = {
+            "rank": options.rank and self.rank,
+            "method": options.method,
+            "whiten": options.whiten,
+        }
+        of_edmd = {"dual": None} if options.method == "edmd" else {}
+        return own | self.training.settings | {"remainder": remainder} | of_edmd
+
     def spectrum(self) -> xr.Dataset:
         values, shares = self.modes.eigenvalues.copy(), self.modes.variance_fraction.copy()
         return spectrum_table(values, shares, ["mode"], self.training.clock)
 
+    @property
+    def sums(self) -> RecordSums:
+        if self.edit:
+            raise DataError(
+                "This needs the sums that a model was solved from, but this model was edited: its "
+                "L and Q were given to with_generator. Ask the fitted model instead."
+            )
+        return self.training.sums
+
+    @property
+    def has_distinct_modes(self) -> bool:
+        return not np.isnan(self.modes.variance_fraction).any()
+
+    def require_modes(self) -> None:
+        if not self.has_distinct_modes:
+            raise DataError(
+                "This model has no distinct modes: its L has equal eigenvalues that share one "
+                "pattern, as a chain with equal dampings does. Its forecasts, simulations and "
+                "memory hold. For modes, make those dampings differ."
+            )
+
     @cached_property
     def estimate(self) -> Estimate:
-        return estimate(self.training.sums.moments(), self.options, self.modes)
+        return estimate(self.sums.moments(), self.options, self.modes)
 
     @cached_property
-    def moments(self) -> Moments:
-        """The moments of the record, with whatever a forcing explains of it."""
-        return self.estimate.solver.whole
+    def system(self) -> StateSpace:
+        """The model, with the modes that grow by accident held neutral."""
+        return self.given.system if self.given else _system(self.sums, self.estimate)
 
     @cached_property
-    def _neutral(self) -> Array:
-        return grows_by_accident(self.training.sums, self.estimate)
-
-    @cached_property
-    def annual(self) -> StateSpace:
-        """The annual-mean model, with the modes that grow by accident held neutral."""
-        return self.estimate.annual_model(self._neutral)
-
-    @cached_property
-    def model(self) -> StateSpace:
-        """The model under every result. With seasons, its year grows no faster than their mean."""
-        growth, seasons = np.abs(self.annual.eigenvalues).max(), self.estimate.seasons
-        return seasons.model(self.annual, max(growth, 1.0)) if seasons else self.annual
-
-    @cached_property
-    def stationary_annual(self) -> StateSpace:
-        """The `annual` model with its neutral modes damped, for power spectra."""
-        return self.estimate.stationary_model(self.annual, self._neutral)
-
-    @cached_property
-    def stationary(self) -> StateSpace:
-        """The `model` with its neutral modes or its neutral year damped, for simulations."""
-        annual, seasons = self.stationary_annual, self.estimate.seasons
-        if seasons and not self.model.decays:
-            return seasons.model(annual, np.abs(annual.eigenvalues).max())
-        return self.model if seasons else annual
+    def statistics(self) -> Statistics:
+        return self.given.statistics if self.given else Statistics.of(self.estimate)
 
     @cached_property
     def for_smoothing(self) -> "Fit":
         """The fit that fills gaps, which is this one unless its dual has a wide gap.
 
-        A wide gap skips the short lags, and those are what tells a hole from its neighbours. So a
-        fit that chose its own rank fills them with the default gap, from the same sums.
+        A wide gap skips the short lags, and those are what tells a hole from its neighbours. So the
+        same sums are solved again with the default gap.
         """
-        training = self.training
-        if training.window.dual_lag <= 1 or self.options.rank != "auto":
-            return self
-        sums = training.sums.within(replace(training.window, dual_lag=1))
-        options = replace(self.options, oversampling=1.0)
-        fitted = estimate(sums.moments(), options)
-        return Fit(replace(training, sums=sums), options, modes_of(fitted, training), self.operator)
-
-    @cached_property
-    def eigenfunction_filter(self) -> WindowFilter:
-        is_imputed = self.training.missing == "impute"
-        return eigenfunction_filter(self.estimate.unforced_moments, self.modes.left, is_imputed)
+        window, system = self.training.window, self.given and self.given.for_smoothing
+        if not self.given and window.dual_lag > 1 and self.options.method == "robust":
+            sums = self.sums.within(replace(window, dual_lag=1))
+            system = _system(
+                sums, estimate(sums.moments(), SolveOptions("auto", "robust", self.options.whiten))
+            )
+        return replace(self, given=Parts(system, None, self.statistics)) if system else self
 
     @property
-    def forecasting(self) -> str:
-        """The policy for NaN in forecasts. Kalman's filter takes what a skipped step has.
-
-        Only given delays make "auto" fill with the mean, as they do in the fit.
-        """
-        missing = self.training.missing
-        by_rule = self.is_edited or "delays" in self.training.choices.automatic
-        return "skip" if missing == "impute" or (missing == "auto" and by_rule) else missing
-
-    @property
-    def mean(self) -> Array:
-        """The mean of the prepared series, in balance with the mean of any forcing."""
-        window = self.training.window
-        return np.asarray(self.estimate.unforced_moments.mean(window.now)[0, : window.features])
-
-    @property
-    def covariance(self) -> Array:
-        """The covariance of the unforced part of the prepared series."""
-        first = self.training.window.samples(0, 1)
-        return np.asarray(self.estimate.unforced_moments.covariance(first)[0])
-
-    @property
-    def window_covariance(self) -> Array:
-        """The covariance of the observable f, less what a forcing explains."""
-        return np.asarray(self.estimate.moments.covariance(self.training.window.now)[0])
-
-    @property
-    def mode_covariances(self) -> Array:
-        """The (mode, feature) covariance of each eigenfunction with the prepared series."""
-        window = self.training.window
-        lagged = self.estimate.unforced_moments.gram(window.samples(0, 1), window.now)[0]
-        return np.asarray(self.modes.left.conj() @ lagged.T)
+    def parts(self) -> Parts:
+        other = None if self.for_smoothing is self else self.for_smoothing.system
+        return Parts(self.system, other, self.statistics)
 
     @property
     def red(self) -> tuple[RedNoise, ...]:
@@ -151,15 +170,15 @@ class Fit:
     @cached_property
     def outside(self) -> Outside | None:
         """The part of each cell that the series does not hold; None if it holds them all whole."""
-        preparation, first = self.training.data.preparation, self.training.window.samples(0, 1)
+        preparation = self.training.data.preparation
         if preparation.basis is None:
             return None
         whole = preparation.variance + np.abs(preparation.fill) ** 2
         # The sums lack the record's ends, which matters beside a small remainder.
-        exact = np.diag(self.training.data.eof_variances) if self.red else None
-        inside = preparation.variances(
-            self.moments.gram(first, first)[0] if exact is None else exact
+        covariance = (
+            np.diag(self.training.data.eof_variances) if self.red else self.statistics.whole
         )
+        inside = preparation.variances(covariance)
         regressed = preparation.weightless if preparation.eofs is None else preparation.scale > 0
         return Outside(np.asarray(np.fmax(whole - inside, 0) * regressed), self.red)
 
@@ -173,13 +192,10 @@ class Fit:
         return float(np.average(scaled, weights=column_squares(preparation.eofs)))
 
     @property
-    def memory(self) -> Memory:
-        return self.estimate.memory
-
-    @property
     def noise_fraction(self) -> float:
         """The share of the variance that is white noise, within the EOFs or outside them."""
-        signal = 1 - self.memory.noise.sum() / self.memory.variance.sum()
+        memory = self.statistics.memory
+        signal = 1 - memory.noise.sum() / memory.variance.sum()
         return float(max(1 - signal * self.training.data.captured - self.red_fraction, 0))
 
     @property
@@ -199,16 +215,46 @@ class Fit:
 
     @cached_property
     def error_bars(self) -> ErrorBars:
-        return ErrorBars(self.training.sums, self.estimate)
+        return ErrorBars(self.sums, self.estimate)
 
     def diagnostics(self, fitted: Estimate | None = None) -> list[Advice]:
         """Return the reasons to doubt it. The estimate that gave it spares factoring G0 again."""
+        if self.edit:
+            return []
         training, choices = self.training, self.training.choices
         fitted = replace(fitted or self.estimate, known=self.modes)
         automatic = choices.automatic + (("rank",) if self.options.rank == "auto" else ())
         about = training.anomalies, training.shares, choices.smoothing, automatic
         checks, dims = (training.spikes, self.missed), (training.dim, (*training.members,))
         return diagnostics(Evidence(training.sums, fitted, *about, *checks, *dims))
+
+
+def _system(sums: RecordSums, fitted: Estimate) -> StateSpace:
+    return fitted.model(grows_by_accident(sums, fitted))
+
+
+def edited(fit: Fit, edit: Edit) -> Fit:
+    """Return the model of a given L and Q, on the grid and anomalies of a `fit`. It has no sums."""
+    training, (mean, _, whole, *_) = fit.training, fit.statistics
+    automatic = tuple(each for each in training.choices.automatic if each != "delays")
+    sums = training.sums.emptied(training.window.with_delays(0))
+    choices = Choices(automatic, None, None, None)
+    training = replace(training, sums=sums, choices=choices, spikes=None, excerpt=None)
+    system = sampled_model(*edit, mean, whole)
+    covariance, rank = system.covariances()[0], len(mean)
+    eigenpairs = system.eigenvalues, system.patterns, left_inverse(system.patterns), covariance
+    values, right, left, batch = (each[None] for each in eigenpairs)
+    modes = Modes(*(each[0] for each in scaled_modes(values, right, left, batch, rank)))
+    shares = modes.variance_fraction * training.data.captured
+    if np.linalg.cond(system.eigenvectors) > _DEFECTIVE:
+        shares = np.full(rank, np.nan)
+    modes, left = modes._replace(variance_fraction=shares), modes.left
+    system = replace(system, eigenvectors=np.linalg.solve(system.C[0], modes.right))
+    of_modes = left @ mean, left @ covariance @ adjoint(left), left.conj() @ covariance.T
+    statistics = Statistics(mean, covariance, whole, *of_modes, memory_of(system))
+    operator = system.C[0] @ system.A[0] @ np.linalg.inv(system.C[0])
+    options = replace(fit.options, rank=rank, oversampling=1.0)
+    return Fit(training, options, modes, operator, None, Parts(system, None, statistics), edit)
 
 
 def solve(training: Training, options: SolveOptions) -> Fit:

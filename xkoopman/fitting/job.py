@@ -10,7 +10,7 @@ from xkoopman import thresholds
 from xkoopman.arrays import Array
 from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice, DataError, Phrase, warn
-from xkoopman.estimation.delays import Extent, delays_to_try, rule_of_thumb
+from xkoopman.estimation.delays import Extent, delays_to_try, longest_hole, rule_of_thumb
 from xkoopman.inputs import dimensions
 from xkoopman.inputs.forcing import Forcing
 from xkoopman.inputs.grid.layout import Grid
@@ -26,7 +26,6 @@ from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Role
 
 _FEWEST_STEPS = 3
-_IMPUTED_VALUES = 2**24  # Imputing holds several arrays of this size.
 
 Widths = Mapping[Role, int]  # the number of features in each series
 
@@ -40,7 +39,6 @@ class Job:
     anomalies: Anomalies
     axis: Axis
     options: GramOptions
-    chose_missing: bool = False  # whether a rule has replaced the policy that was given
 
     @classmethod
     def of(
@@ -85,28 +83,8 @@ class Job:
     def intake(self) -> Intake:
         return self.intakes["data"]
 
-    def with_intake(self, intake: Intake) -> "Job":
-        """Return the job with a newer intake in the place of the one that has its title."""
-        intakes = {k: intake if x.title == intake.title else x for k, x in self.intakes.items()}
-        return replace(self, intakes=intakes)
-
     def with_missing(self, policy: str) -> "Job":
-        """Return the job with a policy for missing values that a rule has chosen."""
-        if policy == self.options.missing:
-            return self
-        options = replace(self.options, missing=policy, bridge=False)
-        return replace(self, options=options, chose_missing=True)
-
-    def factors(self, features: int) -> int:
-        """Return how many common factors impute the holes among so many `features`."""
-        count = self.eofs("data", features, self.intake.samples)
-        return min(count or automatic_eofs(self.intake.samples), thresholds.MOST_FACTORS)
-
-    def can_impute(self, features: int) -> bool:
-        """Return whether a series of so many `features` can be imputed in memory."""
-        rows, is_wide = self.intake.samples, features > thresholds.MOST_UNREDUCED_FEATURES
-        regressed = self.factors(features) if is_wide else features
-        return max(max(rows, features) * regressed**2, rows * features) <= _IMPUTED_VALUES
+        return replace(self, options=replace(self.options, missing=policy))
 
     def records(self) -> dict[Role, Record]:
         """Return each record's values, with NaN in the cells whose weight is NaN."""
@@ -135,27 +113,25 @@ class Job:
 
     @property
     def runs(self) -> int:
-        return self.members * (1 if self.options.bridge else len(self.axis.run_starts))
+        return self.members * (1 if self.options.missing == "bridge" else len(self.axis.run_starts))
 
     @property
     def short_gap(self) -> int:
-        """The longest gap that counts as a hole: the span that the record's length allows."""
-        return 2 * rule_of_thumb(Extent(self.intake.samples, self.members, 1)) + 3
+        return longest_hole(self.intake.samples, self.members)
 
-    def eofs(self, role: Role, features: int, samples: int) -> int | None:
-        """Return how many EOFs to keep, or None to keep the features as they are."""
-        if role == "forcing":
-            return None
-        if self.options.eofs == "auto":
-            if features <= thresholds.MOST_UNREDUCED_FEATURES:
-                return None
-            # An index weighs as much as a whole field, so it takes an EOF for itself.
-            sizes, count = self.scalings[role].sizes, automatic_eofs(samples)
-            most = min(
-                thresholds.MOST_EOFS_WITH_INDICES * count, thresholds.MOST_UNREDUCED_FEATURES
-            )
-            return min(count + (sizes.count(1) if max(sizes) > 1 else 0), most)
-        return self.options.eofs and min(self.options.eofs, features)
+    def eofs(self, features: Widths, samples: int) -> dict[Role, int | None]:
+        """Return how many EOFs each record keeps, or None for the features as they are."""
+        counts: dict[Role, int | None] = {}
+        for role, width in features.items():
+            count = self.options.eofs
+            if count == "auto":
+                sizes = self.scalings[role].sizes
+                count = counts.get("data") or _eofs_by_rule(sizes, width, samples)
+            if role == "data":
+                counts[role] = count and min(count, width)
+            else:
+                counts[role] = count if role == "source" and count and count < width else None
+        return counts
 
     def window(self, delays: int, widths: Widths) -> Window:
         """Return the window for series of these `widths`, if it suits the record and the memory."""
@@ -196,10 +172,19 @@ def source_intake(data: Intake, source: Input, clock: Clock, fitted: Grid | None
     return data.beside(record, dim, clock, fitted)
 
 
+def _eofs_by_rule(sizes: tuple[int, ...], features: int, samples: int) -> int | None:
+    if features <= thresholds.MOST_UNREDUCED_FEATURES:
+        return None
+    # An index weighs as much as a whole field, so it takes an EOF for itself.
+    count = automatic_eofs(samples)
+    most = min(thresholds.MOST_EOFS_WITH_INDICES * count, thresholds.MOST_UNREDUCED_FEATURES)
+    return min(count + (sizes.count(1) if max(sizes) > 1 else 0), most)
+
+
 def _window(options: GramOptions, delays: int, widths: Widths) -> Window:
-    masked = options.missing == "pairwise"
+    masked, bridges = options.policy == "pairwise", options.missing == "bridge"
     window = Window(
-        widths["data"], delays, masked=masked, harmonics=options.seasonal, bridges=options.bridge
+        widths["data"], delays, masked=masked, harmonics=options.seasonal, bridges=bridges
     )
     if (dual := options.dual) is None:
         return window

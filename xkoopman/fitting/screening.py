@@ -5,46 +5,36 @@ from dataclasses import replace
 import numpy as np
 
 from xkoopman import thresholds
-from xkoopman.arrays import adjoint
-from xkoopman.covariance.canonical import whitener
 from xkoopman.covariance.moments import Moments
+from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice, DataError, Phrase, Setting, warn
 from xkoopman.estimation.forcing import likeness
 from xkoopman.fitting.job import Job
-from xkoopman.fitting.survey import Series, Summed
 from xkoopman.inputs.forcing import input_labels
-from xkoopman.inputs.grid.layout import Grid
 from xkoopman.inputs.intake import Intake
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Preparation
+from xkoopman.records.axis import Gaps
 from xkoopman.records.bad_values import (
     Extremes,
     heeds_range,
-    refuse_missing,
     report,
     warn_of_masking,
 )
 from xkoopman.records.loading import is_small
 from xkoopman.records.validity import masked
 
-_IMPUTE, _SKIP, _FILL = (Setting("missing", each) for each in ("impute", "skip", "fill"))
-_CHECKED_SIZE = 200  # Pairwise sums are checked on an observable of at most this many entries.
-
-
-class RangeMisjudged(Exception):
-    """A read masked by a valid range that is stale, or ignored one that holds."""
-
-    def __init__(self, intake: Intake) -> None:
-        self.intake = intake  # with the ranges as they are now known
-
 
 def _extremes(intake: Intake, inspection: Inspection) -> dict[int, Extremes]:
     return inspection.of_variables([field.size for field in intake.grid.fields], intake.samples)
 
 
-def settled_grid(intake: Intake, inspection: Inspection) -> Grid:
-    """Return the grid with each variable's valid range and extent, from a read of all of it."""
+def settled(intake: Intake, inspection: Inspection) -> tuple[Intake, bool]:
+    """Return the intake with each variable's valid range and extent, from a read of all of it.
+
+    Also say whether that read masked by a range that is stale, or ignored one that holds.
+    """
     fields, validities, misjudged = list(intake.grid.fields), intake.validities, False
     for at, extremes in _extremes(intake, inspection).items():
         fields[at], validity = replace(fields[at], extent=extremes.extent), validities.get(at)
@@ -59,10 +49,7 @@ def settled_grid(intake: Intake, inspection: Inspection) -> Grid:
                     "after a conversion, so it was ignored. If it holds, set the values outside it "
                     "to NaN. If not, delete the attributes valid_range, valid_min and valid_max."
                 )
-    grid = replace(intake.grid, fields=tuple(fields))
-    if misjudged:
-        raise RangeMisjudged(replace(intake, grid=grid))
-    return grid
+    return replace(intake, grid=replace(intake.grid, fields=tuple(fields))), misjudged
 
 
 def screen_values(intake: Intake, inspection: Inspection, new: bool = False) -> None:
@@ -109,26 +96,6 @@ def _spacing(intake: Intake, variable: int) -> tuple[int, bool] | None:
     return (usual, not (steps % usual).any()) if regular else None
 
 
-def screen_missing(intake: Intake, inspection: Inspection, active: np.ndarray, policy: str) -> None:
-    """Refuse missing values in the `active` columns, or warn of them, as `policy` says."""
-    counts = inspection.statistics.count[active]
-    if policy == "raise":
-        refuse_missing(counts < intake.samples)
-    values = inspection.live_rows * len(counts)
-    if policy == "auto" and counts.sum() < values:
-        share = 100 * (1 - counts.sum() / values)
-        warn(
-            f"{intake.title} has scattered missing values: {share:.3g}% of "
-            "them were filled with their feature's mean. That is harmless for random drop-outs, "
-            "but not for long outages.",
-            Advice(
-                'Pass {missing} to fill them from the record itself; "pairwise", "skip" and "fill" '
-                "are also quiet.",
-                missing="impute",
-            ),
-        )
-
-
 def refuse_lifeless(title: str, preparation: Preparation, anomalies: bool) -> None:
     """Refuse data that is all NaN or constant."""
     if not preparation.kept.any():
@@ -169,61 +136,25 @@ def refuse_copies(moments: Moments) -> None:
         )
 
 
-def screen_windows(job: Job, summed: Summed) -> None:
+def screen_windows(job: Job, gaps: Gaps, sums: RecordSums) -> None:
     """Refuse a record whose gaps leave too few windows, and warn if they cost most of them."""
-    count, window, policy = summed.sums.count, summed.sums.window, job.options.missing
-    has_nan = summed.usable < job.intake.samples
-    skipped = policy == "skip" and has_nan
-    needed = window.size + 1 if skipped else 2
-    if count < needed:
-        fill = ', or pass {} or "pairwise", or {} to give NaN the mean' if has_nan else ""
+    count, window, policy = sums.count, sums.window, job.options.missing
+    skipped = policy == "skip" and gaps.rows < job.intake.samples
+    cure = Setting("missing", "impute")
+    if count < (needed := window.size + 1 if skipped else 2):
         raise DataError(
-            Advice("{} leaves", _SKIP) if skipped else "The gaps in the record leave",
-            f"{count} complete windows of {window.span} steps, and at least {needed} are needed.",
-            Advice(f"Use fewer delays{fill}.", _IMPUTE, _FILL),
+            f"The gaps in the record leave {count} complete windows of {window.span} steps, and "
+            f"at least {needed} are needed.",
+            Advice("Use fewer delays" + ", or pass {}" * skipped + ".", cure),
         )
-    possible = summed.usable - job.members * (window.span - 1)
-    if job.options.delays != "auto" and 2 * count < possible:
-        short = 2 * summed.holes > summed.runs and not job.options.seasonal
-        fewer = max(summed.usable // summed.runs // 4 - 1, 0)
+    if 2 * count < (possible := gaps.rows - job.members * (window.span - 1)):
+        short = 2 * gaps.holes > gaps.runs
+        fewer = max(gaps.rows // gaps.runs // 4 - 1, 0)
         if short or fewer < window.delays:
-            cure = Setting("missing", "bridge") if short else Setting("delays", fewer)
             warn(
                 f"Gaps leave only {count} of {possible} windows, so most of the record is unused.",
-                Advice("Pass {}.", cure),
+                Advice("Pass {}.", cure if short else Setting("delays", fewer)),
             )
-
-
-def pairs_are_unfit(job: Job, summed: Summed, data: Series) -> bool:
-    """Return whether pairwise sums of several features must be given up, and warn of any doubt.
-
-    Each entry comes from other rows, so together they may describe no possible record. The past
-    then seems to explain more than all of the future.
-    """
-    window, preparation = summed.sums.window, data.fitted.preparation
-    if not window.masked or preparation.active.sum() == 1 or not summed.sums.count:
-        return False
-    delays = min(window.delays, window.dual_delays or 0, _CHECKED_SIZE // window.channels)
-    moments = summed.sums.within(window.with_delays(delays)).moments()
-    past, future = moments.window.dual, moments.window.next
-    whitened = moments.gram(future, past) @ whitener(moments, past)
-    correlation = np.linalg.norm((adjoint(whitener(moments, future)) @ whitened)[0], 2)
-    is_unfit = correlation > thresholds.UNFIT_CORRELATION or moments.never_meet[0]
-    has_eras = data.strangers > thresholds.MOST_STRANGERS
-    can_impute = job.can_impute(preparation.active.sum())
-    if has_eras:  # The EOFs are then the eras, and the cells of one hardly show those of another.
-        is_unfit |= can_impute or np.isnan(summed.of_data.values).mean() > thresholds.UNFIT_LOSS
-    if not (is_unfit or has_eras or correlation > thresholds.DOUBTFUL_CORRELATION):
-        return False
-    instead, cure = "imputed", Advice("Pass {}.", _IMPUTE)
-    if not can_impute:
-        instead, cure = "given the mean", Advice("Fewer cells, years or steps could be imputed.")
-    warn(
-        "Pairwise sums do not suit this record: its features overlap too little, or too unevenly.",
-        f"So the holes were {instead} instead." if is_unfit else "Modes may be lost or split.",
-        cure,
-    )
-    return bool(is_unfit)
 
 
 def refuse_rank(rank: int, largest: int, window: Window) -> None:

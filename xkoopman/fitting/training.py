@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,7 @@ from xkoopman.inputs.intake import Intake
 from xkoopman.inputs.tidying import as_record
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.seasons import Anomalies
-from xkoopman.options import Input
+from xkoopman.options import Dual, Input
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.preprocessing.shares import Shares
 from xkoopman.preprocessing.subsample import Excerpt
@@ -60,16 +60,17 @@ class Training:
     member_coords: xr.Dataset
     anomalies: Anomalies
     grids: dict[Role, FittedGrid]
-    missing: str
+    missing: str  # never "auto"
+    is_imputed: bool  # whether that found anything to draw
     choices: Choices
     fixed_dual: bool  # whether the dual's delays were given, and so do not follow the delays
     last_stamps: xr.Dataset  # for simulations to continue; empty without a time coordinate
     shares: Shares  # of the first record, without its updates
-    arguments: tuple[str, ...]  # as text, those of the fit that nothing else here shows
+    arguments: dict[str, Any]  # those that nothing else here shows; an array of weights is "areas"
     cautions: tuple[str, ...] = ()  # what the reads warned of
     spikes: Advice | None = None  # on any in the first record
-    excerpt: Excerpt | None = None  # of the first record, to check fits against; it is not saved
-    has_absences: bool = False  # whether that record lacks stamps; it is not saved either
+    excerpt: Excerpt | None = None  # of the first record, to check fits against
+    has_absences: bool = False  # whether that record lacks stamps
 
     @property
     def clock(self) -> Clock:
@@ -84,9 +85,33 @@ class Training:
         return self.sums.window
 
     @property
-    def projecting(self) -> str:
-        """The policy for NaN in data that is projected on the modes. Only the fit imputes."""
-        return "pairwise" if self.missing == "impute" else self.missing
+    def fills_steps(self) -> bool:
+        """Whether windows have reached across missing steps."""
+        return self.is_imputed or self.window.masked
+
+    @property
+    def policy_for_new_data(self) -> str:
+        """What a window does with NaN. Kalman's filter takes all that a skipped step has."""
+        return self.missing if self.missing in ("fill", "raise") else "skip"
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `gram` as they were resolved, but for those that are data."""
+        window, eofs, degree = self.window, self.data.preparation.eofs, self.anomalies.detrend
+        dual = Dual(window.dual_lag, window.dual_delays if self.fixed_dual else None, window.powers)
+        return {
+            "dim": self.dim,
+            "delays": window.delays,
+            "dual": dual if window.has_dual else None,
+            "eofs": None if eofs is None else len(eofs),
+            "center": self.sums.center,
+            "missing": self.missing,
+            "remainder": "red" if self.data.red else "white",
+            "deseasonalize": self.anomalies.argument,
+            "detrend": degree if degree > 1 else bool(degree),
+            "seasonal": window.harmonics,
+            "realizations": list(self.members) or None,
+        } | {name: x for name, x in self.arguments.items() if (name, x) != ("weights", "areas")}
 
     @property
     def is_real(self) -> bool:

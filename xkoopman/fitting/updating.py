@@ -1,20 +1,20 @@
 """Adding later data to a Gram's sums."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from xkoopman.covariance.blocks import Blocks
+from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.stretches import join
-from xkoopman.covariance.summing import PassSettings, policy_of, sum_prepared
+from xkoopman.covariance.summing import PassSettings, sum_prepared
 from xkoopman.errors import DataError, noting_warnings, warn
+from xkoopman.estimation.delays import longest_hole
 from xkoopman.execution.runner import Runner
-from xkoopman.fitting import screening
-from xkoopman.fitting.imputing import continued
+from xkoopman.fitting import holes, screening
 from xkoopman.fitting.job import source_intake
-from xkoopman.fitting.reads import components_of
-from xkoopman.fitting.survey import bridged
+from xkoopman.fitting.reduction import components_of
+from xkoopman.fitting.survey import bridged, usable_in_all
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.grid.layout import differing_coordinate
 from xkoopman.inputs.intake import Intake
@@ -23,7 +23,8 @@ from xkoopman.preprocessing.eofs.first_read import inspect_wide
 from xkoopman.preprocessing.eofs.record_matrix import RecordMatrix
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Preparation
-from xkoopman.records.axis import Axis
+from xkoopman.records.axis import Axis, Gaps
+from xkoopman.records.bad_values import refuse_missing
 from xkoopman.records.record import Record, Role
 
 
@@ -48,7 +49,10 @@ def _added(
             "source's values at the new times."
         )
     intakes: dict[Role, Intake] = {"data": intake}
-    grids, missing = training.grids, training.missing
+    grids, old = training.grids, training.sums
+    # What a rule chose for the first record is chosen again, as far as its sums allow.
+    is_chosen = "missing" in training.choices.automatic
+    missing = "pairwise" if old.window.masked else "auto" if is_chosen else training.missing
     if inputs := training.take_forcing(forcing, intake, axis):
         if training.clock.kind == "index" and inputs.intake.length != intake.length:
             raise DataError(
@@ -58,35 +62,69 @@ def _added(
         intakes["forcing"] = inputs.on_rows_of(intake, axis)
     if source is not None:
         intakes["source"] = source_intake(intake, source, training.clock, grids["source"].grid)
-    records, preparations = {}, {}
-    for role, each in intakes.items():
-        fitted = grids[role].preparation
-        records[role], preparations[role] = _series(each, fitted, axis, missing, runner)
-    old = training.sums
+    series = {
+        k: _series(x, grids[k].preparation, axis, missing, runner) for k, x in intakes.items()
+    }
     if old.window.bridges:
-        axis, records = bridged(axis, records, old.window, absent)
+        axis, records, _ = bridged(axis, {k: x for k, (x, _) in series.items()}, old.window, absent)
+        series = {role: (records[role], own) for role, (_, own) in series.items()}
     axis = axis.continuing() if old.window.bridges or not absent else axis
-    measured = 1.0
-    if missing == "impute":
-        records, measured = continued(old, records, axis)
-    length = old.length + axis.length
-    blocks = Blocks.choose(math.prod(training.members.values()), length, old.window)
-    blocks = max(blocks, old.blocks, key=lambda each: each.length)
-    year = training.clock.year
-    settings = PassSettings(old.window, blocks, missing, old.length, inspect=True, year=year)
-    step = sum_prepared(records, preparations, old.origin, axis, settings)
-    summed = runner.run(step, "lagged sums")
+    sums, inspections = _summed(old, series, axis, missing, runner)
     for role, each in intakes.items():
-        if grids[role].preparation.eofs is None and missing != "impute":
-            _screen(each, preparations[role], summed.inspections[role], policy_of(role, missing))
+        if grids[role].preparation.eofs is None:
+            _screen(each, series[role][1], inspections[role], missing)
+
+    columns = {role: (inspections[role], own.active) for role, (_, own) in series.items()}
+    usable = usable_in_all(columns, missing)
+    gaps = Gaps.of(usable, axis, longest_hole(len(usable) * sums.length, len(usable)))
+    is_scattered = any(x.is_scattered(own) for k, (x, own) in columns.items() if k != "forcing")
+    windows = len(usable) * (sums.length - old.window.span + 1)
+    is_costly = holes.are_costly(windows - sums.count, windows) or training.is_imputed
+    fills_steps = gaps.holes and (missing == "impute" or is_costly)
+    if missing in ("auto", "impute") and (is_scattered or fills_steps):
+        series, axis, measured = holes.imputed_later(
+            old, series, usable, axis, gaps.longest, runner
+        )
+        sums, training = (
+            _summed(old, series, axis, "skip", runner)[0],
+            replace(training, missing="impute", is_imputed=True),
+        )
+    else:
+        measured = 1.0
+    imputed = (1 - old.measured) * old.count + (1 - measured) * (sums.count - old.count)
+    # A rank that was validated on the shorter record is chosen again.
+    choices, sums = (
+        training.choices._replace(rank=None),
+        replace(sums, measured=1 - imputed / sums.count),
+    )
+    return replace(training, sums=sums, choices=choices, last_stamps=intake.last_stamps())
+
+
+def _summed(
+    old: RecordSums,
+    series: dict[Role, tuple[Record, Preparation]],
+    axis: Axis,
+    missing: str,
+    runner: Runner,
+) -> tuple[RecordSums, dict[Role, Inspection]]:
+    """Return the `old` sums with those of the new `series`, and the inspections of that read."""
+    records = {role: record for role, (record, _) in series.items()}
+    preparations = {role: preparation for role, (_, preparation) in series.items()}
+    length = old.length + axis.length
+    blocks = Blocks.choose(series["data"][0].members, length, old.window)
+    blocks = max(blocks, old.blocks, key=lambda each: each.length)
+    settings = PassSettings(
+        old.window, blocks, missing, old.length, inspect=True, year=old.timing.year
+    )
+    summed = runner.run(
+        sum_prepared(records, preparations, old.origin, axis, settings), "lagged sums"
+    )
     earlier = replace(old.stretch, blocks=blocks, sums=blocks.regroup(old.by_block, old.blocks))
     whole, timing = join([earlier, summed.stretch]), old.timing._replace(end=axis.end)
-    sums = replace(old, blocks=blocks, by_block=whole.sums, tail=whole.tail)
-    imputed = (1 - old.measured) * old.count + (1 - measured) * (sums.count - old.count)
-    sums = replace(sums, length=length, timing=timing, measured=1 - imputed / sums.count)
-    # A rank that was validated on the shorter record is chosen again.
-    choices = training.choices._replace(rank=None)
-    return replace(training, sums=sums, choices=choices, last_stamps=intake.last_stamps())
+    sums = replace(
+        old, blocks=blocks, by_block=whole.sums, tail=whole.tail, length=length, timing=timing
+    )
+    return sums, summed.inspections
 
 
 def _series(
@@ -96,14 +134,14 @@ def _series(
     record = intake.record(~(preparation.kept if preparation.eofs is None else preparation.active))
     if record.dtype.kind == "c" and not np.iscomplexobj(preparation.baseline):
         raise DataError(f"{intake.title} is complex, but the Gram is real. Fit it all anew.")
-    if preparation.eofs is None and missing != "impute":
+    if preparation.eofs is None:
         return record, preparation
     inspection = inspect_wide(record, replace(axis, describe=None), runner)
     _screen(intake, preparation, inspection, missing)
-    if missing in ("pairwise", "impute") or preparation.eofs is None:
+    if missing not in ("skip", "fill") and inspection.is_scattered(preparation.active):
         components = components_of(record, axis, preparation, runner)
     else:
-        usable = inspection.usable(preparation.active, missing)
+        usable = inspection.usable(preparation.active, "fill" if missing == "fill" else "skip")
         matrix = RecordMatrix(record, axis, preparation, usable, runner)
         components = matrix.components(preparation.eofs)
     return Record((components,)), Preparation.identity(preparation.features)
@@ -111,7 +149,8 @@ def _series(
 
 def _screen(intake: Intake, preparation: Preparation, inspection: Inspection, policy: str) -> None:
     screening.screen_values(intake, inspection, new=True)
-    screening.screen_missing(intake, inspection, preparation.active, policy)
+    if policy == "raise":
+        refuse_missing(inspection.statistics.count[preparation.active] < intake.samples)
     constant = (preparation.scale == 0) & (len(preparation.baseline) + len(preparation.slopes) == 1)
     if inspection.statistics.varies[constant].any():
         warn(

@@ -8,11 +8,13 @@ banded. Given the present values, the missing ones m are Gaussian:
 
     precision = Q[m, m],    mean = -Q[m, m]⁻¹ Q[m, present] x[present]
 
-Stochastic EM draws them, fits F to the completed series, and repeats.
+Stochastic EM draws them, fits F to the completed series, and repeats. Where the dynamics follow the
+season, each season has its own F, and its holes are drawn given all the others (Gibbs sampling).
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -29,6 +31,15 @@ _RIDGE = 1e-10  # White noise of this share keeps a noise-free series well posed
 # These limit the time and the memory that it takes.
 HIGHEST_ORDER, LARGEST_SIZE, _BAND_VALUES = 32, 200, 2**25
 _FEWEST_ROUNDS, _MOST_ROUNDS = 6, 40
+_SEASONAL_ROUNDS, _SWEEPS = 6, 3
+
+
+class Lagged(NamedTuple):
+    """The mean of a row and the covariance of a window, which give an autoregression."""
+
+    mean: Array
+    covariance: Array
+    samples: float  # that they rest on. With infinitely many, the order is the window's.
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,7 @@ class Holes:
 
     values: Array  # (row, feature), with NaN
     follows: Array  # (row,): whether a row comes one step after the row before it
+    seasons: Array | None = None  # (row,): a number for each, if the dynamics follow them
 
     @cached_property
     def missing(self) -> Array:
@@ -56,16 +68,59 @@ class Holes:
         both = ~(self.missing[1:] | self.missing[:-1])[self.follows[1:]]
         return np.asarray(both.sum(axis=0) / max(len(both), 1))
 
-    def filled(self, random: np.random.Generator) -> Array:
-        """Return the values with a draw in each hole."""
-        if not self.missing.any():
-            return self.values
+    def learned(self, random: np.random.Generator) -> Lagged:
+        """Return the moments of the complete series, by stochastic EM."""
+        rows, features = self.values.shape
+        samples = rows * self.measured_shares.mean()
+        size = min(LARGEST_SIZE, samples / thresholds.SAMPLES_PER_ENTRY_TRIED)
+        in_a_run = rows / np.count_nonzero(~self.follows) / 2
+        order = int(max(min(HIGHEST_ORDER, size / features, in_a_run), 1))
         # Each round leaves the share of the first guess that the filled steps have.
         filled_share = np.clip(1 - self.measured_shares.min(), 1e-3, 1 - 1e-3)
         rounds = np.clip(np.log(1e-3) / np.log(filled_share), _FEWEST_ROUNDS, _MOST_ROUNDS)
         series = self.as_red_noise(random)
-        for _ in range(int(rounds)):
-            series = self.draw(*self._moments(series), random)
+        for _ in range(int(rounds) - 1):
+            series = self.draw(
+                series.mean(axis=0), self._covariance(series, order), samples, random
+            )
+        return Lagged(series.mean(axis=0), self._covariance(series, order), samples)
+
+    def by_season(self, annual: Lagged, random: np.random.Generator) -> dict[int, Lagged]:
+        """Return each season's moments. One that has few windows keeps near the `annual` ones."""
+        features = len(annual.mean)
+        order = _best_order(_correlations(annual.covariance, features)[0], features, annual.samples)
+        size, found = (order + 1) * features, dict[int, Lagged]()
+        if self.seasons is None or len(self.values) <= order:
+            return found
+        series = self.draw(*annual, random)
+        for _ in range(_SEASONAL_ROUNDS):
+            for season in np.unique(self.seasons).tolist():
+                # A row takes part in its own prediction, and most of all in the next one's.
+                own = np.equal(self.seasons, season)
+                ends = own[order:] | own[order - 1 : -1]
+                weight = ends.sum() / (ends.sum() + 2 * size)
+                covariance = weight * self._covariance(series, order, ends)
+                covariance = covariance + (1 - weight) * annual.covariance[:size, :size]
+                found[season] = Lagged(annual.mean, covariance, np.inf)
+            series = self._swept(series, found, random)
+        return found
+
+    def filled(
+        self, annual: Lagged, by_season: dict[int, Lagged], random: np.random.Generator
+    ) -> Array:
+        """Return the values with a draw in each hole."""
+        series = self.draw(*annual, random)
+        for _ in range(_SWEEPS):
+            series = self._swept(series, by_season, random)
+        return series
+
+    def _swept(
+        self, series: Array, by_season: dict[int, Lagged], random: np.random.Generator
+    ) -> Array:
+        """Return the complete `series` with the holes of each season in turn drawn again."""
+        for season, lagged in by_season.items():
+            own = self.missing & np.asarray(self.seasons == season)[:, None]
+            series = Holes(np.where(own, np.nan, series), self.follows).draw(*lagged, random)
         return series
 
     def as_red_noise(self, random: np.random.Generator) -> Array:
@@ -82,18 +137,14 @@ class Holes:
         )
         return self.draw(mean, covariance, np.inf, random)
 
-    def _moments(self, series: Array) -> tuple[Array, Array, float]:
-        """Return the mean and the covariance of a window, and how many samples they rest on."""
-        rows, features = series.shape
-        samples = rows * self.measured_shares.mean()
-        size = min(LARGEST_SIZE, samples / thresholds.SAMPLES_PER_ENTRY_TRIED)
-        in_a_run = rows / np.count_nonzero(~self.follows) / 2
-        order = int(max(min(HIGHEST_ORDER, size / features, in_a_run), 1))
-        mean, window = series.mean(axis=0), Window(features, order - 1)
-        whole = self._neighbours[1][None, :-order] >= order
-        sums = lagged_sums((series - mean)[None], window.span, None if whole.all() else whole)
-        moments = Moments(sums, window, np.zeros((1, features)), True)
-        return mean, moments.gram(moments.everything, moments.everything)[0], samples
+    def _covariance(self, series: Array, order: int, chosen: Array | bool = True) -> Array:
+        """Return the covariance of the windows of `order` + 1 rows, or of some `chosen` ones."""
+        window = Window(series.shape[1], order - 1)
+        whole = (self._neighbours[1][None, :-order] >= order) & chosen
+        anomalies = (series - series.mean(axis=0))[None]
+        sums = lagged_sums(anomalies, window.span, None if whole.all() else whole)
+        moments = Moments(sums, window, np.zeros((1, window.features)), True)
+        return np.asarray(moments.gram(moments.everything, moments.everything)[0])
 
     def draw(
         self, mean: Array, covariance: Array, samples: float, random: np.random.Generator
@@ -102,11 +153,10 @@ class Holes:
         (rows, columns), features = np.nonzero(self.missing), len(mean)
         if not rows.size:
             return self.values
-        variances = diagonal(covariance)[:features]
-        unit = np.where(variances > 0, inverse_root(variances, 0), 1)
-        correlations = covariance * outer(*[np.resize(unit, len(covariance))] * 2)
-        highest = _BAND_VALUES // (len(rows) * features) - 1
-        table = _precision_blocks(_error_filters(correlations, features, samples, highest))
+        correlations, unit = _correlations(covariance, features)
+        highest = max(_BAND_VALUES // (len(rows) * features) - 1, 1)
+        size = (highest + 1) * features
+        table = _precision_blocks(_error_filters(correlations[:size, :size], features, samples))
         order = table.shape[1] - 1
         before, after = (np.minimum(each, order) for each in self._neighbours)
         kinds = before * (order + 1) + after
@@ -147,21 +197,33 @@ def _bandwidth(rows: Array, order: int) -> int:
     return int((np.searchsorted(rows, rows + order, "right") - np.arange(len(rows))).max())
 
 
-def _error_filters(correlations: Array, features: int, samples: float, highest: int) -> Array:
+def _correlations(covariance: Array, features: int) -> tuple[Array, Array]:
+    """Return a window's correlations, and the factors that give each feature unit variance."""
+    variances = diagonal(covariance)[:features]
+    unit = np.where(variances > 0, inverse_root(variances, 0), 1)
+    ridge = _RIDGE * np.eye(len(covariance))
+    return covariance * outer(*[np.resize(unit, len(covariance))] * 2) + ridge, unit
+
+
+def _best_order(correlations: Array, features: int, samples: float) -> int:
+    """Return the order of the autoregression that scores best by the criterion of the rank."""
+    logarithms = 2 * np.log(diagonal(np.linalg.cholesky(correlations))).reshape(-1, features)
+    costs = thresholds.PARAMETER_COST * features**2 * np.arange(len(logarithms)) / samples
+    return 1 + int((logarithms.sum(axis=1) + costs)[1:].argmin())
+
+
+def _error_filters(correlations: Array, features: int, samples: float) -> Array:
     """Return the (order, lag, feature, feature) filters that give white errors one step ahead.
 
     They are the block rows of the inverse Cholesky factor of a window's `correlations`. The last
-    has the order that scores best by the criterion of the rank, and the others serve where a run
-    starts.
+    has the best order, and the others serve where a run starts.
     """
-    size, steps = len(correlations), len(correlations) // features
-    factor = np.linalg.cholesky(correlations + _RIDGE * np.eye(size))
-    log_determinants = 2 * np.log(diagonal(factor)).reshape(steps, features).sum(axis=1)
-    costs = thresholds.PARAMETER_COST * features**2 * np.arange(steps) / samples
-    order = 1 + int((log_determinants + costs)[1 : max(highest, 1) + 1].argmin())
+    order = _best_order(correlations, features, samples)
+    steps, size = order + 1, (order + 1) * features
+    factor = np.linalg.cholesky(correlations[:size, :size])
     inverse = scipy.linalg.solve_triangular(factor, np.eye(size), lower=True)
     blocks = inverse.reshape(steps, features, steps, features).swapaxes(1, 2)
-    orders, lags = np.ogrid[: order + 1, : order + 1]
+    orders, lags = np.ogrid[:steps, :steps]
     return np.asarray(blocks[orders, orders - lags] * (lags <= orders)[..., None, None])
 
 

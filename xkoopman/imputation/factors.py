@@ -13,10 +13,11 @@ import numpy as np
 from xkoopman import thresholds
 from xkoopman.arrays import Array, adjoint, column_squares, diagonal, outer, root
 from xkoopman.preprocessing.eofs.subspace import upright
+from xkoopman.records.regions import even_cuts
 from xkoopman.statespace.system import normal
 
 _LEAST_NOISE = 1e-8  # This share of a cell's variance keeps a noise-free record well posed.
-_ITERATIONS = 20
+_ITERATIONS, _SPARE_PATTERNS, _BATCH_VALUES = 8, 12, 2**22
 _MOST_ROUNDS, _LEAST_GAIN = 40, 1e-3  # The gain is in the mean logarithm of the noise.
 
 
@@ -29,9 +30,12 @@ class Factors(NamedTuple):
 
     def given(self, values: Array, present: Array) -> tuple[Array, Array]:
         """Return the mean and the covariance of z in each row. `values` has 0 in its holes."""
-        (cells, count), weights = self.loadings.shape, self.loadings.conj() / self.noise[:, None]
-        overlaps = present @ outer(weights, self.loadings.conj()).reshape(cells, count**2)
-        covariances = np.linalg.inv(overlaps.reshape(len(values), count, count) + np.eye(count))
+        count, weights = self.loadings.shape[1], self.loadings.conj() / self.noise[:, None]
+        overlaps = sum(
+            np.tensordot(present[:, cut], outer(weights[cut], self.loadings[cut].conj()), 1)
+            for cut in _batches(self)
+        )
+        covariances = np.linalg.inv(overlaps + np.eye(count))
         evidence = values @ weights - present @ (self.mean[:, None] * weights)
         return (covariances @ evidence[..., None])[..., 0], covariances
 
@@ -46,16 +50,29 @@ class Factors(NamedTuple):
         seen = 1 - diagonal(covariances) > thresholds.LEAST_SEEN_OF_A_FACTOR * (1 - least)
         return np.where(seen, draws, np.nan)
 
+    def of_cells(self, cells: slice) -> "Factors":
+        return Factors(*(each[cells] for each in self))
+
     def common_part(self, scores: Array) -> Array:
         """Return the (row, cell) values that these `scores` give without noise."""
         return np.asarray(self.mean + scores @ self.loadings.T)
 
 
+def _batches(factors: Factors) -> list[slice]:
+    """Return cuts of the cells that are few enough for each to have a matrix."""
+    cells, count = factors.loadings.shape
+    return even_cuts(cells, _BATCH_VALUES // (count + 1) ** 2)
+
+
 def fitted_factors(values: Array, count: int, random: np.random.Generator) -> Factors:
     """Return at most so many factors of (row, cell) `values` with NaN: those above the noise."""
-    present, mean = 1.0 * ~np.isnan(values), np.nanmean(values, axis=0)
-    values, counts = np.where(present, values - mean, 0), present.sum(axis=0)
-    spread = np.sqrt(column_squares(values) / counts)
+    present = 1.0 * ~np.isnan(values)
+    counts = present.sum(axis=0)
+    mean = np.nansum(values, axis=0) / np.maximum(counts, 1)
+    values = np.where(present, values - mean, 0)
+    # A sample may have too little of a cell to show its spread. It then gets the usual one.
+    spread = np.sqrt(column_squares(values) / np.maximum(counts, 1))
+    spread = np.where(spread > 0, spread, np.median(spread[spread > 0]))
     values /= spread
     # The eigenvalues of noise alone reach (1 + √ratio)², by the law of Marchenko and Pastur.
     cells, ratio = len(mean), len(mean) / len(values)
@@ -83,12 +100,17 @@ def fitted_factors(values: Array, count: int, random: np.random.Generator) -> Fa
 
 
 def _leading_patterns(values: Array, count: int, random: np.random.Generator) -> Array:
-    """Return rough (cell, factor) loadings for (row, cell) `values`, by subspace iteration."""
-    patterns = random.standard_normal((values.shape[1], count))
+    """Return (cell, factor) loadings for (row, cell) `values`, by subspace iteration.
+
+    Eras that hardly overlap have nearly equal singular values, and only the converged pattern
+    gives them matching signs. EM cannot mend those later, so some spare patterns speed it up.
+    """
+    patterns = random.standard_normal((values.shape[1], count + _SPARE_PATTERNS))
     for _ in range(_ITERATIONS):
         scores = np.linalg.qr(values @ patterns.conj())[0]
         patterns = values.T @ scores.conj() / len(values) ** 0.5
-    return patterns
+    directions, sizes, _ = np.linalg.svd(patterns, full_matrices=False)
+    return np.asarray((directions * upright(directions) * sizes)[:, :count])
 
 
 def _regressed(values: Array, present: Array, before: Factors) -> Factors:
@@ -102,14 +124,20 @@ def _regressed(values: Array, present: Array, before: Factors) -> Factors:
     design = np.column_stack([scores, np.ones(len(scores))])
     squares = outer(design.conj(), design.conj())
     squares[:, :count, :count] += covariances.conj()
-    normal_matrices = (present.T @ squares.reshape(len(design), -1)).reshape(-1, *squares.shape[1:])
-    cross = values.T @ design.conj()
-    earlier = np.column_stack([before.loadings, before.mean])
+    cross, earlier = values.T @ design.conj(), np.column_stack([before.loadings, before.mean])
     centre = earlier.mean(axis=0)
     scatter = (earlier - centre).T @ (earlier - centre).conj() / len(earlier)
-    prior = np.linalg.inv(scatter + np.eye(count + 1) / counts.mean()) * before.noise[:, None, None]
-    slopes = np.linalg.solve(normal_matrices + prior, (cross + prior @ centre)[..., None])[..., 0]
-    explained = (slopes.conj() * (2 * cross - (normal_matrices @ slopes[..., None])[..., 0])).real
+    prior_precision = np.linalg.inv(scatter + np.eye(count + 1) / counts.mean())
+    slopes, fitted = np.empty((2, *cross.shape, 1), cross.dtype)
+    for cut in _batches(before):
+        normal_matrices = np.tensordot(present[:, cut].T, squares, 1)
+        prior = prior_precision * before.noise[cut, None, None]
+        slopes[cut] = np.linalg.solve(
+            normal_matrices + prior, (cross[cut] + prior @ centre)[..., None]
+        )
+        fitted[cut] = normal_matrices @ slopes[cut]
+    slopes = slopes[..., 0]
+    explained = (slopes.conj() * (2 * cross - fitted[..., 0])).real
     errors = np.maximum(counts - explained.sum(axis=1), 0)  # Each cell has a mean square of 1.
     noise = (errors + (count + 1) * errors.sum() / counts.sum()) / (counts + count + 1)
     # Giving z a mean of 0 and a covariance of I again speeds EM up (parameter expansion).

@@ -1,19 +1,16 @@
 """How the points of a map are prepared: from their statistics, or from a guess that is corrected.
 
-A guess lets one read give both the statistics and the sums. The values are summed less a shift, as
-z. If holes are to be filled with the mean, the mask m of the present values is summed too. With δ
-for the mean less the shift, the prepared values are then linear in what was summed:
-
-    (z - δ m) × scale
+A guess lets one read give both the statistics and the sums. The values are summed less a shift and
+unscaled, and the sums are corrected afterwards.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from xkoopman.arrays import Array, double
 from xkoopman.covariance.summing import Preparations
-from xkoopman.covariance.window import Window
 from xkoopman.errors import DataError
 from xkoopman.maps.sliding import Batch, Sliding, columns_of
 from xkoopman.preprocessing.inspection import Inspection
@@ -36,6 +33,10 @@ def batches_of(
     preparations, widths, window = fitted[0], sliding.widths, sliding.settings.window
     means = {role: (x.fill * x.scale).reshape(-1, widths[role]) for role, x in preparations.items()}
     origin = window.channels_of(means)
+    if sliding.bridges:  # One read cannot know which features are always NaN, so no route does.
+        preparations = {
+            k: replace(x, active=np.ones_like(x.active)) for k, x in preparations.items()
+        }
     alive = preparations["data"].kept.reshape(len(origin), -1).any(axis=1)
     most = min(MATRIX_VALUES // (window.span * window.summed_channels) ** 2, _POINTS_IN_A_BATCH)
     return [
@@ -96,24 +97,13 @@ def fitted_points(
     return preparations, extremes
 
 
-def correction(
-    batch: Batch, preparations: Preparations, sliding: Sliding, window: Window
-) -> tuple[Array, Batch]:
-    """What takes a guessed batch to the true `preparations`, for a fit with this `window`.
-
-    It is a (point, channel, summed channel) matrix, and the batch as it should have been.
-    """
+def correction(batch: Batch, preparations: Preparations, sliding: Sliding) -> tuple[Array, Batch]:
+    """The (point, channel) factors on a guessed batch's sums, and the batch as it should be."""
     true = _of_points(preparations, batch.points, sliding.widths)
 
     def channels(field: str, of: Preparations = true) -> Array:
         values = {role: getattr(x, field).reshape(len(batch.points), -1) for role, x in of.items()}
-        return window.channels_of(values)
+        return sliding.settings.window.channels_of(values)
 
-    scale, fill = channels("scale"), channels("fill")
     offset = channels("baseline", batch.preparations) - channels("baseline")
-    if window == sliding.settings.window:
-        factors = np.hstack([scale, np.ones_like(scale)]) if window.masked else scale
-        matrix = factors[..., None] * np.eye(factors.shape[1])
-        return matrix, Batch(batch.points, true, offset * scale)
-    parts = (each[..., None] * np.eye(scale.shape[1]) for each in (scale, (offset - fill) * scale))
-    return np.concatenate(list(parts), axis=2), Batch(batch.points, true, fill * scale)
+    return channels("scale"), Batch(batch.points, true, offset * channels("scale"))

@@ -12,7 +12,6 @@ import numpy as np
 from xkoopman.arrays import Array
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.summing import Preparations, window_regions
-from xkoopman.covariance.window import Window
 from xkoopman.errors import DataError
 from xkoopman.execution import plan
 from xkoopman.execution.plan import WIDE_FOLD, Call, Fold, Shared, Step, Values, by_name
@@ -48,20 +47,18 @@ def fit_points(
     """A (span, *points) array with the fields of `solving`. It is lazy if a record is."""
     data, settings, window = records["data"], sliding.settings, sliding.settings.window
     lazy = any(is_lazy(array) for record in records.values() for array in record.arrays)
-    # Holes are filled with a mean, and rows are skipped by a mask, that only a whole read can give.
     several = max(sliding.widths.values()) > 1
-    fills = settings.missing == "fill" or (several and settings.missing == "auto")
-    corrects = fills or not solving.center or len(records) > 1
+    corrects = not solving.center or len(records) > 1
     corrects |= several and bool(scalings["data"].standardize) and not sliding.rescaling
-    one_read = lazy and not (axis.describe or window.powers > 1)
-    one_read &= not (several and settings.missing == "skip")
+    # Only a whole read can give the mean that fills holes, or the mask that rows are skipped by.
+    one_read = lazy and not (axis.describe or window.powers > 1 or settings.missing == "fill")
+    one_read &= sliding.bridges or not (several and settings.missing == "skip")
     # The sums of sliding spans would all wait in memory for their correction.
     one_read &= not corrects or len(sliding.spans.stops) == 1
     if one_read:
-        summed = replace(window, masked=window.masked or fills)
-        sliding = replace(sliding, settings=replace(settings, window=summed, inspect=True))
+        sliding = replace(sliding, settings=replace(settings, inspect=True))
 
-    most = _SUM_VALUES // (window.span * sliding.settings.window.summed_channels**2)
+    most = _SUM_VALUES // (window.span * window.summed_channels**2)
     if not lazy:
         values = data.members * data.length * data.features
         most = min(most, max(_IN_MEMORY_VALUES // values, _FEWEST_POINTS))
@@ -100,7 +97,7 @@ def fit_points(
                 held = [x for cut, x in of_members if _meet(cut, rows)]
                 needed = [Call(Sliding.needed, shared, leaf, some) for leaf in held]
                 by_member.append(Fold(join_batches, needed, WIDE_FOLD))
-            place = some, tuple(sizes_of(box)), window
+            place = some, tuple(sizes_of(box))
             solved = Call(_solve, by_member, batches, true, *place, shared, solving)
             steps[at, *index] = Shared(solved)
     validities = {role: each.validities for role, each in records.items()}
@@ -192,7 +189,6 @@ def _solve(
     true: Preparations | None,
     spans: slice,
     shape: tuple[int, ...],
-    window: Window,
     sliding: Sliding,
     solving: Solving,
 ) -> Array:
@@ -201,18 +197,26 @@ def _solve(
     for batch, *sums in zip(batches, *by_member, strict=True):
         if (sums_of := sliding.adder(sums)) is None:
             continue
-        matrix, batch = batching.correction(batch, true, sliding, window) if true else (None, batch)
+        factors, batch = batching.correction(batch, true, sliding) if true else (None, batch)
         size, data = len(batch.points), batch.preparations["data"]
         alive, varies = (x.reshape(size, -1).any(axis=1) for x in (data.kept, data.variance))
-        most = MATRIX_VALUES // (size * (window.span * window.summed_channels) ** 2)
-        for some in even_cuts(spans.stop - spans.start, min(most, _SPANS_AT_A_TIME), spans.start):
-            added, origin = sums_of(some), np.tile(batch.origin, (some.stop - some.start, 1))
-            added = added if matrix is None else added.mixed(matrix)
-            if sliding.rescaling:
+        values = (
+            size * (sliding.settings.window.span * sliding.settings.window.summed_channels) ** 2
+        )
+        for some in even_cuts(
+            spans.stop - spans.start, min(MATRIX_VALUES // values, _SPANS_AT_A_TIME), spans.start
+        ):
+            (added, window), origin = (
+                sums_of(some),
+                np.tile(batch.origin, (some.stop - some.start, 1)),
+            )
+            if factors is not None or sliding.rescaling:
                 scales = np.ones((len(origin), window.summed_channels))
-                scales[:, : window.features] = sliding.scales(sums, some)
-                added = added.mixed(scales[..., None] * np.eye(window.summed_channels))
-                origin = origin * scales[:, : window.channels]
+                if sliding.rescaling:
+                    scales[:, : window.features] = sliding.scales(sums, some)
+                    origin = origin * scales[:, : window.channels]
+                scales[:, : window.channels] *= 1 if factors is None else factors
+                added = added.scaled(scales)
             moments = Moments(added, window, origin, solving.center)
             solved = solving(moments, np.resize(varies, len(origin))).reshape(-1, size)
             rows = slice(some.start - spans.start, some.stop - spans.start)

@@ -6,7 +6,7 @@ sums are those of its blocks, so overlap costs no further work on the data.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from xkoopman.covariance.blocks import UnevenBlocks, pool
 from xkoopman.covariance.moments import WindowSums, all_products
 from xkoopman.covariance.stretches import Stretch, join
 from xkoopman.covariance.summing import PassSettings, Preparations, sum_region
+from xkoopman.covariance.window import Window
 from xkoopman.execution.plan import merge_by_key, total
+from xkoopman.fitting.holes import are_costly
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Scaling, scale_of
 from xkoopman.records.axis import Axis
@@ -62,6 +64,7 @@ class Batch(NamedTuple):
 
 class BatchSums(NamedTuple):
     stretch: Stretch
+    holed: Stretch | None  # the pairwise sums of the windows with holes, if those may count
     powers: dict[int, Array]  # by block of single rows: each column's count, sum and squares
 
 
@@ -78,6 +81,17 @@ class Sliding:
     single_rows: Spans  # the same spans, for windows of one row
     widths: Mapping[Role, int]  # the features of one point
     rescaling: Scaling | None  # by which each span is standardized on its own
+    bridges: bool  # whether a span whose holes cost many windows takes pairwise sums
+
+    @property
+    def _pairwise(self) -> PassSettings | None:
+        """How the windows with holes are summed, if they are."""
+        window = replace(self.settings.window, masked=True)
+        return (
+            replace(self.settings, window=window, missing="pairwise", inspect=False, holed=True)
+            if self.bridges
+            else None
+        )
 
     def of_region(
         self,
@@ -88,7 +102,8 @@ class Sliding:
     ) -> tuple[list[BatchSums], dict[Role, Inspection]]:
         """The sums of each batch and, if the settings ask for them, a tile of its statistics."""
         sums, tiles = [], {role: dict[tuple[int, ...], Any]() for role in read}
-        skips_land = self.settings.inspect and self.settings.missing not in ("fill", "pairwise")
+        settings, pairwise = self.settings, self._pairwise
+        skips_land = settings.inspect and settings.missing not in ("fill", "pairwise")
         for number, batch in enumerate(batches):
             own = {}
             for role, region in read.items():
@@ -99,9 +114,13 @@ class Sliding:
                 span = self.settings.window.span
                 own = {role: RegionValues(x.values[:, :span], {}) for role, x in own.items()}
             rows = axis.rows(slice(own["data"].values.shape[1]))
-            summed = sum_region(own, batch.preparations, batch.origin, rows, self.settings, corner)
-            powers = self._powers(own["data"], batch, rows, corner[1])
-            sums.append(BatchSums(summed.stretch, powers))
+            read_of_batch = own, batch.preparations, batch.origin, rows
+            summed, holed = sum_region(*read_of_batch, settings, corner), None
+            if pairwise and not summed.is_complete:
+                holed = sum_region(*read_of_batch, pairwise, corner).stretch
+            sums.append(
+                BatchSums(summed.stretch, holed, self._powers(own["data"], batch, rows, corner[1]))
+            )
             for role, inspection in summed.inspections.items():
                 tiles[role][number,] = inspection.statistics
         return sums, {role: Inspection(tiles[role], x.extremes, 0) for role, x in read.items()}
@@ -117,17 +136,38 @@ class Sliding:
 
     def needed(self, leaf: tuple[list[BatchSums], object], some: slice) -> list[BatchSums]:
         """The sums that `of_region` gave, without the blocks that `some` spans do not hold."""
+
+        def held(stretch: Stretch) -> Stretch:
+            return replace(stretch, sums=self.spans.within(stretch.sums, some))
+
         return [
-            BatchSums(
-                replace(stretch, sums=self.spans.within(stretch.sums, some)),
-                self.single_rows.within(powers, some),
-            )
-            for stretch, powers in leaf[0]
+            BatchSums(held(stretch), holed and held(holed), self.single_rows.within(powers, some))
+            for stretch, holed, powers in leaf[0]
         ]
 
-    def adder(self, by_member: list[BatchSums]) -> Callable[[slice], WindowSums] | None:
-        """What gives the sums of any spans of one batch, span after span; None if it has none."""
-        if not (blocks := pool([each.stretch.sums for each in by_member])):
+    def adder(
+        self, by_member: list[BatchSums]
+    ) -> Callable[[slice], tuple[WindowSums, Window]] | None:
+        """What gives the sums of any spans of one batch, and their window; None if it has none."""
+        window = self.settings.window
+        complete = self._adder([each.stretch for each in by_member])
+        holed = self._adder([each.holed for each in by_member if each.holed])
+
+        def sums_of(some: slice) -> tuple[WindowSums, Window]:
+            whole, lacking = complete and complete(some), holed and holed(some)
+            if whole and lacking:
+                is_bridged = are_costly(lacking.size, lacking.size + whole.size)
+                lacking = whole.with_masks().plus(lacking, is_bridged) if is_bridged.any() else None
+            return (
+                (lacking, replace(window, masked=True))
+                if lacking
+                else (cast("WindowSums", whole), window)
+            )
+
+        return sums_of if complete or holed else None
+
+    def _adder(self, by_member: list[Stretch]) -> Callable[[slice], WindowSums] | None:
+        if not (blocks := pool([each.sums for each in by_member])):
             return None
         written = ((each.count, each.totals, all_products(each)) for each in blocks.values())
         numbers, parts = np.array(list(blocks)), [np.stack(x) for x in zip(*written, strict=True)]
@@ -154,6 +194,12 @@ class Sliding:
 def join_batches(parts: list[list[BatchSums]]) -> list[BatchSums]:
     """Merge the sums of consecutive rows, batch by batch."""
     return [
-        BatchSums(join([x.stretch for x in batch]), merge_by_key([x.powers for x in batch], total))
+        BatchSums(
+            join([x.stretch for x in batch]),
+            join([x.holed or x.stretch.without_holes() for x in batch])
+            if any(x.holed for x in batch)
+            else None,
+            merge_by_key([x.powers for x in batch], total),
+        )
         for batch in zip(*parts, strict=True)
     ]

@@ -16,7 +16,9 @@ from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice, DataError
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.execution.plan import Values
+from xkoopman.fitting.holes import are_costly
 from xkoopman.fitting.job import Job
+from xkoopman.fitting.survey import bridged
 from xkoopman.inputs.dimensions import Labelled, refuse_reserved, time_coordinate
 from xkoopman.inputs.grid.layout import coords_along
 from xkoopman.inputs.tables import LONG_NAMES, spectrum_table
@@ -52,8 +54,6 @@ def local_spectra(
         raise DataError(
             Advice("A map cannot impute its holes. Pass {missing}.", missing="pairwise")
         )
-    if options.bridge and job.axis.absences().any():
-        raise DataError("A map cannot bridge absent stamps. Reindex the data to even stamps first.")
     window = job.window(delays, job.features)
     job.anomalies.check_size(math.prod(points.values()) * window.features)
     if rank > (largest := min(window.now.size, window.dual.size)):
@@ -61,14 +61,23 @@ def local_spectra(
             f"rank={rank} is more than each point supports: the largest is {largest}, from "
             f"{window.features} features and delays={delays}. Lower the rank, or add delays."
         )
-    starts, stops, times = _spans(job, window, own)
+    starts, stops, beyond, times = _spans(job, window, own)
+    axis, records, is_auto = job.axis, job.records(), options.missing == "auto"
+    absences = np.diff(np.searchsorted(axis.run_starts[1:], [starts - 1, stops], "right"), axis=0)
+    is_costly = are_costly(2 * absences * window.span, stops - starts).any()
+    if window.bridges or (is_auto and is_costly):  # Absent stamps then count as NaN.
+        axis, records, rows = bridged(axis, records, window)
+        before, after = np.minimum(beyond, window.span)
+        starts, stops = rows[starts] - before, rows[stops - 1] + 1 + after
     spans = Spans.of(starts, stops, window.span)
     scaling, slides = job.scalings["data"], own.window is not None
     rescaling = scaling if slides and scaling.standardize and window.features > 1 else None
-    settings = PassSettings(window, spans.blocks, options.missing, all_columns=True)
+    settings = PassSettings(
+        window, spans.blocks, "skip" if is_auto else options.policy, all_columns=True
+    )
     solving = Solving(solve, options.center, level, options.center + options.detrend * (not slides))
-    sliding = Sliding(settings, spans, Spans.of(starts, stops, 1), job.features, rescaling)
-    found = fit_points(job.records(), job.scalings, job.axis, sliding, solving)
+    sliding = Sliding(settings, spans, Spans.of(starts, stops, 1), job.features, rescaling, is_auto)
+    found = fit_points(records, job.scalings, axis, sliding, solving)
     dims = (job.intake.dim, *points) if slides else tuple(points)
     table = _labelled(job, regular(found) if slides else regular(found)[0, ...], dims, level)
     if slides:
@@ -77,13 +86,13 @@ def local_spectra(
     return table.assign_coords(coords.coords)
 
 
-def _spans(job: Job, window: Window, own: MapOptions) -> tuple[Array, Array, xr.Dataset]:
-    """Each sliding window's first row and stop, and the stamp of its end. Absent stamps count."""
+def _spans(job: Job, window: Window, own: MapOptions) -> tuple[Array, Array, Array, xr.Dataset]:
+    """Each sliding window's first row, its stop, its absent steps at both ends, and its stamp."""
     axis = job.axis
     if own.window is None:
         if own.stride is not None:
             raise DataError("stride is the step between sliding windows. Pass window= too.")
-        return np.array([0]), np.array([axis.length]), xr.Dataset()
+        return np.array([0]), np.array([axis.length]), np.zeros((2, 1), int), xr.Dataset()
     length, rows = whole_number("window", own.window, 1), axis.padded(2**40)[1]
     stride = max(length // 10, 1) if own.stride is None else whole_number("stride", own.stride, 1)
     if length > rows[-1] + 1:
@@ -100,7 +109,8 @@ def _spans(job: Job, window: Window, own: MapOptions) -> tuple[Array, Array, xr.
     ends = np.arange(rows[-1], length - 2, -stride)[::-1]
     stops = np.searchsorted(rows, ends, side="right")
     starts = np.searchsorted(rows, ends - length + 1)
-    return starts, stops, _stamps(job, stops - 1, ends - rows[stops - 1])
+    beyond = np.array([rows[starts] - (ends - length + 1), ends - rows[stops - 1]])
+    return starts, stops, beyond, _stamps(job, stops - 1, beyond[1])
 
 
 def _stamps(job: Job, rows: Array, later: Array) -> xr.Dataset:

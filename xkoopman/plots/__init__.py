@@ -229,7 +229,8 @@ class Plots:
         if data is None:
             return draw_power(self._fit, None, ax)
         taken = NewData.of(self._fit, data, forcing)
-        series, axis = np.asarray(taken.unforced()), taken.axis
+        series, axis = np.asarray(taken.components()), taken.axis
+        series = series - taken.forced if taken.drive else series
         return draw_power(self._fit, own_spectrum(self._fit, series, axis), ax)
 
     def seasons(self, ax: "Axes | None" = None) -> "Axes":

@@ -49,7 +49,9 @@ class History:
     @cached_property
     def _column(self) -> int:
         training = self.data.fit.training
-        covariances = training.data.preparation.patterns(self.data.fit.mode_covariances[self.mode])
+        covariances = training.data.preparation.patterns(
+            self.data.fit.statistics.mode_covariances[self.mode]
+        )
         return int(np.nanargmax(np.abs(covariances) * training.data.preparation.scale))
 
     @cached_property
@@ -60,7 +62,7 @@ class History:
     def _steps(self) -> float:
         """The mode's period or, if it fades sooner, its memory; and at least the record's."""
         fit = self.data.fit
-        eigenvalue, memory = fit.modes.eigenvalues[self.mode], fit.memory.steps[0]
+        eigenvalue, memory = fit.modes.eigenvalues[self.mode], fit.statistics.memory.steps[0]
         angle, decay = abs(np.angle(eigenvalue)), abs(np.log(abs(eigenvalue) + 1e-9))
         rate = angle / (2 * np.pi) if angle > decay else decay / 3
         return float(max(1 / max(rate, 1e-6), min(np.nan_to_num(3 * memory), 1e6)))
@@ -107,7 +109,7 @@ class History:
                 name = "signal in the EOFs" if self.data.fit.red else "signal"
                 found[name] = np.asarray(signal)[0, -len(self._times) :]
         if self.data.drive:
-            level = self.data.fit.mean
+            level = self.data.fit.statistics.mean
             found["from the forcing alone"] = self.data.drive.series(self._times)[0] + level
         return found
 

@@ -44,7 +44,7 @@ def draw_power(
     """
     training = fit.training
     step = training.clock.time_step
-    cycles = np.angle(fit.stationary_annual.eigenvalues) / (2 * np.pi)
+    cycles = np.angle(fit.system.annual.damped.eigenvalues) / (2 * np.pi)
     factor, label = _scale(fit)
     slowest = _slowest(fit) if own is None else np.abs(own[0][own[0] != 0]).min()
     marked = table.oscillations if table else by_importance(fit)
@@ -96,7 +96,7 @@ def draw_power(
 
 def _slowest(fit: Fit) -> float:
     """The frequency below which the model's spectrum is flat, or the record says nothing."""
-    eigenvalues, least = fit.stationary_annual.eigenvalues, 1 / fit.training.sums.length
+    eigenvalues, least = fit.system.annual.damped.eigenvalues, 1 / fit.training.sums.length
     cycles = np.abs(np.angle(eigenvalues)) / (2 * np.pi)
     flat = min(
         cycles[cycles > least].min(initial=1) / 4, (1 - np.abs(eigenvalues)).min() / 12, 0.02

@@ -49,14 +49,16 @@ def draw_response(fit: Fit, steps: int | None, ax: Axes | None) -> Axes:
 
 def _settling_steps(fit: Fit) -> int:
     longest = int(np.clip(fit.training.sums.length // 2, 10, _MOST_STEPS))
-    curve = step_response(fit.model, longest)
+    curve = step_response(fit.system, longest)
     to_come = np.abs(curve - curve[-1]).max(axis=(1, 2)) > _SETTLED * np.abs(curve).max()
     return int(np.clip(1.2 * np.flatnonzero(to_come).max(initial=0), 10, longest))
 
 
 def draw_growth(fit: Fit, steps: int | None) -> Figure:
     clock = fit.training.clock
-    longest = steps or int(np.clip(np.nan_to_num(4 * fit.memory.steps[0], posinf=0), 12, 400))
+    longest = steps or int(
+        np.clip(np.nan_to_num(4 * fit.statistics.memory.steps[0], posinf=0), 12, 400)
+    )
     growth = optimal_growth(fit, longest)
     curve, unit = growth.amplification.values, Unit.for_time(clock.time_step * longest / 2, clock)
     times, peak = unit.factor * clock.time_step * np.arange(longest + 1), int(curve.argmax())

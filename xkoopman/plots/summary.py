@@ -36,6 +36,7 @@ Line = tuple[list[str], Style]  # the cells of a line of text
 
 
 def draw_summary(fit: Fit, data: Input | None, forcing: Input | None) -> Figure:
+    fit.require_modes()
     training = fit.training
     ranked, history, own = by_importance(fit), None, None
     if data is not None:
@@ -69,7 +70,7 @@ def draw_summary(fit: Fit, data: Input | None, forcing: Input | None) -> Figure:
     for ax in more:
         draw_response(fit, None, ax)
         left.set_title(literal("Modes with 95% intervals"), fontsize="medium")
-    if (decays := fit.stationary_annual.decays) or own is not None:
+    if (decays := fit.system.annual.damped.decays) or own is not None:
         draw_power(fit, own, right, decays, table)
         title = "Power spectrum" if decays else "The data's spectrum (a mode does not decay)"
         right.set_title(

@@ -12,13 +12,13 @@ from xkoopman.preprocessing.statistics import ColumnStatistics, merge_rows, side
 from xkoopman.records.axis import Axis, Design
 from xkoopman.records.bad_values import Extremes, merge_extremes
 from xkoopman.records.record import Record, Region, RegionValues
-from xkoopman.records.regions import PIECE_VALUES, even_cuts, taken_pieces
+from xkoopman.records.regions import PIECE_VALUES, even_cuts, regions_in_time, taken_pieces
 
 
-def from_patches(patches: Mapping[tuple[int, int], Array], record: Record) -> Array:
+def from_patches(patches: Mapping[tuple[int, int], Array]) -> Array:
     """Join (member, row, ...) arrays, which are keyed by their corners."""
-    some = next(iter(patches.values()))
-    whole = np.empty((record.members, record.length, *some.shape[2:]), some.dtype)
+    last = patches[corner := max(patches)]
+    whole = np.empty((*np.add(corner, last.shape[:2]), *last.shape[2:]), last.dtype)
     for (member, row), patch in patches.items():
         whole[member : member + patch.shape[0], row : row + patch.shape[1]] = patch
     return whole
@@ -43,6 +43,15 @@ class Inspection:
         live = statistics.count.max() if uniform else len(flat) - np.isnan(flat).all(axis=1).sum()
         return cls({(): statistics}, {}, int(live))
 
+    def of_region(self, region: RegionValues, corner: tuple[int, int]) -> "Inspection":
+        """Add the extremes of the narrow `region` that was inspected, and each row's count."""
+        shape, alive = region.values.shape, self.statistics.alive.sum()
+        dtype = np.min_scalar_type(shape[2])
+        present = np.broadcast_to(alive.astype(dtype), shape[:2])
+        if self.statistics.count.sum() < alive * present.size:
+            present = np.einsum("mrc->mr", ~np.isnan(region.values), dtype=dtype)
+        return replace(self, extremes=region.extremes, present={corner: present})
+
     @property
     def statistics(self) -> ColumnStatistics:
         return self.tiles[()]
@@ -51,12 +60,15 @@ class Inspection:
         return replace(self, tiles={(): self.statistics.brief()})
 
     def usable(self, active: Array, policy: str) -> Array:
-        """(member, row): which rows of a wide record a window may hold.
+        """(member, row): which rows a window may hold.
 
         Columns that are not `active` must have been excluded, or be missing only in whole rows.
         """
+        shape = np.add(corner := max(self.present), self.present[corner].shape)
+        if self.statistics.count[active].min() == shape.prod():
+            return np.broadcast_to(True, shape)
         columns = int((active | self.statistics.alive).sum())
-        return usable_rows(columns - self.present[0, 0], columns, policy)
+        return usable_rows(columns - from_patches(self.present), columns, policy)
 
     def of_variables(self, sizes: Sequence[int], rows: int) -> dict[int, Extremes]:
         """The extremes with what the statistics add, for variables of these `sizes` and `rows`."""
@@ -77,10 +89,9 @@ class Inspection:
             )
         return found
 
-    @property
-    def scattered(self) -> int:
-        """How many values are missing from rows and columns that are not wholly missing."""
-        return int(self.live_rows * self.statistics.alive.sum() - self.statistics.count.sum())
+    def is_scattered(self, columns: Array) -> bool:
+        """Whether any of these `columns` is missing from a row that is not wholly missing."""
+        return bool((self.statistics.count[columns] < self.live_rows).any())
 
 
 def merge_inspections(parts: Sequence[Inspection]) -> Inspection:
@@ -93,17 +104,18 @@ def merge_inspections(parts: Sequence[Inspection]) -> Inspection:
     )
 
 
-def _inspect_region(region: RegionValues, axis: Axis) -> Inspection:
-    """The inspection of a region with all columns, without a count for each row."""
+def _inspect_region(region: RegionValues, axis: Axis, corner: tuple[int, int]) -> Inspection:
+    """The inspection of a region with all columns."""
     members, length, columns = region.values.shape
     pieces = even_cuts(length, max(PIECE_VALUES // (members * columns), 64))
     found = [Inspection.of_piece(region.values[:, cut], axis.rows(cut).design()) for cut in pieces]
-    return replace(merge_inspections(found), extremes=region.extremes)
+    return merge_inspections(found).of_region(region, corner)
 
 
-def inspect_narrow(record: Record, axis: Axis, regions: list[list[Region]]) -> Fold[Inspection]:
-    """The step that tiles `regions`, in memory that does not grow with their length."""
-    reads = ((record.read(each, True), axis.rows(each.rows)) for group in regions for each in group)
+def inspect_narrow(record: Record, axis: Axis) -> Fold[Inspection]:
+    """The step that inspects a record whose regions can hold all columns."""
+    regions = (region for group in regions_in_time([record]) for region in group)
+    reads = ((record.read(each, True), axis.rows(each.rows), each.corner) for each in regions)
     return Fold(merge_inspections, [Call(_inspect_region, *read) for read in reads])
 
 

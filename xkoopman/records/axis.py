@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from xkoopman import thresholds
 from xkoopman.arrays import Array
 
 MOST_OFFSET = 0.25  # of a step, between a time and the row that stands for it
+_JUDGED_ROWS = 2**15
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,15 @@ class Axis:
         starts[0], positions[0] = self.run_starts[0], positions[0] - added[0] * self.step
         return Axis(int(rows[-1]) + 1, self.step, starts, positions, self.describe, True), rows
 
+    def without_short_absences(self, longest: int) -> tuple["Axis", Array]:
+        """With rows for each absence of at most the `longest` steps; and where the old rows lie."""
+        absent, starts = self.absences(), self.run_starts
+        added = np.cumsum([0, *np.where(absent <= longest, absent, 0)])
+        rows = np.arange(self.length) + added.repeat(np.diff(starts.clip(0), append=self.length))
+        breaks = np.append(True, (absent > longest) | (absent == 0))
+        starts, positions = (starts + added)[breaks], self.run_positions[breaks]
+        return Axis(int(rows[-1]) + 1, self.step, starts, positions, self.describe), rows
+
     def positions(self, rows: Array | None = None) -> Array:
         """The time of each row, or of some."""
         rows = np.arange(self.length) if rows is None else rows
@@ -130,3 +142,39 @@ class Axis:
         if self.describe is None:
             return Design.constant(self.length)
         return self.describe(self.positions())
+
+
+class Gaps(NamedTuple):
+    """How missing steps break a record up."""
+
+    rows: int  # that are usable
+    runs: int  # of such rows that follow each other
+    holes: int  # the short ones among the gaps between those runs
+    longest: int  # the most steps that a hole may last
+
+    @classmethod
+    def of(cls, usable: Array, axis: Axis, longest: int) -> "Gaps":
+        """Count them for a (member, row) mask. A hole lasts for at most the `longest` steps."""
+        runs, steps = len(usable) * len(axis.run_starts), np.tile(axis.absences(), len(usable))
+        if not usable.all():
+            joined = np.pad(usable[:, 1:] & usable[:, :-1] & axis.follows()[1:], [(0, 0), (1, 1)])
+            members, firsts = np.divmod(np.flatnonzero(usable & ~joined[:, :-1]), axis.length)
+            lasts = np.flatnonzero(usable & ~joined[:, 1:]) % axis.length
+            steps = np.round((axis.positions(firsts[1:]) - axis.positions(lasts[:-1])) / axis.step)
+            runs, steps = len(firsts), steps[np.diff(members) == 0] - 1
+        holes = int(np.count_nonzero((steps > 0) & (steps <= longest)))
+        if holes and _recur(usable, axis, longest):
+            holes = longest = 0
+        return cls(int(np.count_nonzero(usable)), runs, holes, longest)
+
+
+def _recur(usable: Array, axis: Axis, longest: int) -> bool:
+    """Whether the gaps leave some lag with few pairs, as in a record of winters."""
+    members, rows = np.divmod(np.flatnonzero(usable)[-_JUDGED_ROWS:], axis.length)
+    steps = np.round(np.diff(axis.positions(rows)) / axis.step).astype(int).clip(1, longest + 1)
+    mask = np.bincount(np.append(0, np.where(np.diff(members), longest + 1, steps).cumsum()))
+    size = 1 << (len(mask) + longest).bit_length()
+    lags = np.arange(1, min(longest, axis.length // 4) + 2)
+    pairs = np.fft.irfft(np.abs(np.fft.rfft(mask, size)) ** 2)[lags]
+    by_chance = mask.mean() ** 2 * (len(mask) - lags)
+    return bool((pairs < thresholds.LEAST_PAIR_COVERAGE * by_chance).any())

@@ -20,6 +20,16 @@ from xkoopman.results.spectra import memory
 
 _LARGEST_DESCRIBED = 2000  # entries of the observable; larger moments take seconds to assemble
 _MOST_GAINS, _MOST_VARIABLES = 4, 10
+_USUAL: dict[str, object] = {
+    "method": "robust",
+    "whiten": True,
+    "center": True,
+    "weights": None,
+    "deseasonalize": False,
+    "detrend": False,
+    "seasonal": 0,
+    "realizations": None,
+}
 _REASONS = {
     "forecasts": "by cross-validated forecasts of many steps",
     "line": "to cover the strongest spectral line",
@@ -53,7 +63,7 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
         facts |= _gains(fit, 0.95 if bounded else None)
     brackets = "Brackets hold 95% intervals." if bounded else "For error bars, call .intervals()."
     notes = [f"{brackets} Variance is a share of the whole record's, noise included."]
-    if fit.is_edited:
+    if fit.edit:
         notes = ["It has no error bars. Variance is a share of this model's own, noise included."]
     if training.window.forcings:
         notes = [
@@ -66,7 +76,7 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
         notes.append(f'A pair with a period "{IF_ANY}" may as well be two modes that only decay.')
     if any(UNRESOLVED in cell for row in table for cell in row):
         notes.append(f'A mode that is "{UNRESOLVED}" may be noise, or a blend of others.')
-    kind = "edited" if fit.is_edited else fit.options.method
+    kind = "edited" if fit.edit else fit.options.method
     return Report(f"xkoopman.Model ({kind})", facts, table, notes)
 
 
@@ -80,8 +90,8 @@ def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
         counted += f", {data.captured:.0%} of their variance in the EOFs"
     if aside:
         counted += f"; {aside} more without variance or weight"
-    windows = f"{training.sums.count} windows"
-    if training.sums.measured < 1:
+    windows = f"{training.sums.count} windows" if training.sums.by_block else "none"
+    if training.sums.by_block and training.sums.measured < 1:
         windows += (
             f", or {math.ceil(training.sums.count * training.sums.measured)} less the imputed"
         )
@@ -101,7 +111,7 @@ def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
 def _choices(training: Training, fit: Fit | None) -> Iterator[str]:
     """Yield what the rules chose or guessed, beyond the settings that are marked as automatic."""
     choices = training.choices
-    if fit and fit.is_edited:
+    if fit and fit.edit:
         yield "edited: L and Q were given to with_generator, and not fitted"
     if choices.reason in _REASONS:
         validated = fit and fit.options.rank == "auto" and fit.rank == choices.rank
@@ -120,29 +130,24 @@ def _step(clock: Clock) -> str:
 
 def _settings(training: Training, fit: Fit | None) -> list[str]:
     """Return the arguments that give this fit again: the main three, and any that is not usual."""
-    window, eofs, anomalies = training.window, training.data.preparation.eofs, training.anomalies
+    window, settings = training.window, (fit or training).settings
     automatic = {*training.choices.automatic, "rank" if fit and fit.options.rank == "auto" else ""}
-    main = {"rank": fit.options.rank and fit.rank} if fit else {}
-    main |= {"delays": window.delays, "eofs": None if eofs is None else len(eofs)}
-    if fit and fit.is_edited:
-        del main["rank"], main["delays"]
-    method = fit.options.method if fit else "robust"
-    remainder = "red" if (fit.red if fit else training.data.red) else "white"
-    # A script that passes the number of EOFs gets white noise, unless it asks for red.
-    others = {
-        "method": (method, "robust"),
-        "whiten": (fit.options.whiten if fit else True, True),
-        "center": (training.sums.center, True),
-        "missing": ("bridge" if window.bridges else training.missing, "auto"),
-        "remainder": (remainder, "white"),
-        "deseasonalize": (anomalies.argument, False),
-        "detrend": (anomalies.detrend if anomalies.detrend > 1 else bool(anomalies.detrend), False),
-        "seasonal": (window.harmonics, 0),
-        "realizations": (list(training.members), []),
-    }
-    given = main | {name: value for name, (value, usual) in others.items() if value != usual}
-    texts = [Setting(k, v).python + (" (auto)" if k in automatic else "") for k, v in given.items()]
-    texts += ["forcing=forcing", *training.arguments] if window.forcings else training.arguments
+    method = settings.get("method", "robust")
+    usual = _USUAL | {"dual": settings["dual"], "dim": settings["dim"]}
+    if method == "edmd" or not settings["eofs"]:
+        usual["remainder"] = "white"
+    if "standardize" in automatic:
+        usual["standardize"] = settings["standardize"]
+    # A policy that a rule chose is shown if it has filled or bridged anything.
+    if "missing" in automatic and not training.fills_steps:
+        usual["missing"] = settings["missing"]
+    if fit and fit.edit:
+        usual |= {name: settings[name] for name in ("rank", "delays")}
+    names = sorted(settings, key=lambda name: name not in ("rank", "delays", "eofs"))
+    shown = (name for name in names if settings[name] != usual.get(name, ...))
+    texts = [Setting(x, settings[x]).python + (" (auto)" if x in automatic else "") for x in shown]
+    texts += ["forcing=forcing"] * bool(window.forcings)
+    texts += ["weights=areas"] * (training.arguments.get("weights") == "areas")
     of_dual = {
         "gap": (window.dual_lag, 1),
         "delays": (window.dual_delays, window.delays),
@@ -188,7 +193,7 @@ def _gains(fit: Fit, level: float | None) -> dict[str, str]:
     """Return a line for each input. Of several features, it gives the one that answers most."""
     labels, grid = input_labels(fit.training.grids["forcing"].grid), fit.training.data.grid
     names, lines = labels.forcing.values.tolist(), []
-    if not fit.model.decays:
+    if not fit.system.decays:
         return {"gain": f"none to {', '.join(map(str, names))}: a mode does not decay"}
     for at, name in enumerate(names[:_MOST_GAINS]):
         column = strongest_column(fit, at)

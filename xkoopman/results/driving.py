@@ -40,7 +40,7 @@ class Drive:
         axis = replace(self.forcing.axis, describe=training.anomalies or None)
         self._refuse_fill_values(record)
         values = prepare(record, axis, training.grids["forcing"].preparation, "skip")
-        anomalies = np.asarray(values - self.fit.model.input_mean)
+        anomalies = np.asarray(values - self.fit.system.input_mean)
         if (season := axis.design().season) is not None:
             # A season that the fit never saw has no climatology, and its results are NaN anyway.
             data = training.data.preparation
@@ -69,7 +69,7 @@ class Drive:
         """The (member, row, mode) amplitudes. Through a gap, the forcing counts as its mean."""
         rows = self.forcing.axis.padded(LIMITS["steps"])[1]
         inputs = np.nan_to_num(spread_over(self._inputs, rows))
-        return np.stack([forced_amplitudes(self.fit.model, x, self.causal)[rows] for x in inputs])
+        return np.stack([forced_amplitudes(self.fit.system, x, self.causal)[rows] for x in inputs])
 
     def _at(self, values: Array, times: Array) -> Array:
         rows = self.forcing.rows_at(times)
@@ -82,7 +82,7 @@ class Drive:
 
     def series(self, times: Array, chosen: Array | None = None) -> Array:
         """Return the forced part of x, or of the `chosen` modes, as (member, *times, feature)."""
-        system = self.fit.model
+        system = self.fit.system
         if chosen is None or chosen.all():
             series = self._amplitudes @ system.patterns.T + self._inputs @ system.D.T
         else:

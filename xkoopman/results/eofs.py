@@ -14,7 +14,7 @@ from xkoopman.results.new_data import NewData
 
 def component_variances(fit: Fit) -> Array:
     """Return the mean square of each component. Older files hold it only for the windows."""
-    data, first = fit.training.data, fit.training.window.samples(0, 1)
+    data = fit.training.data
     if data.preparation.eofs is None:
         raise DataError(
             "The model has no EOFs, as its features were fitted as they are.",
@@ -24,7 +24,7 @@ def component_variances(fit: Fit) -> Array:
         )
     if data.eof_variances:
         return np.array(data.eof_variances)
-    return diagonal(fit.moments.gram(first, first)[0])
+    return diagonal(fit.statistics.whole)
 
 
 def eof_coords(fit: Fit) -> xr.Dataset:

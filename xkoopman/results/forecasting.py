@@ -30,15 +30,12 @@ from xkoopman.statespace.trajectories import Origins
 
 def hindcast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | None) -> Labelled:
     data = NewData.of(fit, given, forcing)
-    intake, observed = data.intake, data.observed(fit.forecasting)
+    intake, observed = data.intake, data.observed(fit.training.policy_for_new_data)
     dimensions.refuse_reserved(intake.data, "lead", *([] if intake.dim == "init" else ["init"]))
-    origins = Origins(KalmanFilter(fit.model, fit.mean_outside), bool(draws.members))
+    origins = Origins(KalmanFilter(fit.system, fit.mean_outside), bool(draws.members))
     stretches = Stretches.of_filter(origins.filter, fit.training.cells, causal=True)
-    if is_lazy(observed) and stretches.before > origins.filter.memory:
-        # A halo that holds all the filter's memory lets the stretches be as short as the chunks.
-        rows = np.clip(max(observed.chunks[1]), stretches.before // 4, stretches.rows)
-        stretches = stretches._replace(rows=int(rows))
-    shape = origins.width, fit.model.K.dtype
+    stretches = stretches.along_chunks(observed, origins.filter)
+    shape = origins.width, fit.system.K.dtype
     starts = in_stretches(observed, data.forced, data.axis, origins, stretches, *shape)
     remainders = data.remainders(observed, RedNoise.after)
     arrays = _values(data, starts, remainders, steps, draws, from_each_row=True)
@@ -65,9 +62,9 @@ def spread(fit: Fit, given: Input, steps: int, forcing: Input | None) -> Labelle
     if forcing is not None:  # A known forcing adds no error, so it is only checked.
         _with_forcing_to_come(data, forcing, steps)
     origin, end, grid = _last_origin(data, with_errors=True), data.last(1).axis, data.intake.grid
-    layout = Layout(1, steps, len(fit.mean) ** 2, fit.rank, fit.model.K.dtype)
+    layout = Layout(1, steps, fit.training.window.features**2, fit.rank, fit.system.K.dtype)
     lazy = is_large(fit.training.cells, len(origin), steps)
-    trajectory = partial(trajectories.covariances, fit.model)
+    trajectory = partial(trajectories.covariances, fit.system)
     covariances = passes.trajectories(origin, end, trajectory, layout, lazy)
     rendering = AsVariances(fit.training.data.preparation, fit.outside, power=0.5)
     dtypes, kept = [np.dtype(float)] * len(grid.fields), (bool(data.intake.members), False, True)
@@ -80,7 +77,7 @@ def _with_forcing_to_come(data: NewData, given: Input | None, steps: int) -> New
     fit, axis = data.fit, data.axis
     if (forcing := fit.training.take_forcing(given, data.intake, axis)) is None:
         return data
-    drive, window = Drive(fit, forcing), len(fit.model.window_filter.taps)
+    drive, window = Drive(fit, forcing), len(fit.system.window_filter.taps)
     later = axis.end + axis.step * np.arange(1, steps + 1)
     drive.require(
         np.concatenate([data.last(window).axis.positions(), later]),
@@ -97,15 +94,15 @@ def _last_origin(data: NewData, with_errors: bool) -> Values:
     Lazy data cannot be seen before it is computed.
     """
     fit, intake = data.fit, data.intake
-    origins = Origins(KalmanFilter(fit.model, fit.mean_outside), with_errors)
-    recent = data.last(len(fit.model.window_filter.taps))
-    observed = recent.observed(fit.forecasting)
+    origins = Origins(KalmanFilter(fit.system, fit.mean_outside), with_errors)
+    recent = data.last(len(fit.system.window_filter.taps))
+    observed = recent.observed(fit.training.policy_for_new_data)
     if is_lazy(observed) or recent.axis.absences().any() or np.isnan(observed["series"]).any():
         recent = data.last(Stretches.of_filter(origins.filter, 1, causal=True).before + 1)
-        observed = recent.observed(fit.forecasting)
+        observed = recent.observed(fit.training.policy_for_new_data)
     rows, first = recent.axis.length, intake.length - recent.axis.length
     work = partial(_checked_origin, origins, intake.stamp_texts(first), whole=not first)
-    stretches, dtype = Stretches(rows, rows, 0, first=rows - 1), fit.model.K.dtype
+    stretches, dtype = Stretches(rows, rows, 0, first=rows - 1), fit.system.K.dtype
     return in_stretches(observed, recent.forced, recent.axis, work, stretches, origins.width, dtype)
 
 
@@ -127,12 +124,10 @@ def _checked_origin(
     whole: bool,
 ) -> Array:
     """Return the last row's origin, with a warning if the data ends in a gap."""
-    window_filter = origins.filter.system.window_filter
     seen = ~(np.isnan(observed["values"]) & np.isnan(observed["series"])).all(axis=2)
     if whole and not seen.any():
         raise DataError("The data is all NaN, so a forecast has nothing to start from.")
-    # A pairwise fit takes NaN at the end as it takes any other.
-    if not seen[:, -1].all() and (window_filter.bridges or not window_filter.prior):
+    if not seen[:, -1].all():
         last = int((seen * np.arange(1, axis.length + 1)).max(axis=1).min()) - 1
         steps = round((axis.end - axis.positions()[max(last, 0)]) / axis.step)
         warn(
@@ -165,10 +160,17 @@ def _values(
     lazy = bool(draws.members) and is_large(size, paths)
     if not (lazy or is_lazy(origins)):
         limited("values for a result in memory", size)
-    layout = Layout(paths, steps, len(fit.mean), fit.rank, fit.model.K.dtype, bool(draws.members))
-    trajectory = partial(trajectories.means, fit.model)
+    layout = Layout(
+        paths,
+        steps,
+        fit.training.window.features,
+        fit.rank,
+        fit.system.K.dtype,
+        bool(draws.members),
+    )
+    trajectory = partial(trajectories.means, fit.system)
     if draws.members:
-        trajectory = partial(trajectories.members, fit.model, draws.entropy)
+        trajectory = partial(trajectories.members, fit.system, draws.entropy)
     forced = data.drive.forced if data.drive else None
     values = passes.trajectories(origins, axis, trajectory, layout, lazy, forced)
     seed = draws.entropy if draws.members else None

@@ -12,13 +12,12 @@ from xkoopman.arguments import listed, whole_number
 from xkoopman.arrays import Array, adjoint, diagonal, outer
 from xkoopman.errors import Advice, DataError, Setting, warn
 from xkoopman.estimation.generator import Generator, LaggedRegression, rescaled
-from xkoopman.fitting.edited import EditedFit
-from xkoopman.fitting.fit import Fit
+from xkoopman.fitting.fit import Edit, Fit, edited
 from xkoopman.inputs.grid.layout import labels_of
 from xkoopman.inputs.tables import labelled
 from xkoopman.results.eofs import component_variances
 from xkoopman.statespace.continuous import stationary_covariance
-from xkoopman.statespace.modes import by_falling_modulus, rates_and_times
+from xkoopman.statespace.modes import times_of
 
 _DIMS = "feature", "source"
 _LONG_NAMES = {
@@ -31,7 +30,13 @@ _ASYMMETRY = 1e-6  # This is above the rounding of a matrix that was stored in s
 
 
 def _labels(fit: Fit) -> Array:
-    """Return the features' labels: the EOFs' numbers, one coordinate's values, or text."""
+    """Return the features' labels or, if those do not tell them apart, their positions."""
+    index = pd.Index(labels := _own_labels(fit))
+    return labels if index.is_unique and not index.hasnans else np.arange(len(labels))
+
+
+def _own_labels(fit: Fit) -> Array:
+    """Return the EOFs' numbers, one coordinate's values, or text."""
     grid, preparation = fit.training.data.grid, fit.training.data.preparation
     if preparation.eofs is not None:
         return np.arange(len(preparation.eofs))
@@ -95,8 +100,8 @@ def _regression(fit: Fit, lag: int) -> LaggedRegression:
 
 def _estimated(fit: Fit, lag: int) -> Generator:
     """Return the generator for one step of the prepared series, after any warnings."""
-    if isinstance(fit, EditedFit):
-        return Generator(fit.rates, fit.pushes, stationary_covariance(fit.rates, fit.pushes))
+    if fit.edit:
+        return Generator(*fit.edit[:2], stationary_covariance(*fit.edit[:2]))
     regression, features = _regression(fit, lag), fit.training.window.features
     eigenvalues = np.linalg.eigvals(regression.propagator)
     fewer = "fewer features" if fit.training.data.preparation.eofs is None else "fewer EOFs"
@@ -135,12 +140,12 @@ def generator(fit: Fit, lag: int | Iterable[int]) -> xr.Dataset:
     rates, pushes, covariance = (
         np.stack(each) for each in zip(*map(by_lag.get, lags), strict=True)
     )
-    eigenvalues = np.exp(np.linalg.eigvals(rates).astype(complex))
-    eigenvalues = np.take_along_axis(eigenvalues, by_falling_modulus(eigenvalues), axis=1)
-    times = rates_and_times(eigenvalues, clock.time_step)
-    table = labelled(
-        {name: times[name] for name in ("period", "decay_time")}, ("lag", "mode"), clock
-    )
+    # These come from L itself, as its exponential would alias a turn that is faster than the step.
+    exponents = np.linalg.eigvals(rates).astype(complex) / clock.time_step
+    order = np.lexsort((-exponents.imag, np.abs(exponents.imag), -exponents.real))
+    exponents = np.take_along_axis(exponents, order, axis=1)
+    times = times_of(exponents.real, exponents.imag / (2 * np.pi))
+    table = labelled(times, ("lag", "mode"), clock)
     matrices = {
         "L": rates / clock.time_step,
         "Q": pushes / clock.time_step,
@@ -183,7 +188,7 @@ def _matrix(given: xr.Dataset, name: str, labels: Array) -> Array:
     return np.asarray(values)
 
 
-def with_generator(fit: Fit, given: xr.Dataset) -> EditedFit:
+def with_generator(fit: Fit, given: xr.Dataset) -> Fit:
     training, labels = fit.training, _labels(fit)
     rates, pushes = (_matrix(given, name, labels) for name in ("L", "Q"))
     if (unit := given.attrs.get("time_unit", training.clock.unit)) != training.clock.unit:
@@ -193,14 +198,13 @@ def with_generator(fit: Fit, given: xr.Dataset) -> EditedFit:
         )
     if training.is_real and (np.imag(rates).any() or np.imag(pushes).any()):
         raise DataError("L or Q is complex, but the model is real. Pass their real parts.")
-    noise = fit.noise if isinstance(fit, EditedFit) else _regression(fit, 1).noise()
+    noise = fit.edit.noise if fit.edit else _regression(fit, 1).noise()
     rates, pushes = (
         training.clock.time_step * (x.real if training.is_real else x).astype(training.dtype)
         for x in (rates, pushes)
     )
     # In units of the record's own spread, no variable outweighs another.
-    first = training.window.samples(0, 1)
-    spread = np.sqrt(diagonal(fit.moments.gram(first, first)[0]))
+    spread = np.sqrt(diagonal(fit.statistics.whole))
     rates, pushes, _ = rescaled(Generator(rates, pushes, pushes), 1 / (_units(fit) * spread))
     if np.abs(pushes - adjoint(pushes)).max() > _ASYMMETRY * np.abs(pushes).max():
         raise DataError(
@@ -209,8 +213,8 @@ def with_generator(fit: Fit, given: xr.Dataset) -> EditedFit:
     if np.linalg.eigvals(rates).real.max() > _FASTEST_GROWTH:
         raise DataError(f"L grows beyond all use within one step. Give its rates for each {unit}.")
     pushes = _without_negative_variances(rates, (pushes + adjoint(pushes)) / 2)
-    return EditedFit.of(
-        fit, rates * outer(spread, 1 / spread), pushes * outer(spread, spread), noise
+    return edited(
+        fit, Edit(rates * outer(spread, 1 / spread), pushes * outer(spread, spread), noise)
     )
 
 

@@ -46,10 +46,10 @@ def _propagators(fit: Fit, steps: int, patterns: int, month: int | None) -> Arra
     cells, features = fit.training.cells, fit.training.window.features
     limited("values for a result in memory", steps * max(patterns * cells, features**2))
     if month is None:
-        propagators = fit.annual.propagators(steps)
+        propagators = fit.system.annual.propagators(steps)
     elif (month := whole_number("month", month, 1)) > 12:
         raise DataError(f"month must be a calendar month, from 1 to 12; got {month}.")
-    elif not (cycle := fit.model.cycle):
+    elif not (cycle := fit.system.cycle):
         raise DataError(
             "This model is the same in every month. Fit it with seasonal=1, or leave month out."
         )
@@ -58,7 +58,7 @@ def _propagators(fit: Fit, steps: int, patterns: int, month: int | None) -> Arra
         if not cycle.is_observed(cycle.phases(middle) + cycle.half_window).item():
             raise DataError(f"The record hardly covers month {month}. Ask for one that it does.")
         with np.errstate(over="ignore", invalid="ignore"):
-            propagators = fit.model.seasonal_propagators(middle, steps)
+            propagators = fit.system.seasonal_propagators(middle, steps)
     if not np.abs(propagators).max() < 1e150:
         raise DataError(f"A mode grows beyond all numbers within {steps} steps. Ask for fewer.")
     return propagators
@@ -82,7 +82,7 @@ def optimal_growth(
         start = adjoint(propagators) @ _direction(fit, grid, target)
         gains = np.linalg.norm(start, axis=1)
         start = start * reciprocal(gains)[:, None]
-    variances = np.einsum("hi,ij,hj->h", start.conj(), fit.covariance, start)
+    variances = np.einsum("hi,ij,hj->h", start.conj(), fit.statistics.covariance, start)
     start = start * np.sqrt(variances.real)[:, None]
     initial, final = (
         training.data.preparation.patterns(each)

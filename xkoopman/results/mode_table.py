@@ -41,6 +41,8 @@ def with_bounds(*values: float) -> str:
 
 
 def percent(share: float) -> str:
+    if np.isnan(share):
+        return "shared"
     return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
 
 
@@ -54,7 +56,7 @@ class ModeTable:
     @classmethod
     def of(cls, fit: Fit, wait: bool = False) -> "ModeTable":
         """Return the table with 95% intervals, if they are quick or the caller will `wait`."""
-        bounded = not fit.is_edited and (wait or ErrorBars.are_quick(fit.training.window))
+        bounded = not fit.edit and (wait or ErrorBars.are_quick(fit.training.window))
         return cls(fit, confidence_intervals(fit, 0.95)[0] if bounded else None)
 
     @cached_property
@@ -78,7 +80,7 @@ class ModeTable:
             return bool(ends.prod() > 0) and not self._is_noise
         # Without intervals, it must turn faster than it decays, which makes a spectral peak.
         frequency, rate = (abs(self._spectrum[name][mode]) for name in ("frequency", "growth_rate"))
-        return bool(2 * np.pi * frequency > rate * (not self.fit.is_edited))
+        return bool(2 * np.pi * frequency > rate * (self.fit.edit is None))
 
     def _may_oscillate(self, mode: int) -> bool:
         """Return whether a pair lasts a whole cycle, although it may be noise."""
@@ -101,7 +103,9 @@ class ModeTable:
         """The modes that get a row, by falling variance. A sharp line does, however weak it is."""
         (first, *others), shares = by_importance(self.fit), variance_shares(self.fit)
         least = {m: _MINOR if self._is_resolved(m) else _MINOR_IF_UNRESOLVED for m in others}
-        major = [first, *(m for m in others if shares[m] >= least[m] * shares.max())][:_MOST_ROWS]
+        major = [first, *(m for m in others if not shares[m] < least[m] * shares.max())][
+            :_MOST_ROWS
+        ]
         sharp = [
             m
             for m in others
@@ -114,7 +118,7 @@ class ModeTable:
         """The period of the strongest lasting cycle, in words, if such cycles set the memory."""
         shares = variance_shares(self.fit)
         cycles = [m for m in self.shown if self._lasts(m, 1) or self._may_oscillate(m)]
-        if not cycles or shares[cycles].sum() <= thresholds.CYCLES_SET_THE_MEMORY * shares.sum():
+        if not (cycles and shares[cycles].sum() > thresholds.CYCLES_SET_THE_MEMORY * shares.sum()):
             return None
         period = self.period_unit.factor * self._spectrum["period"][cycles[0]]
         return f"{number(period)} {self.period_unit.name}"

@@ -31,6 +31,7 @@ def upright(data: FittedGrid, patterns: Iterable[Array]) -> Array:
 
 
 def _patterns(fit: Fit) -> Iterable[Array]:
+    fit.require_modes()
     first_samples = fit.modes.right[: fit.training.window.features].T
     return map(fit.training.data.preparation.patterns, first_samples)
 
@@ -84,11 +85,13 @@ def part_of_the_variance(fit: Fit, mask: Array) -> tuple[float, int]:
     """Return the variance of some modes' part over the record's, and the mode that opposes it."""
     if mask.all():
         return 1.0, 0
-    patterns, left = fit.modes.right[: len(fit.mean)], fit.modes.left
-    amplitudes = left @ fit.window_covariance @ adjoint(left)
+    patterns = fit.modes.right[: fit.training.window.features]
+    amplitudes = fit.statistics.amplitude_covariance
     # These are the covariances of each mode's part with the chosen part, summed over the features.
     shared = (amplitudes * (adjoint(patterns) @ patterns).conj())[:, mask].sum(axis=1).real
-    ratio = shared[mask].sum() / np.trace(fit.covariance).real * fit.training.data.captured
+    ratio = (
+        shared[mask].sum() / np.trace(fit.statistics.covariance).real * fit.training.data.captured
+    )
     return float(ratio), int(np.where(mask, np.inf, shared).argmin())
 
 

@@ -62,12 +62,6 @@ class NewData:
             raise DataError("The data is complex, but the model is real. Pass data.real.")
         return record, [field.extent for field in self.intake.grid.fields]
 
-    def unforced(self) -> Values:
-        """Return the prepared (member, row, feature) series, less its forced part."""
-        (record, usual), training = self._record(), self.fit.training
-        series = prepare(record, self.axis, training.data.preparation, training.projecting, usual)
-        return series - self.forced if self.drive else series
-
     def observed(self, missing: str) -> Values:
         """Return what Kalman's filter takes of it, beside the series under a `missing` policy."""
         record, usual = self._record()

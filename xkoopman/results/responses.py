@@ -35,7 +35,7 @@ def in_cells(
     def unprepared(values: Array) -> Array:
         return preparation.patterns(values.real if is_real else values, columns) * per_unit
 
-    values = unprepared(step_response(fit.model, steps))
+    values = unprepared(step_response(fit.system, steps))
     changes = None if level is None else fit.error_bars.of_response(steps, confidence(level))
     if changes is None:
         return values, np.full(values.shape, np.inf)
@@ -45,14 +45,14 @@ def in_cells(
 def strongest_column(fit: Fit, inputs: int | slice = slice(None)) -> int:
     """Return the cell that answers some inputs most, in the fit's own scales."""
     preparation = fit.training.data.preparation
-    balance = step_response(fit.model, None if fit.model.decays else fit.training.window.span)[-1]
+    balance = step_response(fit.system, None if fit.system.decays else fit.training.window.span)[-1]
     sizes = np.abs(preparation.patterns(np.atleast_2d(balance[inputs]))) * preparation.scale
     return int(np.nanargmax(sizes.sum(axis=0)))
 
 
 def response(fit: Fit, steps: int | None, level: float | None) -> Labelled:
     refuse_unforced(fit)
-    if steps is None and not fit.model.decays:
+    if steps is None and not fit.system.decays:
         raise DataError(
             "A mode of this model does not decay, so its response never settles. Ask for the "
             "response over some steps, as in response(100), or fit with detrend=True."
@@ -103,7 +103,7 @@ def forced(fit: Fit, given: Input) -> Labelled:
             f"The forcing lacks {absent} stamps, and counts as its fitted mean there. Reindex it "
             "and fill them, to have other values."
         )
-    series = drive.series(axis.positions()[:, None]) + fit.mean
+    series = drive.series(axis.positions()[:, None]) + fit.statistics.mean
     lazy = is_large(training.cells, intake.samples) or bool(intake.data.chunks)
     grid = leaving_room(training.data.grid, *map(str, intake.members))
     rendering = AsValues(training.data.preparation, training.anomalies)

@@ -38,18 +38,18 @@ def confidence_intervals(fit: Fit, level: float) -> tuple[xr.Dataset, list[str |
 
 def intervals_to_draw(fit: Fit, level: float) -> xr.Dataset:
     """Return the intervals or, for a model that was edited, ones of no width and no `level`."""
-    if not fit.is_edited:
+    if not fit.edit:
         return confidence_intervals(fit, level)[0]
     return fit.spectrum().expand_dims(bound=2, axis=1).assign_attrs(level=None)
 
 
 def memory(fit: Fit, level: float | None) -> xr.Dataset:
     """Return the signal's e-folding time, its bounds at any `level`, and the share of noise."""
-    steps, clock = float(fit.memory.steps[0]), fit.training.clock
+    steps, clock = float(fit.statistics.memory.steps[0]), fit.training.clock
     time = {"long_name": "e-folding time of the signal's autocorrelation", "units": clock.units}
     share = {"long_name": "fraction of variance that is white noise", "units": "1"}
     table = xr.Dataset({"e_folding_time": ((), steps * clock.time_step, time)})
-    if level is not None and not fit.is_edited:
+    if level is not None and not fit.edit:
         width, bounds = fit.error_bars.of_memory(steps, confidence(level)), [0.0, np.inf]
         if width < _WIDEST_MEMORY and fit.estimate.solver.stands_above_noise()[0]:
             bounds = list(steps * clock.time_step * np.exp([-width, width]))
@@ -84,7 +84,7 @@ def _reasons(widths: Intervals, fit: Fit) -> Iterator[str | Advice]:
 
 
 def by_season(fit: Fit) -> xr.Dataset:
-    if not (cycle := fit.model.cycle if fit.training.window.harmonics else None):
+    if not (cycle := fit.system.cycle if fit.training.window.harmonics else None):
         raise DataError("This model has the same dynamics all year. Fit it with seasonal=1.")
     clock = fit.training.clock
     middles = cycle.phases(mid_months(clock, cycle.anchor))

@@ -36,7 +36,7 @@ def simulate(
     start: timeline.Start | None,
     given: Input | None,
 ) -> Labelled:
-    training, system = fit.training, fit.stationary
+    training, system = fit.training, fit.system.damped
     _refuse_undamped(fit, system, "record to simulate")
     times, before, drive = _timing(fit, steps, start, given)
     scenarios = drive.forcing.intake.members if drive else {}
@@ -115,12 +115,12 @@ def density_factor(fit: Fit) -> float:
 
 def spectral_densities(fit: Fit, frequencies: ArrayLike | None) -> tuple[Array, Array]:
     """Return the frequencies, and the spectral density H Σ H* of the prepared series at each."""
-    system, step = fit.stationary_annual, fit.training.clock.time_step
+    system, step = fit.system.annual.damped, fit.training.clock.time_step
     _refuse_undamped(fit, system, "spectrum")
     highest = 0.5 / step
     lowest = 0 if system.is_real else -highest
     if frequencies is None:
-        chosen = _resolving(fit.stationary_annual.eigenvalues, system.is_real) / step
+        chosen = _resolving(fit.system.annual.damped.eigenvalues, system.is_real) / step
     else:
         limited("frequencies", getattr(frequencies, "size", 0) or length_hint(frequencies))
         chosen = np.atleast_1d(np.asarray(frequencies))
@@ -155,7 +155,7 @@ def _refuse_undamped(fit: Fit, system: StateSpace, what: str) -> None:
         raise DataError(
             f"A mode of this model does not decay, so it has no stationary {what}.",
             "Its L is not stable. Damp it more, or ask for a forecast with members."
-            if fit.is_edited
+            if fit.edit
             else "Remove a trend or a seasonal cycle with detrend=True or deseasonalize=True, or "
             "lower the rank.",
         )

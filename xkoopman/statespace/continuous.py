@@ -80,4 +80,5 @@ def sampled_model(
         eigenvectors=eigenvectors[:, order],
         window_filter=WindowFilter(weights.swapaxes(1, 2), -weights.sum(axis=0) @ mean),
         is_real=np.isrealobj(a),
+        held=np.zeros(len(a), bool),
     )

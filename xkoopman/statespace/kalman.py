@@ -42,7 +42,8 @@ class Observations(NamedTuple):
         Absent stamps become rows of which nothing was seen, as many as the filter can remember.
         One more such row follows the last, for the state that a forecast starts from.
         """
-        axis, given = axis.padded(int(min(kalman.memory, LIMITS["steps"])) + 1)
+        longest = max(min(kalman.memory, LIMITS["steps"]), len(kalman.system.window_filter.taps))
+        axis, given = axis.padded(int(longest) + 1)
         rows, overlaps = np.append(given, axis.length), None
         anomalies = observed["values"] - (kalman.system.mean + forced)
         if kalman.outside is not None:

@@ -39,11 +39,15 @@ def logarithm(eigenvalues: Array) -> tuple[Array, Array]:
 def rates_and_times(eigenvalues: Array, step: float) -> dict[str, Array]:
     """Return growth rate, frequency, period and decay time, for samples that are `step` apart."""
     growth, angle = logarithm(eigenvalues)
-    growth_rate, frequency = growth / step, angle / (2 * np.pi * step)
+    rates = {"growth_rate": growth / step, "frequency": angle / (2 * np.pi * step)}
+    return rates | times_of(*rates.values())
+
+
+def times_of(growth_rate: Array, frequency: Array) -> dict[str, Array]:
+    """Return the period and the decay time."""
     with np.errstate(divide="ignore"):
-        decay_time = np.where(growth == 0, np.inf, -1 / growth_rate)
-        times = {"period": 1 / np.abs(frequency), "decay_time": decay_time}
-        return {"growth_rate": growth_rate, "frequency": frequency, **times}
+        decay_time = np.where(growth_rate == 0, np.inf, -1 / growth_rate)
+        return {"period": 1 / np.abs(frequency), "decay_time": decay_time}
 
 
 def partners(eigenvalues: Array, others: Array) -> Array:

@@ -13,8 +13,7 @@ from xkoopman.execution.resources import single_threaded_blas
 from xkoopman.execution.runner import assemble
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Region, RegionValues, is_lazy
-from xkoopman.records.regions import PIECE_VALUES, by_region, even_cuts, regular_cuts, sizes_of
-from xkoopman.statespace.filters import WindowFilter
+from xkoopman.records.regions import by_region, even_cuts, regular_cuts, sizes_of
 from xkoopman.statespace.gains import KalmanFilter
 from xkoopman.statespace.response import Forced
 from xkoopman.statespace.trajectories import Trajectory
@@ -96,13 +95,6 @@ class Stretches(NamedTuple):
     first: int = 0  # the first row that is wanted
 
     @classmethod
-    def of_windows(cls, series: Values, window_filter: WindowFilter) -> "Stretches":
-        """Return those for the windows that start in each row."""
-        halo = len(window_filter.taps) - 1
-        rows = max(series.chunks[1]) if is_lazy(series) else PIECE_VALUES // series.shape[2]
-        return cls(max(rows, 4 * halo), 0, halo)
-
-    @classmethod
     def of_filter(cls, kalman: KalmanFilter, cells: int, causal: bool) -> "Stretches":
         """Return those for Kalman's filter, which forgets what lies beyond a halo of its memory.
 
@@ -113,6 +105,12 @@ class Stretches(NamedTuple):
         halo = max(halo, len(kalman.system.window_filter.taps))
         rows = min(_FILTERED_VALUES // cells, _GAIN_VALUES // (features * (features + 2 * rank)))
         return cls(max(rows, 4 * halo), halo, 0 if causal else halo)
+
+    def along_chunks(self, series: Values, kalman: KalmanFilter) -> "Stretches":
+        """Return stretches as short as the chunks, if the halo holds all the filter's memory."""
+        if not (is_lazy(series) and self.before > kalman.memory):
+            return self
+        return self._replace(rows=int(np.clip(max(series.chunks[1]), self.before // 4, self.rows)))
 
 
 def in_stretches(

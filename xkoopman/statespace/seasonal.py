@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from xkoopman import thresholds
-from xkoopman.arrays import Array, harmonics
+from xkoopman.arrays import Array, harmonics, make_contiguous
 
 _STEPS_IN_A_MONTH = 4  # Modes are followed through the year in steps of about a week.
 _PULL_OF_THE_MEAN = 0.2  # A mode keeps near its annual mean too, with this weight; a judgement.
@@ -36,6 +36,9 @@ class SeasonalCycle:
     step: float  # on the clock's scale
     anchor: float  # the time of some sample
     damping: float = 1.0  # the factor on A that keeps the year as a whole from growing
+
+    def __post_init__(self) -> None:
+        make_contiguous(self)
 
     def phases(self, times: Array) -> Array:
         return times / self.step * self.phase_step

@@ -30,6 +30,7 @@ from xkoopman.arrays import (
 from xkoopman.errors import Advice, DataError
 from xkoopman.records.axis import Axis
 from xkoopman.statespace import kalman
+from xkoopman.statespace.filters import WindowFilter
 from xkoopman.statespace.gains import KalmanFilter
 from xkoopman.statespace.kalman import Observations, Passes
 from xkoopman.statespace.system import StateSpace
@@ -141,3 +142,32 @@ def predictions(
     filtered = kalman.run(kalman_filter, observations, smooth=False, drift=system.drift)
     anomalies = np.stack([passes.predicted[observations.given[wanted]] for passes in filtered])
     return np.asarray(anomalies + system.mean + forced[:, wanted])
+
+
+@dataclass(frozen=True)
+class Projector:
+    """Gives the modes' unforced amplitudes in the window that starts in each row of a stretch.
+
+    A missing value takes its mean given all the others. So does a whole step, if the fit `bridges`
+    those; otherwise it is a gap.
+    """
+
+    taps: WindowFilter
+    filter: KalmanFilter | None  # None if the record is known to be complete
+    bridges: bool
+
+    def __call__(self, observed: Array, forced: Array, axis: Axis, wanted: slice) -> Array:
+        series, is_seen = observed["series"] - forced, ~np.isnan(observed["values"]).all(axis=2)
+        lacks = np.isnan(series).any(axis=2)
+        fills = lacks.any() or axis.absences().any() if self.bridges else (lacks & is_seen).any()
+        if not (self.filter and fills):
+            return self.taps(series, axis.follows(), at_end=False)[:, wanted]
+        observations = Observations.of(observed, forced, axis, self.filter)
+        passes = kalman.run(self.filter, observations, smooth=True)
+        series = np.stack([each.expected for each in passes])[:, :-1] + self.filter.system.mean
+        is_gap = np.isnan(observations.anomalies[:, :-1]).all(axis=2)
+        if not self.bridges:
+            series[is_gap] = np.nan
+        amplitudes = self.taps(series, np.ones(series.shape[1], bool), at_end=False)
+        amplitudes[is_gap] = np.nan
+        return amplitudes[:, observations.given[wanted]]

@@ -6,13 +6,23 @@ x is the prepared series, and u is any forcing less its mean. s is the state as 
 it, and the innovation e is the part of x that the past did not predict.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
 import scipy
 
-from xkoopman.arrays import Array, adjoint, diagonal, graded_root, left_inverse, precision, root
+from xkoopman.arrays import (
+    Array,
+    adjoint,
+    diagonal,
+    graded_root,
+    left_inverse,
+    make_contiguous,
+    precision,
+    reciprocal,
+    root,
+)
 from xkoopman.statespace.filters import WindowFilter
 from xkoopman.statespace.recursion import Varying, recursion
 from xkoopman.statespace.seasonal import SeasonalCycle
@@ -46,7 +56,38 @@ class StateSpace:
     eigenvectors: Array  # (state, mode)
     window_filter: WindowFilter  # estimates the state from a complete window of the latest samples
     is_real: bool  # whether x is real; the matrices can be complex even so
+    held: Array  # (mode,): whether it grew by accident, and is held on the unit circle
     cycle: SeasonalCycle | None = None
+    annual_mean: "StateSpace | None" = None  # with a cycle, the model without it
+
+    def __post_init__(self) -> None:
+        make_contiguous(self)
+
+    @property
+    def annual(self) -> "StateSpace":
+        """The model whose dynamics are the same all year."""
+        return self.annual_mean or self
+
+    @cached_property
+    def damped(self) -> "StateSpace":
+        """The model for simulations and power spectra, in which nothing that is held neutral lasts.
+
+        A mode of variance P that gains Q in each step keeps that variance if |λ|² = 1 - Q / P.
+        A neutral year is damped until it decays as the annual mean then does.
+        """
+        if self.cycle and not self.decays:
+            annual = self.annual.damped
+            factor = min(np.abs(annual.eigenvalues).max() / self.cycle.growth, 1)
+            cycle = replace(self.cycle, damping=factor * self.cycle.damping)
+            return replace(self, A=factor * self.A, cycle=cycle, annual_mean=annual)
+        if self.cycle or not self.held.any():
+            return self
+        covariances = np.stack([self.state_noise[0], self.P[0]])
+        gained, variance = diagonal(self.to_modes @ covariances @ adjoint(self.to_modes))
+        moduli = np.sqrt(np.clip(1 - gained * reciprocal(variance), 0.5, 1 - 1e-8))
+        eigenvalues = self.eigenvalues * np.where(self.held, moduli, 1)
+        a = (self.eigenvectors * eigenvalues @ self.to_modes)[None]
+        return replace(self, A=a if np.iscomplexobj(self.A) else a.real, eigenvalues=eigenvalues)
 
     @cached_property
     def to_modes(self) -> Array:

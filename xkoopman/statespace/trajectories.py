@@ -43,7 +43,7 @@ class Origins:
         system, rank = self.filter.system, len(self.filter.system.drift)
         recent = slice(max(wanted.start + 1 - len(system.window_filter.taps), 0), None)
         series = observed["series"][:, recent] - forced[:, recent]
-        origins = system.window_filter(series, axis.rows(recent), at_end=True)
+        origins = system.window_filter(series, axis.rows(recent).follows(), at_end=True)
         origins = origins[:, wanted.start - recent.start :]
         times = axis.rows(wanted).positions() + axis.step
         if system.cycle:

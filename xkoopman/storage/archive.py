@@ -17,7 +17,7 @@ from xkoopman.version import __version__
 
 Entry = dict[str, Any]  # part of the metadata: whatever `tagged` can write
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FORMAT_ATTRIBUTE = "xkoopman_format_version"
 _READ_AS_TIMEDELTAS = ("days", "hours", "minutes", "seconds")  # by xarray, but not the singular
 _DECODING = "units scale_factor add_offset missing_value valid_min valid_max valid_range _Unsigned"

@@ -16,8 +16,7 @@ from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.estimation.solver import SolveOptions
-from xkoopman.fitting.edited import EditedFit
-from xkoopman.fitting.fit import Fit
+from xkoopman.fitting.fit import Edit, Fit
 from xkoopman.fitting.training import Choices, FittedGrid, Training
 from xkoopman.inputs.grid.layout import Attrs, Field, Grid
 from xkoopman.inputs.tables import LONG_NAMES
@@ -25,30 +24,34 @@ from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.seasons import Anomalies
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.preprocessing.shares import Shares
+from xkoopman.preprocessing.subsample import Excerpt
+from xkoopman.records.axis import Axis
 from xkoopman.results.modes import labelled_modes
 from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.red_noise import RedNoise
-from xkoopman.storage import coordinates
+from xkoopman.storage import coordinates, matrices
 from xkoopman.storage.archive import (
     Entry,
     Reader,
     Saved,
     Writer,
     meaning,
+    metadata_of,
     refuse_other_settings,
     verified,
 )
-from xkoopman.storage.migrations import migrated_metadata, with_cells_set_aside
+from xkoopman.storage.migrations import migrated, migrated_metadata
 
 _RESERVED = (
     "mode|period|frequency|growth_rate|decay_time|variance_fraction"
     "|(eigenvalue|modes|solution|gram|data|source|label)(_.*)?"
+    "|(system|smoother|statistics|excerpt)_.*"
     "|forcing_(kept|active|baseline|slopes|fill|scale|variance|cell|season|term)(_real|_imag)?"
 )
 _CLOCK = "kind scale step unit unit_length calendar reference tolerance wall_clock pattern late"
 _WINDOW = "features delays dual_delays powers source_features forcings masked harmonics bridges"
 _ANOMALIES = "deseasonalize detrend first last harmonics"
-_TRAINING = "dim members missing fixed_dual cautions arguments"
+_TRAINING = "dim members missing is_imputed fixed_dual cautions arguments has_absences"
 _MODES = "eigenvalue solution_right solution_left variance_fraction"
 _EDITED = {
     "rates": "L that was given, for one step of the prepared series",
@@ -76,7 +79,8 @@ def to_dataset(fit: Fit) -> xr.Dataset:
     """What a file holds: the layout, and the modes on their grid for other programs."""
     writer = Writer(_RESERVED)
     metadata = _write(writer, fit.training, fit)
-    _write_patterns(writer, fit)
+    if fit.has_distinct_modes:
+        _write_patterns(writer, fit)
     return writer.dataset(metadata, _settings(fit))
 
 
@@ -109,10 +113,12 @@ def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
         metadata["solve"] = _pick(fit.options, "rank method whiten oversampling drops_stop_band")
         metadata["missed"] = fit.missed and str(fit.missed)
         _write_solution(writer, fit)
-    if isinstance(fit, EditedFit):
-        for name, long_name in _EDITED.items():
-            dims = "solution_row", "solution_column"
-            writer.put(f"solution_{name}", dims, getattr(fit, name), {"long_name": long_name})
+        metadata["matrices"] = matrices.write(writer, fit.parts)
+    for (name, long_name), values in zip(_EDITED.items(), (fit and fit.edit) or (), strict=False):
+        dims = "solution_row", "solution_column"
+        writer.put(f"solution_{name}", dims, values, {"long_name": long_name})
+    if training.excerpt:
+        metadata["excerpt"] = _write_excerpt(writer, training.excerpt)
     _write_sums(writer, sums)
     return metadata
 
@@ -131,7 +137,7 @@ def _settings(fit: Fit) -> Entry:
         settings["harmonics"] = training.anomalies.harmonics
     if (eofs := training.data.preparation.eofs) is not None:
         settings["eofs"] = len(eofs)
-    if fit.is_edited:
+    if fit.edit:
         settings["edited"] = 1
     if fit.red:
         settings["remainder"] = "red"
@@ -148,11 +154,11 @@ def from_dataset(dataset: xr.Dataset) -> Fit:
     assert fit
     if "digests" not in saved["metadata"]:
         _check_format_1(dataset, fit)
-    return fit if "choices" in saved["metadata"] else with_cells_set_aside(training, fit)[1] or fit
+    return migrated(saved["metadata"], training, fit)[1] or fit
 
 
 def from_saved(saved: Saved) -> tuple[Training, Fit | None]:
-    return _read(saved) if "choices" in saved["metadata"] else with_cells_set_aside(*_read(saved))
+    return migrated(saved["metadata"], *_read(saved))
 
 
 def _read(saved: Saved) -> tuple[Training, Fit | None]:
@@ -185,16 +191,15 @@ def _read(saved: Saved) -> tuple[Training, Fit | None]:
         choices=Choices(**metadata["choices"], smoothing=smoothing and Prefilter(**smoothing)),
         shares=Shares(**metadata["shares"]),
         spikes=_advice(metadata.get("spikes")),
+        excerpt=_read_excerpt(reader, metadata["excerpt"]) if "excerpt" in metadata else None,
     )
     if "solve" not in metadata:
         return training, None
     modes = Modes(*(reader[name] for name in _MODES.split()))
     options, missed = SolveOptions(**metadata["solve"]), _advice(metadata.get("missed"))
-    solution = training, options, modes, reader["solution_operator"], missed
-    if "solution_rates" in reader:
-        rates, pushes, noise = (reader[f"solution_{name}"] for name in _EDITED)
-        return training, EditedFit(*solution, rates=rates, pushes=pushes, noise=noise)
-    return training, Fit(*solution)
+    given = matrices.read(reader, metadata["matrices"]) if "matrices" in metadata else None
+    edit = Edit(*(reader[f"solution_{x}"] for x in _EDITED)) if "solution_rates" in reader else None
+    return training, Fit(training, options, modes, reader["solution_operator"], missed, given, edit)
 
 
 def _advice(text: str | None) -> Advice | None:
@@ -203,8 +208,13 @@ def _advice(text: str | None) -> Advice | None:
 
 def _check_format_1(dataset: xr.Dataset, fit: Fit) -> None:
     """Its checksum leaves out what is only there for other programs, so that is derived again."""
-    refuse_other_settings(dataset.attrs, _settings(fit))
-    again = to_dataset(fit)
+    policy = {"missing": metadata_of(dataset)["state"]["missing"]}
+    refuse_other_settings(dataset.attrs, _settings(fit) | policy)
+    writer = Writer(_RESERVED)
+    _write_part(writer, "data", fit.training.data)
+    _write_solution(writer, fit)
+    _write_patterns(writer, fit)
+    again = writer.dataset({}, {})
     for name, expected in again.variables.items():
         if not str(name).startswith(("modes", *LONG_NAMES)):
             continue
@@ -267,6 +277,20 @@ def _write_solution(writer: Writer, fit: Fit) -> None:
         writer.put(f"solution_{key}", axes, values, {"long_name": long_name})
 
 
+def _write_excerpt(writer: Writer, excerpt: Excerpt) -> Entry:
+    dims = [f"excerpt_{dim}" for dim in ("member", "step", "channel")]
+    writer.put("excerpt_values", dims, excerpt.values, {"long_name": "last rows of the series"})
+    for name, long_name in ("run_starts", "first row"), ("run_positions", "time of the first row"):
+        attrs: Attrs = {"long_name": f"{long_name} of each run"}
+        writer.put(f"excerpt_{name}", ["excerpt_run"], getattr(excerpt.axis, name), attrs)
+    return _pick(excerpt.axis, "length step unbroken")
+
+
+def _read_excerpt(reader: Reader, entry: Entry) -> Excerpt:
+    runs: Entry = {name: reader[f"excerpt_{name}"] for name in ("run_starts", "run_positions")}
+    return Excerpt(reader["excerpt_values"], Axis(**entry, **runs))
+
+
 def _write_sums(writer: Writer, whole: RecordSums) -> None:
     blocks = list(whole.by_block.values())
 
@@ -281,7 +305,12 @@ def _write_sums(writer: Writer, whole: RecordSums) -> None:
     put("products", "block lag channel other", products, "lagged product sums")
     for name, place in (("head", "starts"), ("tail", "ends")):
         rows = [getattr(sums, f"{name}s")[0] for sums in blocks]
-        put(f"{name}s", f"{name} value", np.concatenate(rows), f"samples at the {place} of runs")
+        put(
+            f"{name}s",
+            f"{name} value",
+            np.concatenate(rows) if rows else [],
+            f"samples at the {place} of runs",
+        )
         put(f"{name}_count", "block", [len(each) for each in rows], f"rows of gram_{name}s")
     put("origin", "value_channel", whole.origin[0], "value about which samples are taken")
     put("last_samples", "member step channel", whole.tail.values[0], "last samples of the record")
@@ -289,6 +318,8 @@ def _write_sums(writer: Writer, whole: RecordSums) -> None:
 
 
 def _read_sums(reader: Reader) -> dict[int, LaggedSums]:
+    if not reader["gram_block"].size:
+        return {}
     heads, tails = (
         np.split(reader[f"gram_{name}s"], reader[f"gram_{name}_count"].cumsum()[:-1])
         for name in ("head", "tail")

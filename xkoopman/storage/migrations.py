@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xkoopman.arrays import NULL_VARIANCE
-from xkoopman.fitting.fit import Fit
+from xkoopman.fitting.fit import Fit, edited
 from xkoopman.fitting.training import Training
 from xkoopman.storage.archive import Entry
 
@@ -13,16 +13,52 @@ _ABSENT: Entry = {"shares": {}, "last_stamps": [], "roles": ["data", "source"], 
 
 
 def migrated_metadata(metadata: Entry) -> Entry:
-    """The metadata with what formats 1 to 3 lack, or hold elsewhere."""
-    if "choices" in metadata:
-        return metadata
+    """The metadata with what older formats lack, or hold elsewhere."""
+    metadata = metadata if "choices" in metadata else _to_format_4(metadata)
+    return metadata if "has_absences" in metadata["state"] else _to_format_5(metadata)
+
+
+def _to_format_5(metadata: Entry) -> Entry:
+    """Format 4 may hold "auto" for `missing`, and has some arguments only as text."""
+    state, automatic = dict(metadata["state"]), list(metadata["choices"]["automatic"])
+    if metadata["window"].get("bridges"):
+        state["missing"] = "bridge"
+    elif state["missing"] == "auto":
+        state["missing"], automatic = "skip", [*automatic, "missing"]
+    texts = dict(each.split("=") for each in state["arguments"] or ())
+    arguments = {name: text != "False" and text.strip('"') for name, text in texts.items()}
+    if state["arguments"] is not None:  # Formats 1 and 2 did not record them.
+        automatic += ["standardize"] * ("standardize" not in arguments)
+        standardize = len(metadata["parts"][0]["fields"]) > 1 and "variable"
+        arguments = {"standardize": standardize, "weights": None} | arguments
+    state |= {
+        "arguments": arguments,
+        "has_absences": False,
+        "is_imputed": state["missing"] == "impute",
+    }
+    return metadata | {
+        "state": state,
+        "choices": metadata["choices"] | {"automatic": (*automatic,)},
+    }
+
+
+def migrated(metadata: Entry, training: Training, fit: Fit | None) -> tuple[Training, Fit | None]:
+    """What was read with this original `metadata`, in today's form."""
+    if "choices" not in metadata:
+        training, fit = _with_cells_set_aside(training, fit)
+    if fit and fit.edit and not fit.given:  # Format 4 kept the sums of an edited model.
+        fit = edited(replace(fit, edit=None), fit.edit)
+    return fit.training if fit else training, fit
+
+
+def _to_format_4(metadata: Entry) -> Entry:
     window, state = dict(metadata["window"]), metadata["state"]
     oversampling = window.pop("oversampling", 1.0)
     fixed_dual = window["dual_delays"] not in (None, window["delays"])
     reason = "forecasts" if state.get("best_rank") else None
     moved = {
         "window": window,
-        "state": {"fixed_dual": fixed_dual, "cautions": (), "arguments": ()} | state,
+        "state": {"fixed_dual": fixed_dual, "cautions": (), "arguments": None} | state,
         "choices": {
             "automatic": state["automatic"],
             "reason": reason,
@@ -35,7 +71,7 @@ def migrated_metadata(metadata: Entry) -> Entry:
     return _ABSENT | metadata | moved
 
 
-def with_cells_set_aside(training: Training, fit: Fit | None) -> tuple[Training, Fit | None]:
+def _with_cells_set_aside(training: Training, fit: Fit | None) -> tuple[Training, Fit | None]:
     """Take the cells without variance or weight out of the sums and the modes of formats 1 to 3.
 
     Those do not hold the weights, so a cell is weightless if its scale is null within its variable.

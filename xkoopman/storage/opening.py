@@ -120,7 +120,7 @@ def _unzipped(path: Path, folder: Path, name: str) -> Path:
             groups = [each.parent for each in names if each.name in _GROUP_FILES]
             root = min(groups, key=lambda each: len(each.parts), default=None)
             # A model is small, but a zipped data store need not be unpacked to be turned away.
-            if root is None or root / "gram_count" not in {each.parent for each in names}:
+            if root is None or root / "eigenvalue_real" not in {each.parent for each in names}:
                 refuse_other_formats({}, name)
             archive.extractall(folder)
     except zipfile.BadZipFile as error:
@@ -140,7 +140,7 @@ def _interpreted(place: Source, name: str, interpret: Callable[[xr.Dataset], Res
     if (
         path
         and path.is_dir()
-        and not any((path / each).exists() for each in (*_GROUP_FILES, "gram_count"))
+        and not any((path / each).exists() for each in (*_GROUP_FILES, "eigenvalue_real"))
     ):
         refuse_other_formats({}, name)
     try:

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman.arrays import Array, adjoint, double, reciprocal
-from xkoopman.execution.plan import Call, Fold
 from xkoopman.execution.runner import Runner
 from xkoopman.preprocessing.eofs import subspace
 from xkoopman.preprocessing.preparation import Preparation, Scaling
 from xkoopman.preprocessing.statistics import ColumnStatistics, side_by_side
 from xkoopman.records.axis import Axis, Design
-from xkoopman.records.loading import chained
-from xkoopman.records.record import Record, RegionValues
-from xkoopman.records.regions import column_pieces, wide_regions
+from xkoopman.records.loading import gathered
+from xkoopman.records.record import Record
+from xkoopman.records.regions import column_pieces
 
 _HEAD_VALUES = 2**24
 _MOST_ROWS = 800
@@ -40,7 +39,7 @@ def guess_eofs(record: Record, axis: Axis, scaling: Scaling, count: int, runner:
     wanted = max(min(_HEAD_VALUES // record.features, _MOST_ROWS), 3 * count)
     picks = np.linspace(0, record.members * length - 1, min(wanted, record.members * length))
     members, rows = np.divmod(picks.round().astype(int), length)
-    values = _gathered(record, members, rows, runner)
+    values = gathered(record, members, rows, runner)
     design = Design.constant(len(rows))
     if axis.describe:
         design = axis.describe(axis.positions(rows)).coarse(len(rows) // _ROWS_IN_A_SEASON)
@@ -48,33 +47,6 @@ def guess_eofs(record: Record, axis: Axis, scaling: Scaling, count: int, runner:
         all="ignore"
     ):  # bad values are reported after the statistics, with their place
         return _decomposed(values, design, scaling, count)
-
-
-def _gathered(record: Record, members: Array, rows: Array, runner: Runner) -> Array:
-    parts, places = [], []
-    for region in wide_regions(record):
-        inside = (members >= region.members.start) & (members < region.members.stop)
-        picked = np.flatnonzero(inside & (rows >= region.rows.start) & (rows < region.rows.stop))
-        if picked.size:
-            span = slice(int(rows[picked].min()), int(rows[picked].max()) + 1)
-            own = members[picked] - region.members.start, rows[picked] - span.start
-            parts.append(Call(_picked, record.read(region._replace(rows=span)), own))
-            columns = record.columns(region)
-            whole = isinstance(columns, slice)
-            places.append((picked, columns) if whole else np.ix_(picked, np.asarray(columns)))
-    found = runner.run(Fold(chained, parts), "first rows")
-    dtype = np.float32 if record.is_single else record.dtype
-    values = np.empty((len(rows), record.features), dtype)
-    for place in places:
-        values[place] = found.pop(0)
-    return values
-
-
-def _picked(region: RegionValues, where: tuple[Array, Array]) -> list[Array]:
-    values = region.values[where]
-    if (infinite := np.isinf(values)).any():
-        values[infinite] = np.nan
-    return [values]
 
 
 def _decomposed(values: Array, design: Design, scaling: Scaling, count: int) -> Guess:

@@ -63,7 +63,7 @@ def inspect_and_improve(
             parts.append(Call(inspect_columns, *read, single, *known))
     del directions
     inspection = _whole(record, parts, guess.mean, runner)
-    probes = real_probes(from_patches(inspection.probes, record) if inspection.probes else probes)
+    probes = real_probes(from_patches(inspection.probes) if inspection.probes else probes)
     probes[inspection.present[0, 0].ravel() == 0] = np.nan
     with np.errstate(all="ignore"):  # bad values are reported next
         design = axis.design().repeated(record.members)
@@ -87,7 +87,7 @@ def _whole(
             places[(*region.tile, group)] = own[columns]
     placed = ((places[key], found.tiles.pop(key)) for key in list(found.tiles))
     found.tiles[()] = side_by_side(placed, record.features, record.is_single)
-    present = from_patches(found.present, record)
+    present = from_patches(found.present)
     return replace(found, live_rows=int(np.count_nonzero(present)), present={(0, 0): present})
 
 

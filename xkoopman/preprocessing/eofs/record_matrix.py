@@ -73,13 +73,13 @@ class RecordMatrix:
         """The image and the product with A*. One that was not asked for is empty."""
         images, backs, samples = self._run(Fold(_add_patches, parts, WIDE_FOLD))
         if samples:
-            self.sample, self._sampled = from_patches(samples, self.record), None
+            self.sample, self._sampled = from_patches(samples), None
         width = next(iter(backs.values())).shape[1] if backs else 0
         back = np.empty((self.record.features, width), double(self._dtype))
         for region in {each.tile: each for each in self.regions if backs}.values():
             back[self.record.columns(region)] = backs[region.tile]
         back *= self._scale
-        return from_patches(images, self.record) if images else np.empty(0), back
+        return from_patches(images) if images else np.empty(0), back
 
     def times(self, *bundles: Array, back: int = 0) -> tuple[Array, Array]:
         """(member, row, k): A times the (column, k) directions that `bundles` hold together.
