@@ -13,7 +13,7 @@ from records import POLE, opened, sea, stored_sea, stored_series, yearly_files
 
 import xkoopman as xk
 
-WIDE = {"eofs": 20, "delays": 8, "rank": 12}
+WIDE = {"eofs": 20, "delays": 8, "rank": 12, "remainder": "white"}
 ANOMALIES = WIDE | {"deseasonalize": True, "detrend": True}
 MAP = {"delays": 4, "rank": 1}
 LONG = {"delays": 15, "rank": 12}

@@ -92,12 +92,11 @@ def fit(
     realizations : str or sequence of str, optional
         The dimensions of ensemble members, which are pooled.
     missing : {"auto", "impute", "skip", "fill", "pairwise", "bridge", "raise"}
-        With ``delays="auto"``, "auto" chooses for you. With given delays it makes a gap of each
-        wholly missing step, and gives other NaN their feature's mean with a warning. "impute" fills
-        the holes with random draws that have the record's own covariances, for the fit only.
-        "pairwise" averages each product over the pairs that are present, and "bridge" does so
-        across absent stamps too. "skip" makes a gap of any step with NaN, "fill" gives every NaN
-        the mean, and "raise" refuses them. Cells that are always NaN are dropped in each case.
+        "auto" imputes scattered NaN. It leaves missing steps as gaps, unless they cost many
+        windows. "impute" fills the holes with random draws that have the record's own covariances,
+        for the fit only. "pairwise" averages each product over the pairs that are present, and
+        "bridge" does so across absent stamps too. "skip" makes a gap of any step with NaN, "fill"
+        gives every NaN the mean, and "raise" refuses them. Cells that are always NaN are dropped.
     progress : bool or "auto"
         "auto" shows a bar on a terminal or in a notebook once the work has lasted 2 s.
     seasonal : int, default 0
@@ -108,7 +107,7 @@ def fit(
         a step where one is NaN is a gap. See `Model.response` and `Model.forced`.
     remainder : {"auto", "red", "white"}
         What each cell has outside the EOFs. Red noise lasts from step to step, which helps short
-        forecasts and filled gaps. "auto" is "red" with ``eofs="auto"`` and the robust method.
+        forecasts and filled gaps. "auto" is "red", but "white" for EDMD.
 
     Returns
     -------
@@ -241,8 +240,8 @@ class KoopmanAccessor:
         dim, dual, method, whiten, center, standardize
             As in `fit`.
         deseasonalize, detrend, realizations, missing
-            As in `fit`, for each point on its own. Filling gives no warning here, and "impute" is
-            refused.
+            As in `fit`, for each point on its own. A map cannot impute, so "auto" takes pairwise
+            sums where holes cost many windows.
         window : int, optional
             Fit sliding windows of so many time steps, absent stamps included. Each is stamped at
             its end, and the last ends with the record. Seasons and trend are removed over the

@@ -22,7 +22,6 @@ from xkoopman.options import Draws, Input, Table
 from xkoopman.plots import Plots
 from xkoopman.results import (
     display,
-    eofs,
     forecasting,
     generators,
     growth,
@@ -32,7 +31,7 @@ from xkoopman.results import (
     stationary,
 )
 from xkoopman.results.growth import OptimalGrowth, Pattern
-from xkoopman.results.modes import labelled_modes
+from xkoopman.results.modes import eofs, labelled_modes, principal_components
 from xkoopman.results.spectra import by_season, confidence_intervals, scan
 from xkoopman.storage import layout, opening, writing
 from xkoopman.storage.archive import Saved
@@ -142,7 +141,7 @@ class Model:
         >>> ocean.koopman.fit(eofs=5).eofs.dims
         ('eof', 'lat', 'lon')
         """
-        return eofs.eofs(self._fit)
+        return eofs(self._fit)
 
     def principal_components(self, data: Input) -> xr.DataArray:
         """The amplitude of each EOF through time, with unit variance on the fitted record.
@@ -166,7 +165,7 @@ class Model:
         >>> model = ocean.koopman.fit(eofs=5)
         >>> within = xr.dot(model.principal_components(ocean), model.eofs, dim="eof")
         """
-        return eofs.principal_components(self._fit, data)
+        return principal_components(self._fit, data)
 
     @property
     def operator(self) -> xr.DataArray:
@@ -305,8 +304,8 @@ class Model:
         -------
         xarray.DataArray
             On ``(time, mode)``. Unless it is `causal`, the value at t draws on t to t + `delays`,
-            is NaN where that window is incomplete, and has unit mean square on the fitted
-            record. A causal one is on the same scale, and smaller, as it holds less noise.
+            is NaN where that window meets a gap, and has unit mean square on the fitted record.
+            A causal one is on the same scale, and smaller, as it holds less noise.
 
         Examples
         --------
@@ -786,7 +785,8 @@ class Model:
 
         Nothing of it was estimated, so it has no `intervals`, `gram` or bounds on its `memory`. Its
         own `generator` has the covariance that the edits lead to. If L is not stable, that is NaN,
-        and the model forecasts but does not simulate.
+        and the model forecasts but does not simulate. If equal eigenvalues of L share one pattern,
+        it has no `modes`.
 
         Parameters
         ----------

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xkoopman.arrays import Array
-from xkoopman.covariance.blocks import Blocks
-from xkoopman.covariance.lagged_sums import LaggedSums, add
+from xkoopman.covariance.kernel import LaggedSums, add
 from xkoopman.covariance.moments import Moments, Timing
-from xkoopman.covariance.stretches import Samples, Stretch
+from xkoopman.covariance.stretches import Blocks, Samples, Stretch
 from xkoopman.covariance.window import Window
 
 

@@ -8,7 +8,7 @@
 import numpy as np
 
 from xkoopman.arrays import Array, harmonics
-from xkoopman.covariance.lagged_sums import LaggedSums
+from xkoopman.covariance.kernel import LaggedSums
 from xkoopman.covariance.moments import Moments, all_products
 from xkoopman.covariance.window import Part
 

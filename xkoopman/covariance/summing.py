@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xkoopman.arrays import Array, harmonics
-from xkoopman.covariance.blocks import Blocks
-from xkoopman.covariance.stretches import UNUSABLE, Samples, Stretch, join, stack
+from xkoopman.covariance.stretches import UNUSABLE, Blocks, Samples, Stretch, join, stack
 from xkoopman.covariance.window import Window
 from xkoopman.execution.plan import WIDE_FOLD, Call, Fold, Shared, Step, by_name, merge_by_key
 from xkoopman.preprocessing.inspection import Inspection, merge_inspections

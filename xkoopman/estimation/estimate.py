@@ -12,8 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from xkoopman.arrays import Array
-from xkoopman.covariance.canonical import given_forcing
-from xkoopman.covariance.moments import Moments
+from xkoopman.covariance.moments import Moments, given_forcing
 from xkoopman.estimation.forcing import InputMatrices, input_matrices
 from xkoopman.estimation.memory import Autocovariance, Memory
 from xkoopman.estimation.rank import choose_rank

@@ -23,8 +23,7 @@ from xkoopman.arrays import (
     precision,
     reciprocal,
 )
-from xkoopman.covariance.canonical import given_forcing, whitener
-from xkoopman.covariance.moments import Moments
+from xkoopman.covariance.moments import Moments, given_forcing, whitener
 from xkoopman.covariance.window import Part
 from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.response import slowest_decay_time

@@ -19,8 +19,7 @@ import numpy as np
 import scipy
 
 from xkoopman.arrays import NULL_VARIANCE, Array, adjoint, diagonal, inverse_root, outer, root
-from xkoopman.covariance.canonical import count_above_noise, whitener
-from xkoopman.covariance.moments import Moments
+from xkoopman.covariance.moments import Moments, count_above_noise, whitener
 from xkoopman.covariance.record_sums import RecordSums
 
 

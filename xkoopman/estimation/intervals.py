@@ -11,14 +11,13 @@ import numpy as np
 
 from xkoopman import thresholds
 from xkoopman.arrays import Array
-from xkoopman.covariance.blocks import Blocks
-from xkoopman.covariance.canonical import stand_above_noise
+from xkoopman.covariance.moments import stand_above_noise
 from xkoopman.covariance.record_sums import RecordSums
+from xkoopman.covariance.stretches import Blocks
 from xkoopman.covariance.window import Window
-from xkoopman.estimation import jackknife, replicates
+from xkoopman.estimation import replicates
 from xkoopman.estimation.estimate import Estimate
-from xkoopman.estimation.jackknife import HalfWidths
-from xkoopman.estimation.replicates import Replicates
+from xkoopman.estimation.replicates import HalfWidths, Replicates
 from xkoopman.statespace.modes import logarithm
 from xkoopman.statespace.response import step_response
 
@@ -113,7 +112,7 @@ class ErrorBars:
         if self._jackknife:
             left_out, counts = self._jackknife
             eigenvalues = self.fitted.modes.eigenvalues
-            widths = jackknife.scatter(eigenvalues, left_out.eigenvalues, counts, steps, level)
+            widths = replicates.scatter(eigenvalues, left_out.eigenvalues, counts, steps, level)
             growth, angle = self._widening * np.array([widths.growth, widths.angle])
             noisy = widths.unmatched
             short = widths.too_slow | (noisy & (steps < 2 * self.sums.window.span))
@@ -131,7 +130,7 @@ class ErrorBars:
         if not self._simulation:
             return None
         (simulated, share, eigenvalues), modes = self._simulation, self.fitted.modes
-        widths = jackknife.simulated_scatter(eigenvalues, simulated.eigenvalues, level)
+        widths = replicates.simulated_scatter(eigenvalues, simulated.eigenvalues, level)
         # A simulation takes every mode for real, so noise must be ruled out first.
         noisy = widths.unmatched | ~stand_above_noise(self.fitted.moments, modes.left)
         growth_held_back = np.log(np.maximum(np.abs(modes.eigenvalues), 1))
@@ -149,10 +148,10 @@ class ErrorBars:
             return np.inf
         if self._block_steps > thresholds.DECAY_TIMES_IN_A_BLOCK * steps and self._jackknife:
             others, counts = self._jackknife
-            return float(self._widening * jackknife.half_width(changes(others), counts, level))
+            return float(self._widening * replicates.half_width(changes(others), counts, level))
         if self._simulation:
             others, share, _ = self._simulation
-            return float(jackknife.simulated_half_width(changes(others), level) * share**0.5)
+            return float(replicates.simulated_half_width(changes(others), level) * share**0.5)
         return np.inf
 
     def of_response(self, leads: int | None, level: float) -> Array | None:
@@ -164,7 +163,7 @@ class ErrorBars:
             return None
         responses = np.stack([step_response(each, leads) for each in others.systems])
         changes = responses - step_response(self.fitted.system, leads)
-        return self._widening * jackknife.deviations(changes, counts, level)
+        return self._widening * replicates.deviations(changes, counts, level)
 
     @staticmethod
     def are_quick(window: Window) -> bool:

@@ -14,8 +14,8 @@ import numpy as np
 from xkoopman import thresholds
 from xkoopman.arrays import Array, adjoint, diagonal, inverse_root, outer
 from xkoopman.covariance.moments import Moments
-from xkoopman.estimation.innovations import one_window
 from xkoopman.estimation.solver import Solver
+from xkoopman.estimation.steady import one_window
 
 _NULL_ERROR, _NOISE_FREE = 1e-9, 1e-8
 

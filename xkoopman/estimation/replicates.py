@@ -1,24 +1,31 @@
-"""The eigenvalues as other records would have given them, and what that says of growth.
+"""The eigenvalues as other records would have given them, and their scatter.
 
 The delete-a-block jackknife estimates again without each block of the sums. The parametric
 bootstrap estimates again from records that the model itself simulates.
+
+With θ for log λ, and θᵢ for it without block i of B equal ones, the jackknife's variance is
+
+    var θ = (B - 1) / B × Σᵢ (θᵢ - mean θᵢ)²
+
+Blocks of unequal size are weighted. Replicates from simulations show their scatter directly.
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from xkoopman import thresholds
 from xkoopman.arrays import Array, adjoint, diagonal
 from xkoopman.covariance.kernel import lagged_sums
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.record_sums import RecordSums
-from xkoopman.estimation import jackknife
 from xkoopman.estimation.estimate import Estimate, estimate
 from xkoopman.estimation.memory import Autocovariance
 from xkoopman.execution.resources import blas_threads_for
+from xkoopman.statespace.modes import logarithm, partners, rates_and_times
 from xkoopman.statespace.system import StateSpace
 
 _MOST_SIMULATIONS, _FEWEST_SIMULATIONS = 400, 40
@@ -26,6 +33,114 @@ _MOST_OPERATIONS = 4e8
 _MOST_WINDOWS = 20_000
 _BATCH_VALUES = 2**22
 _ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class HalfWidths:
+    """Half-widths for each mode's growth and angle in one step, and where they are unknown."""
+
+    growth: Array
+    angle: Array
+    unmatched: Array
+    too_slow: Array
+
+
+def scatter(
+    eigenvalues: Array, replicates: list[Array], counts: Array, block_steps: float, level: float
+) -> HalfWidths:
+    """Return the jackknife's half-widths, with each block weighted by its `counts` of windows."""
+    matched = np.array([partners(eigenvalues, replicate) for replicate in replicates])
+    distances = np.abs(eigenvalues[:, None] - eigenvalues)
+    np.fill_diagonal(distances, np.inf)
+    # Beyond half-way to a neighbour, or to zero, a replicate may be some other mode.
+    reach = np.minimum(distances.min(axis=1) / 2, np.abs(eigenvalues))
+    unmatched = ~(np.abs(matched - eigenvalues) < reach).all(axis=0)
+    too_slow = np.abs(logarithm(eigenvalues)[0]) * block_steps < thresholds.DECAY_TIMES_IN_A_BLOCK
+    if np.isinf(block_steps):
+        too_slow[:] = False
+    unknown = unmatched | too_slow
+    ratios = np.divide(matched, eigenvalues, out=np.ones_like(matched), where=~unknown)
+    growth, angle = (
+        np.where(unknown, np.inf, half_width(each, counts, level)) for each in logarithm(ratios)
+    )
+    return HalfWidths(growth, angle, unmatched, too_slow)
+
+
+def deviations(changes: Array, counts: Array, level: float) -> Array:
+    """Return terms whose squares add up to that of the half-width, by Student's t.
+
+    `changes` is (block, ...), and holds what leaving out each block does to the estimate. The same
+    holds for any linear function of the terms.
+    """
+    shares = (counts / counts.sum()).reshape(-1, *[1] * (changes.ndim - 1))
+    odds = 1 / shares - 1
+    factor = -scipy.special.stdtrit(len(counts) - 1, (1 - level) / 2) / np.sqrt(odds * len(counts))
+    pseudovalues = odds * changes
+    return np.asarray(factor * (pseudovalues - (shares * pseudovalues).sum(axis=0)))
+
+
+def half_width(changes: Array, counts: Array, level: float) -> Array:
+    return np.asarray(np.linalg.norm(deviations(changes, counts, level), axis=0))
+
+
+def simulated_half_width(changes: Array, level: float) -> Array:
+    """Return the half-width from the (replicate, ...) `changes` that simulations show."""
+    # The model is itself an estimate, and so is its scatter. Student's t allows for that.
+    outer, freedom = thresholds.OUTER_SHARE, thresholds.SIMULATED_FREEDOM
+    factor = scipy.special.stdtrit(freedom, (1 - level) / 2) / scipy.special.ndtri(outer / 2)
+    return np.asarray(factor * np.quantile(np.abs(changes), 1 - outer, axis=0))
+
+
+def angle_bounds(angles: Array, half_widths: Array, has_pairs: bool) -> Array:
+    """Return (..., 2) bounds on signed angles. Those of conjugate pairs come from their squares.
+
+    Where two real eigenvalues nearly meet, sampling error makes a pair of them. There ω² is smooth
+    in the covariances, but ω is not, and bounds of ω ± w would exclude 0 twice too easily. So the
+    bounds are the roots of ω² ± 2 ω w, which for a sharp line is the same.
+    """
+    angles, widths = angles[..., None], np.array([-1, 1]) * half_widths[..., None]
+    with np.errstate(invalid="ignore"):  # A real eigenvalue may have an infinite half-width.
+        roots = np.sign(angles) * np.sqrt(np.maximum(angles**2 + 2 * angles * widths, 0)) + 0.0
+    paired = has_pairs & (angles != 0) & np.isfinite(widths)
+    return np.asarray(np.where(paired, roots, angles + widths))
+
+
+def bounds(
+    eigenvalues: Array, growth: Array, angle: Array, step: float, has_pairs: bool
+) -> dict[str, Array]:
+    """Return (mode, 2) bounds on the rates and times, from half-widths in one step."""
+    best = rates_and_times(eigenvalues, step)
+    sides = np.array([-1, 1])
+    finite_rate = np.where(np.isfinite(growth), best["growth_rate"], 0)
+    rate = finite_rate[:, None] + sides * growth[:, None] / step
+    frequency = angle_bounds(logarithm(eigenvalues)[1], angle, has_pairs) / (2 * np.pi * step)
+    speeds = np.abs(frequency)
+    slowest = np.where((frequency[:, 0] <= 0) & (frequency[:, 1] >= 0), 0, speeds.min(axis=1))
+    with np.errstate(divide="ignore"):
+        period = 1 / np.stack([speeds.max(axis=1), slowest], axis=1)
+        decay_time = -1 / rate
+    # Decay time passes through infinity at zero growth: keep the side that holds the estimate.
+    neutral = (rate[:, 0] <= 0) & (rate[:, 1] >= 0)
+    growing = best["growth_rate"] > 0
+    decay_time[neutral & ~growing, 1] = np.inf
+    decay_time[neutral & growing, 0] = -np.inf
+    return {"growth_rate": rate, "frequency": frequency, "period": period, "decay_time": decay_time}
+
+
+def simulated_scatter(eigenvalues: Array, replicates: list[Array], level: float) -> HalfWidths:
+    """Return the half-widths from fits to simulations of a model with these `eigenvalues`."""
+    matched = np.array([partners(eigenvalues, replicate) for replicate in replicates])
+    distances = np.abs(eigenvalues[:, None] - eigenvalues)
+    # A pair may fall onto the real axis, which its interval then reaches.
+    twins = eigenvalues[:, None] == eigenvalues.conj()
+    distances[np.eye(len(distances), dtype=bool) | twins] = np.inf
+    reach = np.minimum(distances.min(axis=1) / 2, np.abs(eigenvalues))
+    unmatched = ~(np.median(np.abs(matched - eigenvalues), axis=0) < reach)
+    ratios = np.divide(matched, eigenvalues, out=np.ones_like(matched), where=~unmatched)
+    changes = logarithm(ratios)
+    growth, angle = (simulated_half_width(each, level) for each in changes)
+    growth[unmatched] = angle[unmatched] = np.inf
+    return HalfWidths(growth, angle, unmatched, np.zeros_like(unmatched))
 
 
 class Replicates(NamedTuple):
@@ -97,6 +212,6 @@ def grows_by_accident(sums: RecordSums, fitted: Estimate) -> Array:
     if true.any() and len(sums.by_block) >= thresholds.FEWEST_BLOCKS:
         others, counts = without_each_block(sums, fitted)
         sure, eigenvalues = thresholds.SURE_OF_GROWTH, fitted.modes.eigenvalues
-        widths = jackknife.scatter(eigenvalues, others.eigenvalues, counts, np.inf, sure)
+        widths = scatter(eigenvalues, others.eigenvalues, counts, np.inf, sure)
         true[true] = np.log(moduli[true]) > widths.growth[true]
     return np.asarray(growing & ~true)

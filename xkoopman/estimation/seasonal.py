@@ -11,16 +11,13 @@ import numpy as np
 
 from xkoopman import thresholds
 from xkoopman.arrays import Array, adjoint, column_squares, diagonal, inverse_root, precision, root
-from xkoopman.covariance.canonical import whitener
+from xkoopman.covariance.moments import whitener
 from xkoopman.covariance.seasonal_moments import SeasonalMoments
-from xkoopman.estimation.innovations import riccati_refined
-from xkoopman.estimation.predictors import state_filter
 from xkoopman.estimation.solver import Solver
-from xkoopman.estimation.steady import transition
-from xkoopman.statespace.filters import WindowFilter
+from xkoopman.estimation.steady import riccati_refined, state_filter, transition
 from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.seasonal import SeasonalCycle
-from xkoopman.statespace.system import StateSpace
+from xkoopman.statespace.system import StateSpace, WindowFilter
 
 
 class SeasonalEstimate(NamedTuple):

@@ -30,14 +30,14 @@ from xkoopman.arrays import (
     outer,
     reciprocal,
 )
-from xkoopman.covariance.canonical import (
+from xkoopman.covariance.moments import (
+    Moments,
     count_above_noise,
     dimensions,
     given_forcing,
     noise_edge,
     whitener,
 )
-from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.window import Part
 from xkoopman.statespace.modes import Modes, by_falling_modulus
 

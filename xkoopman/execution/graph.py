@@ -1,5 +1,6 @@
-"""Running a plan as a dask graph."""
+"""Running a plan as a dask graph, whose name depends only on what it computes."""
 
+import dataclasses
 import os
 import sys
 import uuid
@@ -8,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache, partial, reduce
+from hashlib import sha256
 from typing import TYPE_CHECKING, Any, cast
 
 import dask.array
@@ -21,6 +23,7 @@ from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
+from dask.tokenize import tokenize
 from dask.typing import Graph, Key, SchedulerGetCallable
 from numpy.typing import DTypeLike
 
@@ -38,7 +41,6 @@ from xkoopman.execution.plan import (
     quietly,
 )
 from xkoopman.execution.resources import single_threaded_blas
-from xkoopman.execution.tokens import token_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
 _MOST_MARKERS = 200
 _LONGEST_CHAIN = 32
 _POLL_SECONDS = 0.1
+_SMALL_ARRAY = 64
 
 
 def _run(function: Callable[..., Result], *arguments: Argument) -> Result:
@@ -254,3 +257,35 @@ def lazy_array(
     meta = np.empty((0,) * len(chunks), dtype)
     graph = builder.graph(name, list(steps.values()))
     return DaskArray(graph, name, tuple(map(tuple, chunks)), meta=meta)
+
+
+def token_of(plan: Argument) -> str:
+    """A token that depends only on the functions, the constants and the dask arrays in a `plan`.
+
+    dask's own `tokenize` would hash a constant again for each of the many steps that share it.
+    """
+    tokens: dict[int, tuple[Argument, str]] = {}  # Holding each object keeps its id from reuse.
+
+    def parts(value: Argument) -> Argument:
+        if isinstance(value, Chunk):
+            return value.array.name, value.index, value.after
+        if isinstance(value, Call):
+            return value.function, *value.arguments
+        if isinstance(value, partial):
+            return value.func, *value.args, *value.keywords.items()
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            return [getattr(value, field.name) for field in dataclasses.fields(value)]
+        if isinstance(value, np.ndarray) and value.size <= _SMALL_ARRAY:
+            return value.dtype.str, value.shape, repr(value.tolist())
+        return value if isinstance(value, list | tuple) else None
+
+    def token(value: Argument) -> str:
+        if isinstance(value, str | int | float | slice | None):
+            return repr(value)
+        if id(value) not in tokens:
+            inside = parts(value)
+            text = tokenize(value) if inside is None else ",".join(map(token, inside))
+            tokens[id(value)] = value, sha256(f"{type(value)}{text}".encode()).hexdigest()[:32]
+        return tokens[id(value)][1]
+
+    return token(plan)

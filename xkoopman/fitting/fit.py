@@ -21,7 +21,7 @@ from xkoopman.estimation.memory import Memory, memory_of
 from xkoopman.estimation.replicates import grows_by_accident
 from xkoopman.estimation.solver import SolveOptions, scaled_modes
 from xkoopman.execution.resources import blas_threads_for
-from xkoopman.fitting.checking import check
+from xkoopman.fitting.checks import check
 from xkoopman.fitting.training import Choices, Training
 from xkoopman.inputs.tables import spectrum_table
 from xkoopman.statespace.continuous import sampled_model

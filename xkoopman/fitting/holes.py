@@ -10,7 +10,7 @@ import numpy as np
 
 from xkoopman import thresholds
 from xkoopman.arrays import Array, adjoint, outer, spread_over
-from xkoopman.covariance.canonical import whitener
+from xkoopman.covariance.moments import whitener
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.errors import Advice, warn
 from xkoopman.estimation.delays import Extent, rule_of_thumb
@@ -21,8 +21,8 @@ from xkoopman.fitting.survey import Series, Survey
 from xkoopman.imputation.completion import Rows, completed, continued
 from xkoopman.preprocessing.eofs.iteration import automatic_eofs
 from xkoopman.preprocessing.preparation import Preparation
-from xkoopman.preprocessing.regression import regress
 from xkoopman.preprocessing.series import prepare
+from xkoopman.preprocessing.statistics import regress
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Role
 
@@ -31,7 +31,7 @@ _CHECKED_SIZE = 200  # Pairwise sums are checked on an observable of at most thi
 
 def are_costly(windows_lost: Array | int, windows: Array | int) -> Array:
     """Return whether holes cost too many windows to be left as gaps. Updates and maps ask too."""
-    return np.asarray(windows_lost > thresholds.WINDOWS_LOST * np.asarray(windows))
+    return np.greater(windows_lost, thresholds.WINDOWS_LOST * windows)
 
 
 def is_scattered(survey: Survey) -> bool:

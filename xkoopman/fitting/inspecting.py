@@ -10,7 +10,7 @@ from xkoopman.covariance.summing import PassResult, Preparations, policy_of, sum
 from xkoopman.covariance.window import Window
 from xkoopman.estimation.delays import Extent
 from xkoopman.execution.runner import Runner
-from xkoopman.fitting import screening
+from xkoopman.fitting import checks
 from xkoopman.fitting.job import Job
 from xkoopman.fitting.survey import Series, Summed, Survey, pass_settings, usable_in_all
 from xkoopman.fitting.training import FittedGrid
@@ -40,17 +40,17 @@ def inspected(job: Job, runner: Runner) -> Survey:
     eofs = job.eofs(job.features, job.intake.samples)
     widths = {role: eofs[role] or count for role, count in job.features.items()}
     window = job.window_to_sum(widths, Extent(job.intake.samples, job.runs))
-    screening.refuse_rank(job.options.least_rank, job.largest_rank(window), window)
+    checks.refuse_rank(job.options.least_rank, job.largest_rank(window), window)
     job.anomalies.check_size(max(job.features.values()))
 
     reads, first_sums = _read(job, eofs, window, runner)
     # Only all of a variable's values show whether its valid range holds. If the read assumed
     # wrongly, it is done again.
-    settled = {k: screening.settled(job.intakes[k], x.inspection) for k, x in reads.items()}
+    settled = {k: checks.settled(job.intakes[k], x.inspection) for k, x in reads.items()}
     job = replace(job, intakes={role: intake for role, (intake, _) in settled.items()})
     if any(was_misjudged for _, was_misjudged in settled.values()):
         reads, first_sums = _read(job, eofs, window, runner)
-        intakes = {k: screening.settled(job.intakes[k], x.inspection)[0] for k, x in reads.items()}
+        intakes = {k: checks.settled(job.intakes[k], x.inspection)[0] for k, x in reads.items()}
         job = replace(job, intakes=intakes)
 
     series = {role: _screened(job, role, each, runner) for role, each in reads.items()}
@@ -95,16 +95,16 @@ def statistics_of(
 def _screened(job: Job, role: Role, read: _Read, runner: Runner) -> Series:
     """Return the record with its preparation, after any refusals and warnings about its values."""
     (record, inspection, start), intake, scaling = read, job.intakes[role], job.scalings[role]
-    screening.screen_values(intake, inspection)
+    checks.screen_values(intake, inspection)
     preparation = Preparation.fitted(inspection.statistics, scaling)
     preparation = preparation.setting_aside(scaling.weightless)
     if role == "forcing":
-        screening.refuse_idle_inputs(intake, preparation, bool(job.anomalies))
-    screening.refuse_lifeless(intake.title, preparation, bool(job.anomalies))
+        checks.refuse_idle_inputs(intake, preparation, bool(job.anomalies))
+    checks.refuse_lifeless(intake.title, preparation, bool(job.anomalies))
     if _hides_gaps(inspection, preparation):
         others = replace(record, excluded=~preparation.active)
         inspection = inspect_wide(others, replace(job.axis, describe=None), runner)
-    screening.screen_sampling(intake, inspection, policy_of(role, job.options.policy))
+    checks.screen_sampling(intake, inspection, policy_of(role, job.options.policy))
     if job.options.missing == "raise":
         refuse_missing(inspection.statistics.count[preparation.active] < intake.samples)
     fitted = FittedGrid(intake.grid, preparation)

@@ -9,8 +9,8 @@ from xkoopman import thresholds
 from xkoopman.errors import noting_warnings
 from xkoopman.execution.resources import single_threaded_blas
 from xkoopman.execution.runner import Runner
-from xkoopman.fitting import holes, screening
-from xkoopman.fitting.checking import spikes_in
+from xkoopman.fitting import checks, holes
+from xkoopman.fitting.checks import spikes_in
 from xkoopman.fitting.choosing import chosen_window, smoothing_of
 from xkoopman.fitting.inspecting import inspected
 from xkoopman.fitting.job import Job
@@ -39,9 +39,9 @@ def trained(
             # 5. Select the window.
             window, rank, reason = chosen_window(survey)
             summed, job = survey.sums_for(window), survey.job
-            screening.screen_windows(job, survey.gaps, summed.sums)
+            checks.screen_windows(job, survey.gaps, summed.sums)
             if window.forcings:
-                screening.refuse_copies(summed.sums.moments())
+                checks.refuse_copies(summed.sums.moments())
             choices = Choices(_automatic(options, job), reason, rank, smoothing_of(survey, summed))
             found = _shares(survey, summed)
             spikes = spikes_in(job, survey.series["data"].fitted.preparation, summed)

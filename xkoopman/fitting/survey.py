@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman.arrays import Array
-from xkoopman.covariance.blocks import Blocks
 from xkoopman.covariance.moments import Timing
 from xkoopman.covariance.record_sums import RecordSums
+from xkoopman.covariance.stretches import Blocks
 from xkoopman.covariance.summing import PassResult, PassSettings, policy_of, sum_prepared
 from xkoopman.covariance.window import Window
 from xkoopman.estimation.delays import Extent

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from xkoopman.covariance.blocks import Blocks
 from xkoopman.covariance.record_sums import RecordSums
-from xkoopman.covariance.stretches import join
+from xkoopman.covariance.stretches import Blocks, join
 from xkoopman.covariance.summing import PassSettings, sum_prepared
 from xkoopman.errors import DataError, noting_warnings, warn
 from xkoopman.estimation.delays import longest_hole
 from xkoopman.execution.runner import Runner
-from xkoopman.fitting import holes, screening
+from xkoopman.fitting import checks, holes
 from xkoopman.fitting.job import source_intake
 from xkoopman.fitting.reduction import components_of
 from xkoopman.fitting.survey import bridged, usable_in_all
@@ -148,7 +147,7 @@ def _series(
 
 
 def _screen(intake: Intake, preparation: Preparation, inspection: Inspection, policy: str) -> None:
-    screening.screen_values(intake, inspection, new=True)
+    checks.screen_values(intake, inspection, new=True)
     if policy == "raise":
         refuse_missing(inspection.statistics.count[preparation.active] < intake.samples)
     constant = (preparation.scale == 0) & (len(preparation.baseline) + len(preparation.slopes) == 1)

@@ -84,6 +84,8 @@ def fitted_factors(values: Array, count: int, random: np.random.Generator) -> Fa
         scores = factors.given(values, present)[0]
         rest = values - present * factors.common_part(scores)
         more = _leading_patterns(rest, size - scores.shape[1], random)
+        if size == 1:  # The pattern fades away from the largest era, but its signs hold.
+            more = np.sign(more) / 2
         factors = factors._replace(loadings=np.hstack([factors.loadings, more]))
         for _ in range(_MOST_ROUNDS):
             before, factors = factors, _regressed(values, present, factors)

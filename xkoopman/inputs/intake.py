@@ -19,8 +19,8 @@ from xkoopman.inputs.grid.layout import Grid, coords_along, same_labels
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.stamps import LATENESS, Reading, Stamps, read_stamps, warn_of_ages
 from xkoopman.inputs.time.timeline import time_frame
+from xkoopman.records.bad_values import Validity
 from xkoopman.records.record import Record
-from xkoopman.records.validity import Validity
 
 _LARGEST_LOAD = 2**27
 _CHUNK_BYTES = 2**25

@@ -1,4 +1,9 @@
-"""One fit for each point of a record: the same passes and solver, along their batch axis."""
+"""One fit for each point of a record: the same passes and solver, along their batch axis.
+
+The points are prepared from their statistics, or from a guess that is corrected.
+A guess lets one read give both the statistics and the sums. The values are summed less a shift and
+unscaled, and the sums are corrected afterwards.
+"""
 
 import math
 from collections.abc import Mapping
@@ -9,24 +14,30 @@ from typing import Any
 
 import numpy as np
 
-from xkoopman.arrays import Array
+from xkoopman.arrays import Array, double
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.summing import Preparations, window_regions
 from xkoopman.errors import DataError
 from xkoopman.execution import plan
 from xkoopman.execution.plan import WIDE_FOLD, Call, Fold, Shared, Step, Values, by_name
 from xkoopman.execution.runner import assemble
-from xkoopman.maps import batches as batching
-from xkoopman.maps.batches import MATRIX_VALUES, ExtremesByVariable
-from xkoopman.maps.sliding import Batch, BatchSums, Sliding, join_batches
+from xkoopman.maps.sliding import Batch, BatchSums, Sliding, columns_of, join_batches
 from xkoopman.maps.solving import Solving
 from xkoopman.preprocessing.inspection import Inspection, inspect_columns, merge_inspections
-from xkoopman.preprocessing.preparation import Scaling
+from xkoopman.preprocessing.preparation import Preparation, Scaling
+from xkoopman.preprocessing.statistics import side_by_side
 from xkoopman.records.axis import Axis
-from xkoopman.records.bad_values import heeds_range, merge_extremes, report, warn_of_masking
+from xkoopman.records.bad_values import (
+    Extremes,
+    Validity,
+    heeds_range,
+    merge_extremes,
+    refuse_missing,
+    report,
+    warn_of_masking,
+)
 from xkoopman.records.record import Record, Region, RegionValues, Role, is_lazy
 from xkoopman.records.regions import even_cuts, point_cuts, regular_cuts, sizes_of
-from xkoopman.records.validity import Validity
 
 _SUM_VALUES = 2**20  # for the points of one task
 _IN_MEMORY_VALUES, _FEWEST_POINTS = 2**20, 64
@@ -35,6 +46,10 @@ _BLOCKS_IN_A_REGION = 2048  # Each block of sliding spans keeps sums of its own.
 _REGIONS_AHEAD = 8  # A second pass works on this many regions at a time, for each box of points.
 
 _ByBox = dict[tuple[int, ...], Step[Any]]
+MATRIX_VALUES, _POINTS_IN_A_BATCH = 2**18, 512
+_FAR_SHIFT = 1e5  # Sums about a shift this many standard deviations off lose ten digits.
+
+ExtremesByVariable = dict[tuple[Role, int], Extremes]
 
 
 def fit_points(
@@ -70,7 +85,7 @@ def fit_points(
     fitted: _ByBox = {}
     for index in () if one_read else boxes:
         inspections = by_name({k: _inspection(v, axis, regions[index]) for k, v in records.items()})
-        fitted[index] = Shared(Call(batching.fitted_points, inspections, [], *about))
+        fitted[index] = Shared(Call(fitted_points, inspections, [], *about))
     awaited = list(fitted.values()) if lazy else []
     first_pass = None if one_read else Shared[None](Call(plan.ignore, awaited))
 
@@ -79,9 +94,9 @@ def fit_points(
     for index, box in boxes.items():
         if one_read:
             first = by_name({role: x.read(regions[index][0][0]) for role, x in records.items()})
-            batches = Shared[list[Batch]](Call(batching.guessed_batches, first, shared))
+            batches = Shared[list[Batch]](Call(guessed_batches, first, shared))
         else:
-            batches = Shared(Call(batching.batches_of, fitted[index], shared))
+            batches = Shared(Call(batches_of, fitted[index], shared))
         leaves = []
         for group in regions[index]:
             used = [x for x in group if one_read or any(_meet(x.rows, rows) for _, rows in groups)]
@@ -89,7 +104,7 @@ def fit_points(
         if one_read:
             parts = [Call[Any](getitem, leaf, 1) for group in leaves for _, leaf in group]
             inspected = Fold(_merged_inspections, parts, WIDE_FOLD)
-            fitted[index] = Shared(Call(batching.fitted_points, inspected, batches, *about))
+            fitted[index] = Shared(Call(fitted_points, inspected, batches, *about))
         true = Call(getitem, fitted[index], 0) if one_read and corrects else None
         for at, (some, rows) in enumerate(groups):
             by_member = []
@@ -197,7 +212,7 @@ def _solve(
     for batch, *sums in zip(batches, *by_member, strict=True):
         if (sums_of := sliding.adder(sums)) is None:
             continue
-        factors, batch = batching.correction(batch, true, sliding) if true else (None, batch)
+        factors, batch = correction(batch, true, sliding) if true else (None, batch)
         size, data = len(batch.points), batch.preparations["data"]
         alive, varies = (x.reshape(size, -1).any(axis=1) for x in (data.kept, data.variance))
         values = (
@@ -222,3 +237,86 @@ def _solve(
             rows = slice(some.start - spans.start, some.stop - spans.start)
             results[rows, batch.points[alive]] = solved[:, alive]
     return results.reshape(len(results), *shape)
+
+
+def batches_of(
+    fitted: tuple[Preparations, object], sliding: Sliding, seen: Array | None = None
+) -> list[Batch]:
+    """Batches of the points that have values; or of those `seen` so far, and then the rest."""
+    preparations, widths, window = fitted[0], sliding.widths, sliding.settings.window
+    means = {role: (x.fill * x.scale).reshape(-1, widths[role]) for role, x in preparations.items()}
+    origin = window.channels_of(means)
+    if sliding.bridges:  # One read cannot know which features are always NaN, so no route does.
+        preparations = {
+            k: replace(x, active=np.ones_like(x.active)) for k, x in preparations.items()
+        }
+    alive = preparations["data"].kept.reshape(len(origin), -1).any(axis=1)
+    most = min(MATRIX_VALUES // (window.span * window.summed_channels) ** 2, _POINTS_IN_A_BATCH)
+    return [
+        Batch(group[cut], _of_points(preparations, group[cut], widths), origin[group[cut]])
+        for group in map(np.flatnonzero, [alive] if seen is None else [seen, ~seen])
+        for cut in even_cuts(len(group), most)
+    ]
+
+
+def _of_points(
+    preparations: Preparations, points: Array, widths: Mapping[Role, int]
+) -> Preparations:
+    return {role: x.columns(columns_of(points, widths[role])) for role, x in preparations.items()}
+
+
+def guessed_batches(first: dict[Role, RegionValues], sliding: Sliding) -> list[Batch]:
+    """Batches that take off each column's largest value in the `first` region, or a usual one."""
+    guesses, seen = {}, {}
+    for role, region in first.items():
+        shifts = np.fmax.reduce(region.values, axis=(0, 1)).reshape(-1, sliding.widths[role])
+        seen[role] = np.isfinite(shifts)
+        usual = np.nan_to_num(shifts).sum(axis=0) / np.maximum(seen[role].sum(axis=0), 1)
+        shifts = np.where(seen[role], shifts, usual).astype(double(shifts.dtype))
+        guesses[role] = Preparation.shifting(shifts.ravel())
+    return batches_of((guesses, None), sliding, seen["data"].any(axis=1))
+
+
+def fitted_points(
+    inspections: dict[Role, Inspection],
+    guessed: list[Batch],
+    scalings: Mapping[Role, Scaling],
+    missing: str,
+    rows: int,
+) -> tuple[Preparations, ExtremesByVariable]:
+    """The true preparations and the extremes, from tiles of any `guessed` batches' statistics."""
+    preparations, extremes = {}, ExtremesByVariable()
+    for role, inspection in inspections.items():
+        if guessed:
+            columns = [columns_of(batch.points, sum(scalings[role].sizes)) for batch in guessed]
+            tiles = zip(columns, inspection.tiles.values(), strict=True)
+            whole = side_by_side(tiles, sum(map(len, columns)), single=False)
+            inspection = Inspection({(): whole}, inspection.extremes, 0)
+        statistics = inspection.statistics
+        of_variables = inspection.of_variables(scalings[role].sizes, rows)
+        extremes |= {(role, variable): each for variable, each in of_variables.items()}
+        if missing == "raise":
+            refuse_missing(statistics.count[statistics.alive] < rows)
+        true = preparations[role] = Preparation.fitted(statistics, scalings[role])
+        if guessed:
+            own = np.concatenate(columns)
+            shifts = np.hstack([x.preparations[role].baseline[0] for x in guessed])
+            spread = np.sqrt(true.variance[own])
+            if (np.abs(statistics.mean[own] - shifts) > _FAR_SHIFT * spread)[spread > 0].any():
+                raise DataError(
+                    "Some cells start late, and their level is too far from the others' for one "
+                    "read to keep their precision. Subtract each cell's mean first."
+                )
+    return preparations, extremes
+
+
+def correction(batch: Batch, preparations: Preparations, sliding: Sliding) -> tuple[Array, Batch]:
+    """The (point, channel) factors on a guessed batch's sums, and the batch as it should be."""
+    true = _of_points(preparations, batch.points, sliding.widths)
+
+    def channels(field: str, of: Preparations = true) -> Array:
+        values = {role: getattr(x, field).reshape(len(batch.points), -1) for role, x in of.items()}
+        return sliding.settings.window.channels_of(values)
+
+    offset = channels("baseline", batch.preparations) - channels("baseline")
+    return channels("scale"), Batch(batch.points, true, offset * channels("scale"))

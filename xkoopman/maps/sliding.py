@@ -11,9 +11,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from xkoopman.arrays import Array, reciprocal
-from xkoopman.covariance.blocks import UnevenBlocks, pool
 from xkoopman.covariance.moments import WindowSums, all_products
-from xkoopman.covariance.stretches import Stretch, join
+from xkoopman.covariance.stretches import Stretch, UnevenBlocks, join, pool
 from xkoopman.covariance.summing import PassSettings, Preparations, sum_region
 from xkoopman.covariance.window import Window
 from xkoopman.execution.plan import merge_by_key, total

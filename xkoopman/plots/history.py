@@ -15,7 +15,7 @@ from xkoopman.errors import DataError, noting_warnings
 from xkoopman.execution.runner import Runner
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.grid.layout import Field, Grid
-from xkoopman.inputs.time.units import Unit
+from xkoopman.inputs.time.clock import Unit
 from xkoopman.options import Draws, Input
 from xkoopman.plots.panels import label_text
 from xkoopman.plots.places import place_name

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from xkoopman.fitting.fit import Fit
 from xkoopman.inputs.forcing import input_labels
-from xkoopman.inputs.time.units import Unit
+from xkoopman.inputs.time.clock import Unit
 from xkoopman.plots.history import cell_name
 from xkoopman.plots.patterns import WIDTH, Patterns
 from xkoopman.plots.style import GREY, axes_or_new, colour, literal, short, with_units

@@ -19,8 +19,7 @@ from xkoopman.arrays import (
     reciprocal,
 )
 from xkoopman.execution.resources import scratch
-from xkoopman.preprocessing.regression import regress
-from xkoopman.preprocessing.statistics import ColumnStatistics
+from xkoopman.preprocessing.statistics import ColumnStatistics, regress
 from xkoopman.records.axis import Design
 
 

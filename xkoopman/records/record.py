@@ -12,8 +12,7 @@ import numpy as np
 
 from xkoopman.arrays import Array, double, spread_over
 from xkoopman.execution.plan import Call, Chunk, Shared, Step, Values
-from xkoopman.records.bad_values import Extremes
-from xkoopman.records.validity import Validity, masked
+from xkoopman.records.bad_values import Extremes, Validity, masked
 
 if TYPE_CHECKING:
     from dask.array.core import Array as DaskArray

@@ -12,8 +12,7 @@ from xkoopman.errors import Setting
 from xkoopman.fitting.fit import Fit
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.forcing import input_labels
-from xkoopman.inputs.time.clock import Clock
-from xkoopman.inputs.time.units import Unit
+from xkoopman.inputs.time.clock import Clock, Unit
 from xkoopman.results.mode_table import IF_ANY, UNRESOLVED, ModeTable, with_bounds
 from xkoopman.results.responses import gain_units, in_cells, strongest_column
 from xkoopman.results.spectra import memory

@@ -15,7 +15,7 @@ from xkoopman.estimation.generator import Generator, LaggedRegression, rescaled
 from xkoopman.fitting.fit import Edit, Fit, edited
 from xkoopman.inputs.grid.layout import labels_of
 from xkoopman.inputs.tables import labelled
-from xkoopman.results.eofs import component_variances
+from xkoopman.results.modes import component_variances
 from xkoopman.statespace.continuous import stationary_covariance
 from xkoopman.statespace.modes import times_of
 

@@ -27,8 +27,8 @@ from xkoopman.inputs.grid.layout import Grid, coords_along
 from xkoopman.inputs.plain import plain
 from xkoopman.inputs.time import timeline
 from xkoopman.inputs.time.seasons import mid_months
-from xkoopman.results.labels import leaving_room
 from xkoopman.results.modes import upright
+from xkoopman.results.rendering import leaving_room
 
 Pattern: TypeAlias = xr.DataArray | xr.Dataset | pd.Series | complex
 

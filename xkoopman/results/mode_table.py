@@ -11,7 +11,7 @@ from xkoopman import thresholds
 from xkoopman.arrays import Array
 from xkoopman.estimation.intervals import ErrorBars
 from xkoopman.fitting.fit import Fit
-from xkoopman.inputs.time.units import Unit
+from xkoopman.inputs.time.clock import Unit
 from xkoopman.results.modes import (
     by_importance,
     chosen,

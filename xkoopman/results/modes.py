@@ -1,4 +1,4 @@
-"""The modes on the grid: their patterns, phases and pairs, and their order of importance."""
+"""The modes and the EOFs on the grid: their patterns, phases and pairs, and their importance."""
 
 from collections.abc import Iterable, Sequence
 
@@ -7,11 +7,14 @@ import xarray as xr
 
 from xkoopman import thresholds
 from xkoopman.arguments import listed
-from xkoopman.arrays import Array, adjoint, inverse_root
-from xkoopman.errors import DataError, warn
+from xkoopman.arrays import Array, adjoint, diagonal, inverse_root
+from xkoopman.errors import Advice, DataError, warn
 from xkoopman.fitting.fit import Fit
 from xkoopman.fitting.training import FittedGrid
 from xkoopman.inputs.dimensions import Labelled
+from xkoopman.options import Input
+from xkoopman.results.new_data import NewData
+from xkoopman.results.rendering import leaving_room
 
 _LARGEST_WITH_NOISE = 2000  # An observable with more entries than this averages the noise away.
 
@@ -129,3 +132,39 @@ def by_importance(fit: Fit) -> list[int]:
     """Return the distinct modes, by falling share of the variance."""
     shares = variance_shares(fit)
     return sorted(distinct_modes(fit), key=lambda mode: -shares[mode])
+
+
+def component_variances(fit: Fit) -> Array:
+    """Return the mean square of each component. Older files hold it only for the windows."""
+    data = fit.training.data
+    if data.preparation.eofs is None:
+        raise DataError(
+            "The model has no EOFs, as its features were fitted as they are.",
+            Advice(
+                "Fit it with {eofs} or so to reduce them.", eofs=min(data.preparation.features, 10)
+            ),
+        )
+    if data.eof_variances:
+        return np.array(data.eof_variances)
+    return diagonal(fit.statistics.whole)
+
+
+def eof_coords(fit: Fit) -> xr.Dataset:
+    variances = component_variances(fit)
+    fractions = variances / variances.sum() * fit.training.data.captured
+    attrs = {"long_name": "fraction of variance", "units": "1"}
+    coords = {"eof": np.arange(len(fractions)), "variance_fraction": ("eof", fractions, attrs)}
+    return xr.Dataset(coords=coords)
+
+
+def eofs(fit: Fit) -> Labelled:
+    data, deviations = fit.training.data, np.sqrt(component_variances(fit))
+    patterns = data.preparation.patterns(np.diag(deviations))
+    grid = leaving_room(data.grid, "eof", "variance_fraction")
+    return grid.labelled(patterns, ["eof"], eof_coords(fit))
+
+
+def principal_components(fit: Fit, given: Input) -> xr.DataArray:
+    deviations, data = np.sqrt(component_variances(fit)), NewData(fit, *fit.training.take(given))
+    names = "principal_component", "principal component"
+    return data.as_series(data.components() / deviations, eof_coords(fit), *names)

@@ -18,9 +18,9 @@ from xkoopman.preprocessing.series import Extents, observe, prepare
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record
 from xkoopman.records.regions import regular
-from xkoopman.results.driving import Drive
 from xkoopman.results.remainders import Estimator, Remainders
 from xkoopman.results.rendering import AsValues, on_grid
+from xkoopman.results.responses import Drive
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from xkoopman.arguments import confidence, listed, whole_number
 from xkoopman.arrays import Array
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.errors import Advice, DataError
-from xkoopman.estimation import jackknife
+from xkoopman.estimation import replicates
 from xkoopman.estimation.estimate import Estimate, estimate
 from xkoopman.estimation.intervals import Intervals
 from xkoopman.estimation.solver import SolveOptions
@@ -29,7 +29,7 @@ def confidence_intervals(fit: Fit, level: float) -> tuple[xr.Dataset, list[str |
     """Return the intervals, and the reasons why any of them are unbounded."""
     widths, clock = fit.error_bars.of_modes(confidence(level)), fit.training.clock
     half_widths, is_real = (widths.growth, widths.angle), fit.training.is_real
-    bounds = jackknife.bounds(fit.modes.eigenvalues, *half_widths, clock.time_step, is_real)
+    bounds = replicates.bounds(fit.modes.eigenvalues, *half_widths, clock.time_step, is_real)
     table = labelled(bounds, ("mode", "bound"), clock)
     table = table.assign_attrs(level=float(level), method=_method(widths.simulated))
     table = table.assign_coords(mode=range(fit.rank), bound=["lower", "upper"])

@@ -17,10 +17,16 @@ from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.time import timeline
 from xkoopman.options import Draws, Input
 from xkoopman.records.axis import Axis
-from xkoopman.results.driving import Drive
 from xkoopman.results.forecasting import member_coords
-from xkoopman.results.labels import as_quantity, leaving_room
-from xkoopman.results.rendering import AsValues, AsVariances, is_large, on_grid
+from xkoopman.results.rendering import (
+    AsValues,
+    AsVariances,
+    as_quantity,
+    is_large,
+    leaving_room,
+    on_grid,
+)
+from xkoopman.results.responses import Drive
 from xkoopman.statespace import passes
 from xkoopman.statespace.passes import Layout
 from xkoopman.statespace.system import StateSpace

@@ -12,9 +12,8 @@ import numpy as np
 import scipy
 
 from xkoopman.arrays import Array, adjoint, diagonal, outer
-from xkoopman.statespace.filters import WindowFilter
 from xkoopman.statespace.modes import by_falling_modulus
-from xkoopman.statespace.system import NULL_DECAY, StateSpace
+from xkoopman.statespace.system import NULL_DECAY, StateSpace, WindowFilter
 
 _RIDGE = 1e-10  # Pushes of this share of each variance keep the filter well posed.
 _FORGOTTEN, _MOST_TAPS, _MOST_ITERATIONS = 1e-9, 2000, 20_000

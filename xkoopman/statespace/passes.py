@@ -14,7 +14,7 @@ from xkoopman.execution.runner import assemble
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Region, RegionValues, is_lazy
 from xkoopman.records.regions import by_region, even_cuts, regular_cuts, sizes_of
-from xkoopman.statespace.gains import KalmanFilter
+from xkoopman.statespace.kalman import KalmanFilter
 from xkoopman.statespace.response import Forced
 from xkoopman.statespace.trajectories import Trajectory
 

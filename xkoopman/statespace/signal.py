@@ -30,10 +30,8 @@ from xkoopman.arrays import (
 from xkoopman.errors import Advice, DataError
 from xkoopman.records.axis import Axis
 from xkoopman.statespace import kalman
-from xkoopman.statespace.filters import WindowFilter
-from xkoopman.statespace.gains import KalmanFilter
-from xkoopman.statespace.kalman import Observations, Passes
-from xkoopman.statespace.system import StateSpace
+from xkoopman.statespace.kalman import KalmanFilter, Observations, Passes
+from xkoopman.statespace.system import StateSpace, WindowFilter
 
 _ANGLES = np.linspace(-np.pi, np.pi, 257)
 

@@ -14,8 +14,7 @@ import numpy as np
 from xkoopman.arrays import Array
 from xkoopman.records.axis import Axis
 from xkoopman.statespace import kalman
-from xkoopman.statespace.gains import KalmanFilter
-from xkoopman.statespace.kalman import Observations
+from xkoopman.statespace.kalman import KalmanFilter, Observations
 from xkoopman.statespace.system import StateSpace
 
 # A trajectory takes (member, row, value) origins, the (row, lead) times to come, the number of

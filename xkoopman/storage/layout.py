@@ -7,11 +7,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xkoopman.covariance.blocks import Blocks
-from xkoopman.covariance.lagged_sums import LaggedSums
+from xkoopman.covariance.kernel import LaggedSums
 from xkoopman.covariance.moments import Timing
 from xkoopman.covariance.record_sums import RecordSums
-from xkoopman.covariance.stretches import Samples
+from xkoopman.covariance.stretches import Blocks, Samples
 from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice
 from xkoopman.estimation.prefilters import Prefilter

@@ -6,9 +6,8 @@ The keys are spelt out here, so that renaming a field elsewhere cannot change th
 from xkoopman.arrays import Array
 from xkoopman.estimation.memory import Memory
 from xkoopman.fitting.fit import Parts, Statistics
-from xkoopman.statespace.filters import WindowFilter
 from xkoopman.statespace.seasonal import SeasonalCycle
-from xkoopman.statespace.system import StateSpace
+from xkoopman.statespace.system import StateSpace, WindowFilter
 from xkoopman.storage.archive import Entry, Reader, Writer
 
 _SYSTEM = (

@@ -8,7 +8,7 @@ import xarray as xr
 from xkoopman.arrays import Array
 from xkoopman.execution.plan import Values
 from xkoopman.inputs.cf.decoding import first_number
-from xkoopman.records.validity import Ranges, Validity, masked
+from xkoopman.records.bad_values import Ranges, Validity, masked
 
 NO_DATA = "nodata", "nodatavals", "NoData", "NODATA", "nodata_value", "NODATA_value"
 DECLARATIONS = *NO_DATA, "valid_range", "valid_min", "valid_max"

@@ -15,8 +15,8 @@ from xkoopman.errors import DataError
 from xkoopman.inputs.cf.decoding import PACKING, same_units
 from xkoopman.inputs.cf.missing import DECLARATIONS, is_flag
 from xkoopman.inputs.dimensions import Labelled
+from xkoopman.records.bad_values import Ranges
 from xkoopman.records.regions import regular
-from xkoopman.records.validity import Ranges
 
 Attrs = dict[Hashable, Any]
 

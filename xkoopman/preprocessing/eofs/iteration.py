@@ -5,7 +5,7 @@ gets them by block Krylov iteration: the best EOFs within
 
     [Q, B* B Q, (B* B)² Q, …]
 
-Each term is a *bundle* of patterns, and costs one read. `first_guess` gives Q, `first_read` the
+Each term is a *bundle* of patterns, and costs one read. `first_read` gives Q and the
 second bundle, and `subspace` holds the arithmetic.
 """
 
@@ -19,8 +19,7 @@ from xkoopman.arrays import Array, adjoint
 from xkoopman.execution.resources import single_threaded_blas
 from xkoopman.execution.runner import Runner
 from xkoopman.preprocessing.eofs import subspace
-from xkoopman.preprocessing.eofs.first_guess import guess_eofs
-from xkoopman.preprocessing.eofs.first_read import inspect_and_improve, inspect_wide
+from xkoopman.preprocessing.eofs.first_read import guess_eofs, inspect_and_improve, inspect_wide
 from xkoopman.preprocessing.eofs.record_matrix import RecordMatrix
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Preparation, Scaling
