@@ -87,7 +87,7 @@ def verdict(model, known):
     periods, shares = bounded_periods(model)
     year = YEARS.get(model.time_unit, 1 if model.time_step < 0.5 else np.nan)
     seasons = [near(year / order) for order in range(1, 7)]
-    wanted = [*known.periods, *seasons[: known.year and "deseasonalize" not in repr(model)]]
+    wanted = [*known.periods, *seasons[: known.year and not model.settings["deseasonalize"]]]
 
     def within(ranges):
         low, high = np.reshape(ranges, (-1, 2)).T

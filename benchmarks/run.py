@@ -15,6 +15,7 @@ MODULES = {
     "shortcuts": "shortcuts",
     "accuracy": "accuracy",
     "losses": "losses",
+    "defaults": "defaults",
     "bare_fits": "bare",
     "trust": "trust",
     "checks": "checks check_costs",

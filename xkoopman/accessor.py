@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Hashable
 from functools import wraps
-from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
@@ -21,8 +21,10 @@ from xkoopman.options import (
     Input,
     Method,
     Missing,
+    Outliers,
     Remainder,
     Standardize,
+    Weights,
 )
 
 Parameters = ParamSpec("Parameters")
@@ -41,11 +43,12 @@ def fit(
     whiten: bool = True,
     center: bool = True,
     standardize: Standardize = "auto",
-    weights: Literal["coslat"] | xr.DataArray | None = None,
-    deseasonalize: bool | int = False,
-    detrend: bool | int = False,
-    realizations: Dims | None = None,
+    weights: Weights = "auto",
+    deseasonalize: bool | int | Auto = "auto",
+    detrend: bool | int | Auto = "auto",
+    realizations: Dims | None = "auto",
     missing: Missing = "auto",
+    outliers: Outliers = "auto",
     progress: bool | Auto = "auto",
     seasonal: int = 0,
     forcing: Input | None = None,
@@ -77,26 +80,35 @@ def fit(
     whiten : bool, default True
         Make the dual orthonormal first, so that its units play no part.
     center : bool, default True
-        Remove the mean.
+        Remove the mean. False leaves the data wholly as it is: "auto" then removes no seasons,
+        trend or outliers, and applies no weights.
     standardize : {"auto", "variable", "feature", False}
         Give each variable, or each feature, the same variance. "auto" is "variable" for
         several variables, and False for one.
-    weights : "coslat" or xarray.DataArray, optional
-        Cell areas. Their square root is applied, and cells of NaN weight are left out.
-    deseasonalize : bool or int, default False
+    weights : "auto", "coslat", xarray.DataArray or None
+        Cell areas. Their square root is applied, and cells of NaN weight are left out. "auto" takes
+        those that ``cell_measures`` names, or else "coslat" on a grid of latitudes and longitudes.
+        Stations and projected grids get none.
+    deseasonalize : "auto", bool or int
         Remove each feature's seasonal cycle. True takes its mean for each calendar month, or for
         each day or hour of the year, which is noisy unless there are decades. A number takes so
-        many harmonics of the year, and as many of the day if the steps are shorter.
-    detrend : bool or int, default False
-        Remove from each feature a polynomial of this degree. True is 1, a straight line.
-    realizations : str or sequence of str, optional
-        The dimensions of ensemble members, which are pooled.
+        many harmonics of the year, and as many of the day if the steps are shorter. "auto" takes
+        what stands above the record's red noise, given two years, unless a forcing has seasons too.
+    detrend : "auto", bool or int
+        Remove from each feature a polynomial of this degree. True is 1, a straight line. "auto"
+        goes up to 3 in the same way, and keeps exponential growth, which is a mode.
+    realizations : "auto", str, sequence of str or None
+        The dimensions of ensemble members, which are pooled. "auto" finds them by names such as
+        ``member``, or by CF's marks. A signal that all members share is left out of the fit.
     missing : {"auto", "impute", "skip", "fill", "pairwise", "bridge", "raise"}
         "auto" imputes scattered NaN. It leaves missing steps as gaps, unless they cost many
         windows. "impute" fills the holes with random draws that have the record's own covariances,
         for the fit only. "pairwise" averages each product over the pairs that are present, and
         "bridge" does so across absent stamps too. "skip" makes a gap of any step with NaN, "fill"
         gives every NaN the mean, and "raise" refuses them. Cells that are always NaN are dropped.
+    outliers : {"auto", "mask", "keep"}
+        "mask" takes spikes, undeclared fill values and steps of nothing but zeros as missing, in
+        new data too, and counts them in a warning. "auto" is "mask", if `center` is set.
     progress : bool or "auto"
         "auto" shows a bar on a terminal or in a notebook once the work has lasted 2 s.
     seasonal : int, default 0
@@ -176,11 +188,12 @@ class KoopmanAccessor:
         eofs: int | Auto | None = "auto",
         center: bool = True,
         standardize: Standardize = "auto",
-        weights: Literal["coslat"] | xr.DataArray | None = None,
-        deseasonalize: bool | int = False,
-        detrend: bool | int = False,
-        realizations: Dims | None = None,
+        weights: Weights = "auto",
+        deseasonalize: bool | int | Auto = "auto",
+        detrend: bool | int | Auto = "auto",
+        realizations: Dims | None = "auto",
         missing: Missing = "auto",
+        outliers: Outliers = "auto",
         progress: bool | Auto = "auto",
         seasonal: int = 0,
         forcing: Input | None = None,
@@ -192,7 +205,9 @@ class KoopmanAccessor:
         ----------
         dim, delays, dual, eofs, center, standardize, weights
             As in `fit`.
-        deseasonalize, detrend, realizations, missing, progress, seasonal, forcing, remainder
+        deseasonalize, detrend, realizations, missing, outliers
+            As in `fit`.
+        progress, seasonal, forcing, remainder
             As in `fit`.
 
         Returns
@@ -221,10 +236,11 @@ class KoopmanAccessor:
         whiten: bool = True,
         center: bool = True,
         standardize: Standardize = "auto",
-        deseasonalize: bool | int = False,
-        detrend: bool | int = False,
-        realizations: Dims | None = None,
+        deseasonalize: bool | int | Auto = "auto",
+        detrend: bool | int | Auto = "auto",
+        realizations: Dims | None = "auto",
         missing: Missing = "auto",
+        outliers: Outliers = "auto",
         window: int | None = None,
         stride: int | None = None,
         level: float | None = None,
@@ -239,9 +255,10 @@ class KoopmanAccessor:
             As in `fit`, and the same for every point.
         dim, dual, method, whiten, center, standardize
             As in `fit`.
-        deseasonalize, detrend, realizations, missing
-            As in `fit`, for each point on its own. A map cannot impute, so "auto" takes pairwise
-            sums where holes cost many windows.
+        deseasonalize, detrend, realizations, missing, outliers
+            As in `fit`, for each point on its own. "auto" makes one choice of seasons and trend for
+            all points. A map cannot impute, so it takes pairwise sums where holes cost many
+            windows. It masks fill values, but does not look for spikes.
         window : int, optional
             Fit sliding windows of so many time steps, absent stamps included. Each is stamped at
             its end, and the last ends with the record. Seasons and trend are removed over the
@@ -257,7 +274,8 @@ class KoopmanAccessor:
             The variables of `Model.spectrum` on ``(mode, *over)``, or with `window` on
             ``(mode, time, *over)``. ``n_samples`` counts the samples, and ``significant`` says
             whether there is any memory beyond noise, but not how well it is known. Fits that are
-            masked, constant or too short are NaN. It is lazy if the data is.
+            masked, constant or too short are NaN. The scalars ``deseasonalize`` and ``detrend``
+            give the harmonics and the degree that were removed. It is lazy if the data is.
 
             `level` adds ``decay_time_bounds`` and ``period_bounds`` on a last dimension
             ``bound``, the standard error ``growth_rate_error``, and ``noise_fraction``. The bounds

@@ -25,6 +25,7 @@ from xkoopman.results import (
     forecasting,
     generators,
     growth,
+    new_data,
     responses,
     signal,
     spectra,
@@ -285,6 +286,28 @@ class Model:
         """
         return by_season(self._fit)
 
+    def anomalies(self, data: Data | Table) -> Data:
+        """The data less the model's mean, seasons and trend: what the modes describe.
+
+        Parameters
+        ----------
+        data : xarray.DataArray, xarray.Dataset, pandas.Series or pandas.DataFrame
+            Data with the fitted variables, grid and time step; or a forecast or a hindcast.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            Like `data`, in its units. It is lazy if the data is.
+
+        Examples
+        --------
+        >>> ocean = xk.datasets.ocean(600).data
+        >>> model = ocean.koopman.fit(delays=2, rank=4)
+        >>> model.anomalies(model.hindcast(ocean, 6)).dims
+        ('init', 'lead', 'lat', 'lon')
+        """
+        return cast("Data", new_data.anomalies(self._fit, data))
+
     def eigenfunctions(
         self, data: Input, *, causal: bool = False, forcing: Input | None = None
     ) -> xr.DataArray:
@@ -478,7 +501,7 @@ class Model:
         """The standard deviation of `forecast`'s error against what will be measured.
 
         It holds the random pushes to come, measurement noise, and the variance outside the EOFs.
-        It leaves out the error of the fitted model itself.
+        It also allows for the error of the fitted mean, seasons, trend and dynamics.
 
         Parameters
         ----------
@@ -525,8 +548,9 @@ class Model:
         -------
         xarray.DataArray or xarray.Dataset
             On ``(init, lead, ...space)``. ``init`` is the last sample used, and ``lead`` runs
-            from 1 to `steps`, with ``lead_time`` in whole units of time. Every ``init`` has
-            a forecast: where its window is incomplete, Kalman's filter gives the start.
+            from 1 to `steps`, with ``lead_time`` in whole units of time. ``valid_time`` is on
+            both. Every ``init`` has a forecast: where its window is incomplete, Kalman's filter
+            gives the start.
 
         Examples
         --------
@@ -984,6 +1008,11 @@ class Gram:
         -------
         Gram
             A new Gram. This one stays as it is.
+
+        Raises
+        ------
+        DataError
+            If the first record's trend does not hold for the later data.
 
         Examples
         --------

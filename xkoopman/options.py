@@ -19,7 +19,8 @@ Method = Literal["robust", "edmd"]
 Missing = Literal["auto", "impute", "skip", "fill", "pairwise", "bridge", "raise"]
 Remainder = Literal["auto", "red", "white"]
 Standardize = Literal["auto", "variable", "feature", False]
-Weights = Literal["coslat"] | xr.DataArray | None
+Outliers = Literal["auto", "mask", "keep"]
+Weights = Literal["auto", "coslat"] | xr.DataArray | None
 
 Table: TypeAlias = pd.Series | pd.DataFrame
 Input: TypeAlias = xr.DataArray | xr.Dataset | Table
@@ -79,10 +80,11 @@ class GramOptions:
     center: bool
     standardize: str | bool
     weights: Weights = None
-    deseasonalize: bool | int
-    detrend: int
+    deseasonalize: bool | int | Auto
+    detrend: int | Auto
     realizations: Dims | None
     missing: str
+    outliers: str
     method: str = "robust"
     seasonal: int = 0
     forcing: Input | None = None
@@ -105,13 +107,15 @@ class GramOptions:
             "remainder": one_of("remainder", self.remainder, *get_args(Remainder)),
         }
         checked["center"] = flag("center", self.center)
-        if isinstance(self.deseasonalize, bool | np.bool_):
-            checked["deseasonalize"] = bool(self.deseasonalize)
-        else:
-            harmonics = whole_number("deseasonalize", self.deseasonalize, 0, True, False)
-            checked["deseasonalize"] = limited("harmonics", harmonics)
-        degree = int(self.detrend) if isinstance(self.detrend, bool | np.bool_) else self.detrend
-        checked["detrend"] = limited("degrees of the trend", whole_number("detrend", degree, 0))
+        checked["outliers"] = one_of("outliers", self.outliers, *get_args(Outliers))
+        for name, what in ("deseasonalize", "harmonics"), ("detrend", "degrees of the trend"):
+            if isinstance(value := getattr(self, name), bool | np.bool_):
+                checked[name] = int(value) if name == "detrend" else bool(value)
+            elif name not in self.automatic:
+                checked[name] = limited(what, whole_number(name, value, 0, True, False, "auto"))
+        if not checked["center"]:  # Then the data is left wholly as it is.
+            as_it_is = {"deseasonalize": False, "detrend": 0, "weights": None, "outliers": "keep"}
+            checked |= {name: x for name, x in as_it_is.items() if name in self.automatic}
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.seasonal and self.forcing is not None:
@@ -142,6 +146,11 @@ class GramOptions:
         if self.method == "edmd":
             return None if self.forcing is None else Dual()
         return self.dual or Dual()
+
+    @property
+    def automatic(self) -> list[str]:
+        """The arguments that are left to rules."""
+        return [name for name, x in vars(self).items() if isinstance(x, str) and x == "auto"]
 
     @property
     def policy(self) -> str:

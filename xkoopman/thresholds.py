@@ -24,6 +24,10 @@ MOST_PERSISTENCE = 0.99
 # others. Its noise is then ten times the usual; a judgement.
 LEAST_SEEN_OF_AN_EOF = 0.1
 
+# Forecasts do not draw on directions with less than this share of the leading one's variance. That
+# cut the error of two real sets of redundant indices to 0.13 and 0.30, and left four others alone.
+FAINT_DIRECTION = 1e-3
+
 # The rank. What each parameter must gain, in n log det of the one-step error covariance.
 # Akaike's 2 overfits here, as the ranks were themselves fitted to the record.
 PARAMETER_COST = 3.0
@@ -154,16 +158,38 @@ LEAST_NOVELTY = 1e-9
 # none, most records with only a quick response took longer windows; at 4, a third of slow stores
 # were missed.
 LEAST_RESPONSE_GAIN, RESPONSE_COST_OF_DOUBLING = 1.0, 1.0
-# A forcing can account for a trend or for seasons if they hold this share of an input's variance.
-FORCED_CYCLE = 0.02
 # A forced record may follow its forcing for long. Only a mode that lasts this share is a trend.
 LONGEST_FORCED_MEMORY = 0.3
 # An input lasts, and is no weather, if it has this correlation over the slowest mode's decay time.
 # That is judged on its first values, over so many decay times.
 LASTING_INPUT, MEMORIES_IN_A_START = 0.5, 10
 
-# Seasons and trend. A spectral line, or a straight line, must have this many times the power
-# beside it: three standard deviations, which red noise seldom reaches.
+# Seasons and trend, from a trial on 42 real records. A harmonic or a straight line must hold this
+# share of what is left, and a curve the third. The study `defaults` measures the false alarms.
+NEEDED_HARMONIC, NEEDED_LINE, DOMINANT_TREND, MOST_HARMONICS = 0.002, 0.02, 0.2, 8
+# They are tested beside an autoregression with a lag for so many rows, up to the second.
+ROWS_PER_WHITENING_LAG, MOST_WHITENING_LAGS = 30, 24
+# A line must gain ln n, but at least this: with 4.8, 12% of red records of 120 steps lost one.
+LEAST_GAIN = 6.0
+# The test takes this share of the variance as white, as pure oscillations leave it no noise.
+WHITENING_FLOOR = 1e-3
+# Nothing is removed that would leave less than this share: a pure cycle or curve is the dynamics.
+LEAST_LEFT = 1e-6
+# A record grows, and has no trend, if an exponential of so many e-foldings leaves less than a cubic
+# by the second factor, or as little and holds the third share. Mauna Loa's CO₂ has one e-folding.
+LEAST_E_FOLDINGS, GROWTH_GAIN, ONE_MODE_ALONE = 1.5, 1.5, 0.99
+# A cell's trend runs on beyond its own span if the record does so by at most this share of it.
+TREND_RUNS_ON = 0.1
+# Harmonics give no baseline across this share of the year without any value; a judgement.
+LONGEST_UNSEEN_SEASON = 1 / 6
+# An update is refused if this share of the record lies beyond the trend's own, and the trend's
+# error holds the second share of the variance. That lengthens a memory by about a fifth.
+TREND_OUTRUN, STALE_TREND = 0.2, 0.1
+
+# A forecast's spread allows for at most this share of the variance lost to the fitted baseline.
+MOST_LOST_VARIANCE = 0.5
+
+# A spectral line must have this many times the power beside it: three standard deviations.
 CLEAR_LINE = 9.0
 # The window is made to cover a line at any period that holds this share of the variance, and this
 # many times the median power beside it. Noise reaches about 15 times; both are judgements.
@@ -171,24 +197,16 @@ NOTABLE_LINE, SHARP_LINE = 0.05, 100.0
 # A cell counts as constant if more of its values than this are alone in their season.
 MOST_LONE_VALUES = 0.25
 
-# Warnings; all judgements. The shares of variance from which seasons, a trend or a mode matter.
-NOTABLE_SEASONS, DOMINANT_TREND, NOTABLE_MODE = 0.05, 0.2, 0.05
+# Warnings; all judgements. The share of variance from which a mode matters.
+NOTABLE_MODE = 0.05
 # A mode resolves a harmonic of the year if it lies within this share of its frequency.
 RESOLVED_HARMONIC = 0.01
-# A record is one exponential, and has no trend, if a growing mode holds this share.
-ONE_MODE_ALONE = 0.99
 # With fewer samples for each entry of the dual, it fits the noise and the bias returns.
 SAMPLES_PER_DUAL_ENTRY = 5
 # A mode cannot be told from a trend if it lasts over this share of the record, goes through fewer
 # cycles than this within it, and holds the most variance or this share of the modes'. The advice
 # stops at a degree beyond which a polynomial removes the memory itself.
 LONGEST_MEMORY, FEWEST_CYCLES, LEADING_MODE, HIGHEST_DEGREE = 0.1, 1.5, 0.3, 5
-# Seasons that hold this share set the memory, and hide other modes, even if they have their own.
-DOMINANT_SEASONS = 0.5
-# A harmonic of the year is worth removing if it holds this share of what the seasons leave.
-NEEDED_HARMONIC = 0.01
-# Harmonics are not held in place across more than this share of the year without any value.
-LONGEST_UNSEEN_SEASON = 1 / 6
 # A record of at least this many years, but of less than two, holds one seasonal cycle.
 ABOUT_A_YEAR = 0.75
 # A mode is a sharp line if it surely takes this many cycles to decay.
@@ -218,6 +236,8 @@ SPIKE_JUMP, MEDIAN_STEPS, MOST_SPIKES, NOTABLE_SPIKES = 2.5, 7, 0.02, 0.05
 # The tail of the other distances must give such a jump less than this chance. Without that, 7% of
 # lognormal series had a spike.
 CHANCE_OF_A_JUMP = 0.002
+# In new data, a spike is also at least this many standard deviations; a judgement.
+LEAST_SPIKE = 5.0
 
 # Ensembles; judgements. Members' own means, or their common course, must have less than this
 # chance, and hold this share of the variance. The means must also have this many times the power
@@ -241,8 +261,8 @@ HARDLY_ANY_VALID = 0.02
 MUCH_MASKED = 0.03
 
 # Undeclared fill values. Distances are in ranges of all the other values. A repeated value is
-# named from the first on: -9.99 lies 0.8 ranges below the Darwin index. A single value may be a
-# true extreme, and is named from the second on. From there a repeated one is refused, unless 0.
+# masked from the first on: -9.99 lies 0.8 ranges below the Darwin index. A single value may be a
+# true extreme, and is masked from the second on, unless it is a usual code.
 CLEAR_OF_THE_REST, FAR_FROM_THE_REST = 0.5, 10.0
 # A value that is not far off must occur this often, as a storm may fill a few running sums.
 FEWEST_REPEATS = 4
@@ -251,6 +271,9 @@ FEWEST_REPEATS = 4
 TAIL_SPREADS, VALUES_IN_A_TAIL = 3.0, 10
 # How many different fill values are looked for at either end.
 MOST_FILL_VALUES = 3
+# Zeros are data if they are over this share of the values. A step of zeros in so many cells is none
+# if the cells otherwise stay this many standard deviations from 0. All are judgements.
+MOST_ZEROS, FEWEST_BLANK_CELLS, CLEAR_OF_ZERO = 0.3, 4, 0.5
 
 
 # Values are on a coarser step if this share of them follows at about one spacing. Of values that

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from importlib.util import find_spec
+from itertools import product
 from typing import Any
 
 from xkoopman.cli import files, outputs
@@ -33,7 +34,10 @@ def run(
     figure_path = None if plot is None else outputs.figure_path(plot)
     renamed = {"gap": "gap", "dual_delays": "delays", "powers": "powers"}
     dual = Dual(**{field: options.pop(name) for name, field in renamed.items() if name in options})
-    areas = None if options.get("weights") == "coslat" else options.get("weights")
+    for name, word in product(("weights", "realizations"), ("auto", "none")):
+        if options.get(name) in (word, [word]):
+            options[name] = None if word == "none" else word
+    areas = None if options.get("weights") in ("auto", "coslat") else options.get("weights")
     dim, driving = options.get("dim"), None
     if forcing:
         options["forcing"] = driving = files.open_inputs(inputs, forcing, None, dim, opening)[0]

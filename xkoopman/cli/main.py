@@ -75,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
         ("method", "robust|edmd", "the algorithm"),
         ("standardize", "auto|variable|feature|false", "what gets the same variance"),
         ("missing", "auto|impute|skip|fill|pairwise|bridge|raise", "what to do with NaN"),
+        ("outliers", "auto|mask|keep", "whether spikes and fill values count as missing"),
         ("seasonal", "N", "annual harmonics in the dynamics (default: 0)"),
         ("gap", "N", "steps between the dual and the observable (default: 1)"),
         ("dual-delays", "N", "the dual's own delays (default: as --delays)"),
@@ -87,16 +88,16 @@ def _parser() -> argparse.ArgumentParser:
     group.add_argument("--harmonics", dest="deseasonalize", type=_setting, metavar="N", help=text)
     group.add_argument("--dim", metavar="NAME", help="the time dimension")
     group.add_argument(
-        "--weights", metavar="coslat|NAME", help="area weights, or a variable of areas"
+        "--weights", metavar="auto|coslat|none|NAME", help="area weights, or a variable of areas"
     )
     group.add_argument(
-        "--realizations", action="append", metavar="NAME", help="a dimension of ensemble members"
+        "--realizations", action="append", metavar="auto|none|NAME", help="a dimension of members"
     )
     for name, text in (
         ("whiten", "make the dual orthonormal (default: yes)"),
         ("center", "remove the mean (default: yes)"),
-        ("deseasonalize", "remove the seasonal cycle (default: no)"),
-        ("detrend", "remove the linear trend (default: no)"),
+        ("deseasonalize", "remove the seasonal cycle (default: if there is one)"),
+        ("detrend", "remove the linear trend (default: any, up to a cubic)"),
         ("progress", "show progress (default: on a terminal, after 2 s)"),
     ):
         group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=text)

@@ -11,6 +11,7 @@ from xkoopman.covariance.window import Window
 from xkoopman.execution.plan import WIDE_FOLD, Call, Fold, Shared, Step, by_name, merge_by_key
 from xkoopman.preprocessing.inspection import Inspection, merge_inspections
 from xkoopman.preprocessing.preparation import Preparation, usable_rows
+from xkoopman.preprocessing.spikes import beyond_limits
 from xkoopman.preprocessing.statistics import ColumnStatistics
 from xkoopman.preprocessing.subsample import Subsample
 from xkoopman.records.axis import Axis, Design
@@ -37,6 +38,7 @@ class PassSettings:
     sampled: tuple[Array, int] | None = None  # the rows to keep, and of how many members
     year: float | None = None  # on the axis's scale, for the window's harmonics
     holed: bool = False  # sum only the windows that lack some of their values
+    limits: Array | None = None  # A row with a spike beyond them is a gap.
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class PassResult:
     inspections: dict[Role, Inspection]  # empty unless they were asked for
     subsample: list[Subsample]
     is_complete: bool  # whether a window may hold every row
+    spikes: int = 0  # the rows that have any
 
 
 def policy_of(role: Role, missing: str) -> str:
@@ -148,14 +151,15 @@ def sum_region(
     parts: list[PassResult] = []
     for rows in even_cuts(length, max(PIECE_VALUES // width, _WINDOWS_IN_A_PIECE * span)):
         values = {role: region.values[:, rows] for role, region in read.items()}
-        samples, inspections = _samples(values, preparations, origin, axis.rows(rows), settings)
+        samples, inspections, spikes = _samples(
+            values, preparations, origin, axis.rows(rows), settings
+        )
         stretch = Stretch.of(
             samples, span, settings.blocks, member, row + rows.start, settings.holed
         )
         subsample = _subsample(samples, settings, member, row + rows.start)
-        parts = [
-            _join([*parts, PassResult(stretch, inspections, subsample, bool(samples.links.all()))])
-        ]
+        piece = PassResult(stretch, inspections, subsample, bool(samples.links.all()), spikes)
+        parts = [_join([*parts, piece])]
     place = member, row - settings.first_row
     inspections = {k: x.of_region(read[k], place) for k, x in parts[0].inspections.items()}
     return replace(parts[0], inspections=inspections)
@@ -183,13 +187,13 @@ def _samples(
     origin: Array | None,
     axis: Axis,
     settings: PassSettings,
-) -> tuple[Samples, dict[Role, Inspection]]:
-    """Return the channels to sum, and any inspections, from raw (member, row, column) values."""
+) -> tuple[Samples, dict[Role, Inspection], int]:
+    """Return the channels to sum, any inspections and the count of spikes, from raw values."""
     points, design = 1 if origin is None else len(origin), axis.design()
     shape = (*values["data"].shape[:2], points, -1)
     usable = np.ones(shape[:3], bool)
     series: dict[Role, Array] = {}
-    masks, inspections = {}, {}
+    masks, inspections, spikes = {}, {}, np.empty(0)
     for role, raw in values.items():
         # The series so far lie in a scratch array that is needed again.
         series = {name: each.copy() for name, each in series.items()}
@@ -204,6 +208,14 @@ def _samples(
             usable &= usable_rows(missing.reshape(shape).sum(axis=3), active, policy)
         reduced = scaled if settings.all_columns else preparation.reduce(scaled)
         series[role] = reduced.reshape(shape)
+        if role == "data" and settings.limits is not None:
+            known = (
+                reduced
+                if missing is None
+                else np.where(preparation.reduce(missing), np.nan, reduced)
+            )
+            spikes = np.asarray(beyond_limits(known, settings.limits).any(axis=2))
+            usable[spikes] = False
         if settings.window.masked:
             present = np.ones(scaled.shape) if missing is None else 1.0 - missing
             present = present if settings.all_columns else present[..., preparation.active]
@@ -220,7 +232,7 @@ def _samples(
         channels = (waves[:, None, :, None] * channels[..., None, :]).reshape(shape)
     links = usable * (axis.follows().view(np.int8) + np.int8(1))[:, None]
     by_series = (np.ascontiguousarray(np.moveaxis(part, 2, 0)) for part in (channels, links))
-    return Samples(*by_series), inspections
+    return Samples(*by_series), inspections, int(spikes.sum())
 
 
 def _inspection(
@@ -237,7 +249,8 @@ def _inspection(
 def _combined(stretch: Stretch, parts: Sequence[PassResult]) -> PassResult:
     inspections = merge_by_key([part.inspections for part in parts], merge_inspections)
     subsamples = [subsample for part in parts for subsample in part.subsample]
-    return PassResult(stretch, inspections, subsamples, all(part.is_complete for part in parts))
+    is_complete, spikes = all(x.is_complete for x in parts), sum(x.spikes for x in parts)
+    return PassResult(stretch, inspections, subsamples, is_complete, spikes)
 
 
 def _join(parts: Sequence[PassResult]) -> PassResult:

@@ -19,15 +19,12 @@ from xkoopman.estimation.estimate import Estimate
 from xkoopman.estimation.forcing import novelty
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.estimation.replicates import grows_by_accident
-from xkoopman.preprocessing.shares import Shares
 
 if TYPE_CHECKING:
     from xkoopman.inputs.time.clock import Clock
     from xkoopman.inputs.time.seasons import Anomalies
 
 _GROWING = 1 + 1e-6
-_MOST_HARMONICS = 12
-_ALL = 0.9999  # Removing this share of the variance would leave nothing to fit.
 
 
 @dataclass(frozen=True)
@@ -37,13 +34,10 @@ class Evidence:
     sums: RecordSums
     fitted: Estimate
     anomalies: "Anomalies"
-    shares: Shares
     prefilter: Prefilter | None
     automatic: tuple[str, ...]  # the settings that were chosen by rule
-    spikes: Advice | None
     missed: Advice | None  # what the residual check found
     dim: Hashable
-    members: tuple[Hashable, ...]  # the dimensions of an ensemble
 
     @property
     def clock(self) -> "Clock":
@@ -53,11 +47,6 @@ class Evidence:
     def samples(self) -> int:
         """The length of the record, or of all its members together."""
         return max(self.sums.count + self.sums.window.span - 1, self.sums.length)
-
-    @property
-    def years(self) -> float:
-        """The length of the record in years; 0 if the clock has none."""
-        return _years(self.anomalies)
 
     @cached_property
     def variance(self) -> Array:
@@ -83,132 +72,16 @@ def paired_shares(fitted: Estimate) -> Array:
     return np.asarray(fitted.modes.variance_fraction * (1 + paired))
 
 
-def _years(anomalies: "Anomalies") -> float:
-    clock = anomalies.clock
-    return (anomalies.last - anomalies.first + clock.step) / (clock.year or np.inf)
-
-
 def diagnostics(evidence: Evidence) -> list[Advice]:
-    """Return what in the record stands in the way of a fit, and the first doubt about this one."""
-    # Taking off the members' mean takes off the seasons and the trend too.
-    shared, one_year = _shared_course(evidence), _one_year(evidence)
-    if shared or one_year:
-        slow = [shared or one_year]
-    else:
-        slow = [_unseen_season(evidence) or _seasons(evidence), _trend(evidence)]
-    of_record = [_offsets(evidence), *slow, evidence.spikes or _smoothed(evidence)]
+    """Return any smoothing of the record, and the first doubt about this fit."""
     checks = [_regular_forcing, _few_years, _crowded_dual]
-    if any(of_record):
-        # A single year has no cure that would come first.
-        checks += [_missed_peak, _only_noise] if one_year and not shared else [_only_noise]
+    if smoothed := _smoothed(evidence):
+        checks += [_only_noise]
     else:
         checks += [_missed_peak, _only_noise, _rank_in_the_noise, _slow_mode]
         checks += [_false_growth, _growing_year]
     of_fit = next(filter(None, (check(evidence) for check in checks)), None)
-    return [advice for advice in (*of_record, of_fit) if advice]
-
-
-def _offsets(evidence: Evidence) -> Advice | None:
-    """Advise removing each member's own mean."""
-    if evidence.shares.offsets < thresholds.NOTABLE_IN_MEMBERS or not evidence.sums.center:
-        return None
-    return Advice(
-        f"The members have means of their own, which hold {evidence.shares.offsets:.0%} of the "
-        "variance and read as a mode that hardly decays. Remove each member's mean {}.",
-        Phrase(f"with data - data.mean({evidence.dim!r})"),
-    )
-
-
-def _shared_course(evidence: Evidence) -> Advice | None:
-    """Advise removing the ensemble's mean, if that is more than seasons and a straight line."""
-    shares, members = evidence.shares, evidence.members
-    beyond = shares.shared - shares.trend - sum(shares.seasons)
-    if (
-        beyond < thresholds.NOTABLE_IN_MEMBERS * (1 - shares.shared + beyond)
-        or not 0 < shares.shared < _ALL
-    ):
-        return None
-    dims = members[0] if len(members) == 1 else list(members)
-    return Advice(
-        f"The members share a signal, such as a forced one, which holds {shares.shared:.0%} of the "
-        "variance and reads as a slow mode or a false period. To fit their internal variability, "
-        "remove the ensemble's mean {}.",
-        Phrase(f"with data - data.mean({dims!r})"),
-    )
-
-
-_ONE_YEAR = (
-    "The record holds only one seasonal cycle, and is too short to tell that from a trend or from "
-    "memory. So its slowest modes and its memory mean little, although its fast modes may hold."
-)
-
-
-def _one_year(evidence: Evidence) -> Advice | None:
-    """Warn of a seasonal cycle that the record goes through less than twice."""
-    notable = sum(evidence.shares.seasons) >= thresholds.DOMINANT_TREND
-    return Advice(_ONE_YEAR) if notable and evidence.years < 1.99 else None
-
-
-def harmonics_to_remove(anomalies: "Anomalies", shares: Shares, least: int = 1) -> int:
-    """Return the `deseasonalize` that removes these `shares`, and at `least` so many harmonics.
-
-    It is False if the record has lost those already, or cannot.
-    """
-    clock, needed = anomalies.clock, thresholds.NEEDED_HARMONIC * (1 - sum(shares.seasons))
-    if anomalies.argument is True or _years(anomalies) < 1.99 or not 0 < least <= _MOST_HARMONICS:
-        return False
-    if (clock.year or 0) < 13 * clock.step or shares.unseen > thresholds.LONGEST_UNSEEN_SEASON:
-        return True
-    orders = (order for order, share in enumerate(shares.seasons, 1) if share > max(needed, 0))
-    # Two cost nothing, and the day's own shape takes about three, where the steps show it.
-    highest = max([least, *orders])
-    usual = 3 if (clock.year or 0) > 700 * clock.step else 2
-    return max(highest, usual) if highest > anomalies.harmonics else False
-
-
-def _seasons(evidence: Evidence) -> Advice | None:
-    """Advise removing seasons that the modes do not resolve, or that outweigh the rest."""
-    shares, clock = np.array(evidence.shares.seasons), evidence.clock
-    angles = 2 * np.pi * clock.step / (clock.year or 1) * np.arange(1, len(shares) + 1)
-    misses = np.abs(evidence.fitted.modes.eigenvalues - np.exp(1j * angles)[:, None]).min(axis=1)
-    if shares[misses > thresholds.RESOLVED_HARMONIC * angles].sum() >= thresholds.NOTABLE_SEASONS:
-        harm = "and the modes do not resolve it, so it distorts them"
-    elif thresholds.DOMINANT_SEASONS < shares.sum() < _ALL - evidence.shares.trend:
-        harm = "so it sets the memory, and can hide weaker modes"
-    else:
-        return None
-    if not (cure := harmonics_to_remove(evidence.anomalies, evidence.shares)):
-        return None
-    return Advice(
-        f"A seasonal cycle holds {min(shares.sum(), 1):.0%} of the variance, {harm}. "
-        "Pass {deseasonalize} to fit the anomalies.",
-        deseasonalize=cure,
-    )
-
-
-def _unseen_season(evidence: Evidence) -> Advice | None:
-    """Warn of harmonics that were fitted to a part of the year."""
-    unseen = evidence.shares.unseen
-    if not evidence.anomalies.harmonics or unseen <= thresholds.LONGEST_UNSEEN_SEASON:
-        return None
-    return Advice(
-        f"The record has no value in {12 * unseen:.0f} months of the year, so the harmonics mean "
-        "nothing there, and nor do forecasts and filled values. Pass {deseasonalize}, which gives "
-        "NaN in those months.",
-        deseasonalize=True,
-    )
-
-
-def _trend(evidence: Evidence) -> Advice | None:
-    """Advise removing a linear trend that holds much of the variance."""
-    share = evidence.shares.trend
-    if share < thresholds.DOMINANT_TREND or evidence.anomalies.detrend or evidence.is_exponential:
-        return None
-    return Advice(
-        f"A linear trend holds {share:.0%} of the variance. It reads as a mode that "
-        "hardly decays, and can hide others. Pass {detrend} to fit the departures from it.",
-        detrend=True,
-    )
+    return [advice for advice in (smoothed, of_fit) if advice]
 
 
 def _smoothed(evidence: Evidence) -> Advice | None:
@@ -301,8 +174,6 @@ def _slow_mode(evidence: Evidence) -> Advice | None:
     rate = np.log(np.abs(eigenvalues[slow]).max()) / evidence.clock.time_step
     lasts = f"lasts {rounded(-1 / rate)} {{}}" if rate < 0 else "does not decay"
     degree = evidence.anomalies.detrend + 1
-    if degree > 1 and evidence.shares.seasons and evidence.years < 1.99:
-        return Advice(_ONE_YEAR)
     cure = " Pass {detrend} to remove one of the next degree."
     return Advice(
         f"A leading mode does not oscillate, and {lasts}. The record is too short to tell that "

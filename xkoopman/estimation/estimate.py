@@ -18,7 +18,7 @@ from xkoopman.estimation.memory import Autocovariance, Memory
 from xkoopman.estimation.rank import choose_rank
 from xkoopman.estimation.seasonal import SeasonalEstimate
 from xkoopman.estimation.solver import SolveOptions, Solver
-from xkoopman.estimation.steady import one_window_model, refined
+from xkoopman.estimation.steady import one_window_model, refined, trusted_directions
 from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.system import StateSpace
 
@@ -59,20 +59,30 @@ class Estimate:
         return given_forcing(self.solver.whole, 0).about(self._inputs.level)
 
     @cached_property
+    def _trusted(self) -> Array | None:
+        """EDMD's forecasts stay those of the plain regression."""
+        options = self.solver.options
+        return (
+            trusted_directions(self.solver.whole, options.in_eofs)
+            if options.method == "robust"
+            else None
+        )
+
+    @cached_property
     def rough_system(self) -> StateSpace:
         """The `system` before its K and Σ are refined, which can take thousands of iterations."""
-        return one_window_model(self.unforced_moments, self.modes, self._inputs)
+        return one_window_model(self.unforced_moments, self.modes, self._inputs, self._trusted)
 
     @cached_property
     def system(self) -> StateSpace:
         """The annual-mean model with the eigenvalues just as they were estimated, and no R yet."""
-        return refined(self.rough_system)
+        return refined(self.rough_system, self._trusted)
 
     @cached_property
     def seasons(self) -> SeasonalEstimate | None:
         """The seasonal dynamics, if the sums hold any harmonics."""
         is_seasonal = self.moments.window.harmonics
-        return SeasonalEstimate.of(self.solver, self.modes) if is_seasonal else None
+        return SeasonalEstimate.of(self.solver, self.modes, self._trusted) if is_seasonal else None
 
     def annual_model(self, neutral: Array) -> StateSpace:
         """Return the annual-mean model, with the `neutral` modes held on the unit circle."""
@@ -80,13 +90,15 @@ class Estimate:
             return replace(self.system, R=self.memory.noise[0])
         eigenvalues = self.modes.eigenvalues / np.where(neutral, np.abs(self.modes.eigenvalues), 1)
         modes = self.modes._replace(eigenvalues=eigenvalues)
-        system = refined(one_window_model(self.unforced_moments, modes, self._inputs, neutral))
-        return replace(system, R=self.memory.noise[0])
+        system = one_window_model(
+            self.unforced_moments, modes, self._inputs, self._trusted, neutral
+        )
+        return replace(refined(system, self._trusted), R=self.memory.noise[0])
 
     def model(self, neutral: Array) -> StateSpace:
         """Return the same with any seasonal dynamics."""
         annual = self.annual_model(neutral)
-        return self.seasons.model(annual) if self.seasons else annual
+        return self.seasons.model(annual, self._trusted) if self.seasons else annual
 
 
 def estimate(moments: Moments, options: SolveOptions, known: Modes | None = None) -> Estimate:

@@ -10,11 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman import thresholds
-from xkoopman.arrays import Array, adjoint, column_squares, diagonal, inverse_root, precision, root
-from xkoopman.covariance.moments import whitener
+from xkoopman.arrays import Array, adjoint, diagonal, inverse_root, root
 from xkoopman.covariance.seasonal_moments import SeasonalMoments
 from xkoopman.estimation.solver import Solver
-from xkoopman.estimation.steady import riccati_refined, state_filter, transition
+from xkoopman.estimation.steady import (
+    regression,
+    riccati_refined,
+    state_filter,
+    transition,
+    trusted_precision,
+)
 from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.seasonal import SeasonalCycle
 from xkoopman.statespace.system import StateSpace, WindowFilter
@@ -29,7 +34,7 @@ class SeasonalEstimate(NamedTuple):
     eigenvectors: Array  # the annual-mean modes, as values of y
 
     @classmethod
-    def of(cls, solver: Solver, modes: Modes) -> "SeasonalEstimate":
+    def of(cls, solver: Solver, modes: Modes, trusted: Array | None) -> "SeasonalEstimate":
         annual, (w, v, dual) = solver.moments, solver.bases(len(modes.eigenvalues))
         window, timing = annual.window, annual.timing
         assert timing
@@ -47,16 +52,15 @@ class SeasonalEstimate(NamedTuple):
         first = min(window.memory, window.span - window.delays - 1)
         latest = window.samples(0, window.memory)
         target = window.samples(first, first + window.delays + 1)
-        whitening = whitener(annual, latest)[0]
-        cross = adjoint(w) @ annual.gram(target, latest)[0] @ whitening
-        lagged, unit = cross @ adjoint(whitening), inverse_root(column_squares(cross.T), 0)
+        lagged = adjoint(w) @ regression(annual, target, latest, trusted)
+        unit = inverse_root(diagonal(lagged @ annual.gram(latest, target)[0] @ w), 0)
         taps = unit[:, None] * lagged
         refinement = unit * moments.regress(
             window.memory,
             adjoint(w) @ moments.gram(target, latest) @ adjoint(taps),
             taps @ moments.gram(latest, latest) @ adjoint(taps),
         )
-        steady = state_filter(annual, adjoint(w))
+        steady = state_filter(annual, adjoint(w), trusted)
         both = WindowFilter(
             np.concatenate([steady.taps, lagged.T.reshape(steady.taps.shape)], axis=2),
             np.concatenate([steady.offset, -lagged @ annual.mean(latest)[0]]),
@@ -74,7 +78,7 @@ class SeasonalEstimate(NamedTuple):
         )
         return cls(moments, cycle, both, adjoint(w) @ modes.right)
 
-    def model(self, annual: StateSpace) -> StateSpace:
+    def model(self, annual: StateSpace, trusted: Array | None) -> StateSpace:
         """Return the `annual` model with A, C, K and Σ for each step of the year.
 
         Its year is damped to grow no faster than the annual mean. The covariances have as many
@@ -109,7 +113,7 @@ class SeasonalEstimate(NamedTuple):
             annual,
             A=cycle.operator(cycle.year),
             C=cycle.output(cycle.year),
-            K=covariance(later - carried, error) @ precision(sigma, variances),
+            K=covariance(later - carried, error) @ trusted_precision(sigma, variances, trusted),
             Sigma=sigma,
             P=p,
             P_start=0 * p,
@@ -119,4 +123,6 @@ class SeasonalEstimate(NamedTuple):
             cycle=cycle,
             annual_mean=annual,
         )
-        return riccati_refined(system, covariance(later, later) - covariance(carried, carried))
+        return riccati_refined(
+            system, covariance(later, later) - covariance(carried, carried), trusted
+        )

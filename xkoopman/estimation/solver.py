@@ -55,6 +55,7 @@ class SolveOptions:
     whiten: bool
     oversampling: float = 1.0  # the rows for each independent one, in a record that was smoothed
     drops_stop_band: bool = False  # whether whitening leaves out what such smoothing has removed
+    in_eofs: bool = False  # whether the features are principal components, and so share one unit
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rank", number_or("rank", self.rank, 1, "auto", None))

@@ -23,6 +23,7 @@ from xkoopman.arrays import (
     fixed_rotation,
     inverse_root,
     left_inverse,
+    outer,
     precision,
 )
 from xkoopman.covariance.moments import Moments, whitener
@@ -32,9 +33,52 @@ from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.system import StateSpace, WindowFilter
 
 _MOST_REFINEMENTS = 5000
+_NOISE_FREE = 1e-8
 
 
-def one_window(moments: Moments, taps: Array, a: Array, c: Array) -> tuple[Array, Array, Array]:
+def trusted_directions(moments: Moments, in_eofs: bool) -> Array | None:
+    """Return the (feature, direction) basis that forecasts may draw on; None if that is all.
+
+    A regression gives large weights to the faint differences between nearly redundant features.
+    If those later grow, forecasts blow up. Without noise, they are exact and can stay.
+    """
+    window = moments.window
+    if window.features == 1:
+        return None
+    covariance = moments.covariance(window.samples(0, 1))[0]
+    unit = np.ones(window.features) if in_eofs else inverse_root(diagonal(covariance), 0)
+    variances, directions = np.linalg.eigh(covariance * outer(unit, unit))
+    if (strong := variances > thresholds.FAINT_DIRECTION * variances[-1]).all():
+        return None
+    earlier, last = window.samples(0, window.span - 1), window.samples(window.span - 1, window.span)
+    explained = column_squares((moments.gram(last, earlier) @ whitener(moments, earlier))[0].T)
+    is_exact = (explained > (1 - _NOISE_FREE) * diagonal(moments.gram(last, last)[0])).all()
+    return None if is_exact else unit[:, None] * directions[:, strong]
+
+
+def trusted_precision(covariance: Array, variances: Array, trusted: Array | None) -> Array:
+    """Return the inverse covariance of some samples, within the `trusted` directions of each."""
+    if trusted is None:
+        return precision(covariance, variances)
+    basis = np.kron(np.eye(covariance.shape[-1] // len(trusted)), trusted)
+    within = adjoint(basis) @ covariance @ basis
+    return np.asarray(basis @ precision(within, diagonal(within)) @ adjoint(basis))
+
+
+def regression(moments: Moments, target: Part, samples: Part, trusted: Array | None) -> Array:
+    """Return the slope of a `target` on the `trusted` directions of some `samples`."""
+    cross = moments.gram(target, samples)[0]
+    if trusted is not None:
+        return np.asarray(
+            cross @ trusted_precision(moments.covariance(samples)[0], np.empty(0), trusted)
+        )
+    whitening = whitener(moments, samples)[0]
+    return np.asarray(cross @ whitening @ adjoint(whitening))
+
+
+def one_window(
+    moments: Moments, taps: Array, a: Array, c: Array, trusted: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Return Σ, K and the covariance P of the state s = `taps` @ the latest samples.
 
     `c` may have rows of zeros for the forcing, whose new value is then a part of e.
@@ -47,11 +91,11 @@ def one_window(moments: Moments, taps: Array, a: Array, c: Array) -> tuple[Array
     state_with_error = taps @ with_error[..., :latest, :]
     sigma = with_error[..., latest:, :] - c @ state_with_error
     k_sigma = taps @ with_error[..., features:, :] - a @ state_with_error
-    gain = k_sigma @ precision(sigma, diagonal(gram)[latest:])
+    gain = k_sigma @ trusted_precision(sigma, diagonal(gram)[latest:], trusted)
     return sigma, gain, taps @ with_state[..., :latest, :]
 
 
-def riccati_refined(system: StateSpace, state_gain: Array) -> StateSpace:
+def riccati_refined(system: StateSpace, state_gain: Array, trusted: Array | None) -> StateSpace:
     """Return the `system` with the K and Σ of a filter that sees the whole past, not one window.
 
     With U for what the further past adds to P, and Σ₀ and K₀ for one window's values, iterate
@@ -62,7 +106,8 @@ def riccati_refined(system: StateSpace, state_gain: Array) -> StateSpace:
     model has the record's variance. If no process has both these modes and that variance, the
     innovations shrink to nothing, and one window's values are kept.
     """
-    if not system.decays:
+    # A refined K would draw on the directions that are not trusted.
+    if not system.decays or trusted is not None:
         return system
     a, c, seasons = system.A, system.C, len(system.A)
     variances = diagonal(system.Sigma + c @ system.P @ adjoint(c))
@@ -85,15 +130,14 @@ def riccati_refined(system: StateSpace, state_gain: Array) -> StateSpace:
     return system
 
 
-def state_filter(moments: Moments, to_state: Array) -> WindowFilter:
+def state_filter(moments: Moments, to_state: Array, trusted: Array | None) -> WindowFilter:
     """Return the filter from the latest samples, up to x(t), to `to_state` @ the expected f(t+1).
 
     Where the window holds too few later samples, the regression runs again on its own output.
     """
     window = moments.window
     latest, later = window.samples(0, window.memory), window.samples(window.memory, window.span)
-    whitening = whitener(moments, latest)[0]
-    slope = moments.gram(later, latest)[0] @ whitening @ adjoint(whitening)
+    slope = regression(moments, later, latest, trusted)
     intercept = moments.mean(later)[0] - slope @ moments.mean(latest)[0]
     # Each row gives one value as an affine function of the latest samples.
     values = np.eye(latest.size, latest.size + 1, dtype=slope.dtype)
@@ -114,7 +158,11 @@ def transition(modes: Modes, basis: Array, is_real: bool) -> Array:
 
 
 def one_window_model(
-    moments: Moments, modes: Modes, inputs: InputMatrices, neutral: Array | bool = False
+    moments: Moments,
+    modes: Modes,
+    inputs: InputMatrices,
+    trusted: Array | None,
+    neutral: Array | bool = False,
 ) -> StateSpace:
     """Return the model with these `modes`, for any method and dual. Its R is left at zero.
 
@@ -133,11 +181,11 @@ def one_window_model(
     basis = np.linalg.svd(spanning, full_matrices=False)[0][:, :rank]
     basis = basis @ fixed_rotation(basis)
     eigenvectors, to_modes = adjoint(basis) @ modes.right, left_inverse(modes.right)
-    window_filter = state_filter(moments, as_the_data(eigenvectors @ to_modes))
+    window_filter = state_filter(moments, as_the_data(eigenvectors @ to_modes), trusted)
     a = transition(modes, basis, moments.is_real)
     # This equals the basis's first rows, but keeps its relative accuracy in very small features.
     c = as_the_data(modes.right[: window.features] @ left_inverse(eigenvectors))
-    sigma, gain, p = one_window(moments, window_filter.taps.reshape(-1, rank).T, a, c)
+    sigma, gain, p = one_window(moments, window_filter.taps.reshape(-1, rank).T, a, c, trusted)
     mean = moments.mean(window.now)[0]
     drift = np.where(neutral, 0, to_modes @ (moments.mean(window.next)[0] - mean))
     return StateSpace(
@@ -162,9 +210,9 @@ def one_window_model(
     )
 
 
-def refined(system: StateSpace) -> StateSpace:
+def refined(system: StateSpace, trusted: Array | None) -> StateSpace:
     """Return the `one_window_model` with the K and Σ of a predictor that sees the whole past."""
     # With a forcing, P also holds what that did before the window, which no refinement can add.
     if system.B.size:
         return system
-    return riccati_refined(system, system.P - system.A @ system.P @ adjoint(system.A))
+    return riccati_refined(system, system.P - system.A @ system.P @ adjoint(system.A), trusted)

@@ -35,9 +35,11 @@ from xkoopman.execution.plan import (
     Call,
     Chunk,
     Fold,
+    Gate,
     Result,
     Shared,
     Step,
+    When,
     quietly,
 )
 from xkoopman.execution.resources import single_threaded_blas
@@ -64,7 +66,7 @@ class _Builder:
         self.token, self._run = token, run
         self._keys: dict[int, Key] = {}
         self._sources: dict[Key, Any] = {}  # the tasks behind the chunks that are read anew
-        self._copies: dict[Key, Key] = {}
+        self._copies: dict[tuple[Key, int], Key] = {}
 
     def key(self, step: Step[Result]) -> Key:
         """The key of a task that computes `step`."""
@@ -90,6 +92,9 @@ class _Builder:
         return f"koopman-{name.strip('_').replace('_', '-')}-{self.token}", len(self.tasks)
 
     def _add(self, step: Step[Result]) -> Key:
+        if isinstance(step, When):
+            task = self._argument(Call(step.function, *step.arguments))
+            return self._gated(task, self.key(step.condition), step.function.__name__)
         if isinstance(step, Call):
             return self.task(step.function, *map(self._argument, step.arguments))
         if isinstance(step, Fold):
@@ -113,22 +118,31 @@ class _Builder:
         self.tasks[key] = DataNode(key, step.value)
         return key
 
-    def _copy(self, key: Key, after: Key) -> Key:
-        """Copy a task, and all that it needs, to run `after` another. Data in memory is shared.
+    def _gated(self, node: GraphNode, gate: Key, name: str) -> Key:
+        """Add a task that works out the `node`, unless the `gate` gives False."""
+        key, needs = self._new_key(name), sorted(node.dependencies, key=str)
+        inputs = List(*map(TaskRef, needs))
+        self.tasks[key] = Task(key, partial(_unless_false, node, needs), TaskRef(gate), inputs)
+        return key
+
+    def _copy(self, key: Key, after: Gate) -> Key:
+        """Copy a task, and all that it needs, to run `after` a gate. Data in memory is shared.
 
         This is what dask's own `bind` is for, but that leaves the tasks of some arrays shared.
         """
-        if key not in self._copies and isinstance(node := self._sources.get(key), Task | Alias):
+        place = key, after.read
+        if place not in self._copies and isinstance(node := self._sources.get(key), Task | Alias):
             needs = sorted(node.dependencies - {key}, key=str)
             inputs: dict[Key, Any] = {each: self._copy(each, after) for each in needs}
-            new = self._copies[key] = self._new_key("read")
-            renamed = node.substitute(inputs, key=new)
-            self.tasks[new] = Task(new, plan.after, TaskRef(after), renamed)
-        elif key not in self._copies and key in self._sources:
+            renamed = node.substitute(inputs, key=self._new_key("read"))
+            self._copies[place] = self._gated(renamed, self.key(after.step), "read")
+        elif place not in self._copies and key in self._sources:
             self.tasks[key] = self._sources[key]
-        return self._copies.get(key, key)
+        return self._copies.get(place, key)
 
     def _argument(self, step: Argument) -> Argument:
+        if isinstance(step, Shared | Fold | When):
+            return TaskRef(self.key(step))
         if isinstance(step, Call):
             return Task(None, self._run, step.function, *map(self._argument, step.arguments))
         if isinstance(step, Chunk):
@@ -136,9 +150,7 @@ class _Builder:
             if step.after is not None and key not in self._sources:
                 graph, keys = step.array.__dask_graph__(), step.array.__dask_keys__()
                 self._sources = {**dask.array.optimize(graph, keys), **self._sources}
-            return TaskRef(key if step.after is None else self._copy(key, self.key(step.after)))
-        if isinstance(step, Shared | Fold):
-            return TaskRef(self.key(step))
+            return TaskRef(key if step.after is None else self._copy(key, step.after))
         if isinstance(step, list):
             return Task(None, _listed, *map(self._argument, step))
         return step
@@ -146,6 +158,10 @@ class _Builder:
 
 def _listed(*values: Result) -> list[Result]:
     return list(values)
+
+
+def _unless_false(node: GraphNode, keys: list[Key], gate: object, values: list[Any]) -> Any:
+    return None if gate is False else node(dict(zip(keys, values, strict=True)))
 
 
 def compute(step: Step[Result], advance: Advance | None = None) -> Result:
@@ -270,7 +286,7 @@ def token_of(plan: Argument) -> str:
         if isinstance(value, Chunk):
             return value.array.name, value.index, value.after
         if isinstance(value, Call):
-            return value.function, *value.arguments
+            return value.function, *value.arguments, getattr(value, "condition", None)
         if isinstance(value, partial):
             return value.func, *value.args, *value.keywords.items()
         if dataclasses.is_dataclass(value) and not isinstance(value, type):

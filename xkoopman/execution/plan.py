@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -36,13 +36,20 @@ class Call(Step[Result]):
         self.arguments = arguments
 
 
+class Gate(NamedTuple):
+    """What a further read waits for. It is left out, and gives None, if that step gives False."""
+
+    step: Step[Any]
+    read: int = 2  # Chunks with the same number are read once between them.
+
+
 @dataclass(frozen=True, eq=False)
 class Chunk(Step[Result]):
-    """One chunk of a dask array. It is read anew, and not held, if it comes `after` a step."""
+    """One chunk of a dask array. It is read anew, and not held, if it comes `after` a gate."""
 
     array: "DaskArray"
     index: tuple[int, ...]
-    after: Step[Any] | None = None
+    after: Gate | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +78,7 @@ def walk(step: Argument, seen: set[int] | None = None) -> Iterator[Step[Any]]:
         seen.add(id(step))
         yield step
         if isinstance(step, Call):
-            yield from walk(list(step.arguments), seen)
+            yield from walk([*step.arguments, getattr(step, "condition", None)], seen)
         elif isinstance(step, Fold):
             yield from walk(list(step.parts), seen)
         elif isinstance(step, Shared):
@@ -126,3 +133,11 @@ def quietly(function: Callable[..., Result], *arguments: Argument) -> Result:
     """Call without NumPy's warnings: bad values are reported after the pass, with their place."""
     with np.errstate(all="ignore"):
         return function(*arguments)
+
+
+class When(Call[Result | None]):
+    """`step` if the `condition` gives anything but False, and otherwise None."""
+
+    def __init__(self, condition: Step[Any], step: Call[Result]) -> None:
+        super().__init__(step.function, *step.arguments)
+        self.condition = condition

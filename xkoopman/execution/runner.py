@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from xkoopman.arguments import one_of
 from xkoopman.execution import plan
-from xkoopman.execution.plan import Call, Fold, Result, Shared, Step, Values
+from xkoopman.execution.plan import Call, Fold, Result, Step, Values
 
 _QUIET_SECONDS = 2.0
 
@@ -50,20 +50,16 @@ def assemble(
     chunks: Sequence[Sequence[int]],
     dtype: DTypeLike,
     lazy: bool = False,
-    check: Step[None] | None = None,
     deferred: bool = False,
 ) -> Values:
     """The array whose chunk at each index is that step's value. It is lazy if its data is, too.
 
-    No value is given out before the `check` has passed. A `deferred` step gives an object that
-    works out its values when it is indexed, so that a selection computes no others.
+    A `deferred` step gives an object that works out its values when it is indexed, so that a
+    selection computes no others.
     """
     from xkoopman.execution.graph import compute, lazy_array
 
     if lazy or plan.dask_arrays(list(steps.values())):
-        if check is not None:
-            passed = Shared[None](check)
-            steps = {index: Call(plan.after, passed, step) for index, step in steps.items()}
         return lazy_array(steps, chunks, dtype, deferred)
     edges, placing = [np.cumsum([0, *sizes]) for sizes in chunks], []
     whole = np.empty([edge[-1] for edge in edges], dtype)
@@ -71,5 +67,5 @@ def assemble(
         place = tuple(slice(edge[at], edge[at + 1]) for edge, at in zip(edges, index, strict=True))
         value = Call(getitem, step, (slice(None),) * len(chunks)) if deferred else step
         placing.append(Call(whole.__setitem__, place, value))
-    compute(Call(plan.after, Fold(plan.ignore, placing), check))
+    compute(Fold(plan.ignore, placing))
     return whole

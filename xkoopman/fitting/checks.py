@@ -10,46 +10,45 @@ from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice, DataError, Phrase, Setting, warn
-from xkoopman.estimation.diagnostics import harmonics_to_remove, paired_shares, rounded
+from xkoopman.estimation.diagnostics import paired_shares, rounded
 from xkoopman.estimation.estimate import Estimate
 from xkoopman.estimation.forcing import likeness
 from xkoopman.estimation.residuals import missed_peak
 from xkoopman.fitting.job import Job
-from xkoopman.fitting.survey import Summed
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.forcing import input_labels
+from xkoopman.inputs.grid.layout import Grid
 from xkoopman.inputs.intake import Intake
 from xkoopman.inputs.time.calendars import DAY
 from xkoopman.inputs.time.clock import Unit
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Preparation
-from xkoopman.preprocessing.spikes import Spikes, find_spikes
 from xkoopman.records.axis import Gaps
-from xkoopman.records.bad_values import (
-    Extremes,
-    heeds_range,
-    masked,
-    report,
-    warn_of_masking,
-)
+from xkoopman.records.bad_values import masked
+from xkoopman.records.extremes import Extremes, heeds_range, refuse_infinity, warn_of_masking
 from xkoopman.records.loading import is_small
 
 _LARGEST_SIZE = 1000  # of the observable; the predictor of a larger one takes seconds to set up
-_FURTHER_RANKS, _MOST_LISTED_SPIKES = 12, 30
+_FURTHER_RANKS = 12
 
 
-def _extremes(intake: Intake, inspection: Inspection) -> dict[int, Extremes]:
-    return inspection.of_variables([field.size for field in intake.grid.fields], intake.samples)
+def extremes_of(intake: Intake, inspection: Inspection) -> dict[int, Extremes]:
+    """Return what a read found in each variable, or refuse an infinity."""
+    found = inspection.of_variables([field.size for field in intake.grid.fields], intake.samples)
+    for at, each in found.items():
+        if each.infinity:
+            refuse_infinity(each, intake.subject(at), intake.place(at, each.places[each.infinity]))
+    return found
 
 
-def settled(intake: Intake, inspection: Inspection) -> tuple[Intake, bool]:
-    """Return the intake with each variable's valid range and extent, from a read of all of it.
+def with_ranges(intake: Intake, inspection: Inspection) -> tuple[Intake, bool]:
+    """Return the intake with each variable's valid range, from a read of all of it.
 
     Also say whether that read masked by a range that is stale, or ignored one that holds.
     """
     fields, validities, misjudged = list(intake.grid.fields), intake.validities, False
-    for at, extremes in _extremes(intake, inspection).items():
-        fields[at], validity = replace(fields[at], extent=extremes.extent), validities.get(at)
+    for at, extremes in inspection.of_variables([x.size for x in fields], intake.samples).items():
+        validity = validities.get(at)
         if validity and validity.ranges and fields[at].ranges is None:
             heeded = heeds_range(extremes, validity)
             misjudged |= heeded != validity.heeded
@@ -64,14 +63,26 @@ def settled(intake: Intake, inspection: Inspection) -> tuple[Intake, bool]:
     return replace(intake, grid=replace(intake.grid, fields=tuple(fields))), misjudged
 
 
-def screen_values(intake: Intake, inspection: Inspection, new: bool = False) -> None:
-    """Name infinities, fill values and large masks. `new` data is set beside the fitted."""
-    fields, validities = intake.grid.fields, intake.validities
-    for at, extremes in _extremes(intake, inspection).items():
-        if at in validities and validities[at].heeded:
-            warn_of_masking(extremes, intake.subject(at))
-        if suspect := extremes.suspect(fields[at].extent if new else None):
-            report(suspect, intake.subject(at), intake.place(at, suspect.place))
+def with_outliers(intake: Intake, inspection: Inspection, only_sure: bool) -> tuple[Intake, bool]:
+    """Return the intake with each variable's outliers, and whether the read took any as data."""
+    fields, has_any = list(intake.grid.fields), False
+    for at, extremes in extremes_of(intake, inspection).items():
+        outliers = extremes.outliers(only_sure)
+        fields[at], has_any = (
+            replace(fields[at], outliers=outliers),
+            has_any or extremes.has(outliers),
+        )
+    return replace(intake, grid=replace(intake.grid, fields=tuple(fields))), has_any
+
+
+def screened_grid(intake: Intake, inspection: Inspection) -> Grid:
+    """Warn of what a read has masked, and return the grid with each variable's usual values."""
+    fields, validities = list(intake.grid.fields), intake.validities
+    for at, extremes in extremes_of(intake, inspection).items():
+        warn_of_masking(extremes, intake.subject(at), validities.get(at))
+        if outliers := fields[at].outliers:
+            fields[at] = replace(fields[at], outliers=outliers._replace(usual=extremes.extent))
+    return replace(intake.grid, fields=tuple(fields))
 
 
 def screen_sampling(intake: Intake, inspection: Inspection, policy: str) -> None:
@@ -190,7 +201,7 @@ def check(training: Training, fitted: Estimate) -> Advice | None:
         return None
     period, share = peak.period * clock.time_step, peak.share * training.data.captured
     unit = Unit.for_time(period, clock)
-    cure = _cure(training, fitted, peak.period, excerpt.axis.length)
+    cure = _cure(training, fitted, peak.period)
     return Advice(
         "The fit has missed a peak at a period of about {} {}, which holds {} of the variance. "
         + cure.template,
@@ -202,16 +213,9 @@ def check(training: Training, fitted: Estimate) -> Advice | None:
     )
 
 
-def _cure(training: Training, fitted: Estimate, period: float, rows: int) -> Advice:
-    """Return how a fit can see a `period` of so many steps, found in so many `rows`."""
-    clock, length = training.clock, training.sums.length
-    harmonic = (clock.year or 0) / clock.step / period
-    # The period is known to about one cycle in the record.
-    is_seasonal = abs(harmonic - round(harmonic)) < harmonic * period / rows
-    if is_seasonal and (
-        seasons := harmonics_to_remove(training.anomalies, training.shares, round(harmonic))
-    ):
-        return Advice("It belongs to the seasons. Pass {deseasonalize}.", deseasonalize=seasons)
+def _cure(training: Training, fitted: Estimate, period: float) -> Advice:
+    """Return how a fit can see a `period` of so many steps."""
+    length = training.sums.length
     # In a window that is shorter than the period, more modes would place it badly.
     is_covered = training.window.delays + 1 >= period
     if is_covered and (rank := _rank_that_finds(fitted, period)):
@@ -266,45 +270,3 @@ def _averaging(training: Training, most: float) -> Advice | None:
     first = f"Pass {' and '.join(['{}'] * len(settings))}, and average" if settings else "Average"
     template = f"{first} {records} to a longer step {{}}."
     return Advice(template, *settings, Phrase(f"with data.{call}.mean()"))
-
-
-def spikes_in(job: Job, preparation: Preparation, summed: Summed) -> Advice | None:
-    """Return advice on any spikes, which read as noise and hide the record's own."""
-    intake, excerpt = job.intake, summed.of_data.excerpt(summed.axis)
-    if not (spikes := find_spikes(excerpt.values, preparation.mean)):
-        return None
-    rows = job.axis.rows_at(excerpt.axis.positions(spikes.rows))[0]
-    rows = rows[np.sort(np.unique(rows, return_index=True)[1])]  # The largest stays first.
-    subject, cure = intake.title, None
-    if preparation.eofs is None:
-        columns = np.flatnonzero(preparation.active)[spikes.features]
-        variables = np.searchsorted([cut.stop for cut in intake.grid.cuts], columns, "right")
-        if (variables == variables[0]).all():
-            subject = intake.subject(variables[0])
-        if len(rows) > _MOST_LISTED_SPIKES:
-            cure = _by_running_median(intake, variables[0], spikes, preparation.scale[columns[0]])
-    places = np.sort(intake.data_rows(rows[:_MOST_LISTED_SPIKES])).tolist()
-    time = f"data[{intake.dim!r}]"
-    cure = cure or f"with data.where(~{time}.isin({time}[{places}]))"
-    is_whole = excerpt.values[..., 0].size == job.members * summed.axis.length
-    counted = "1 spike" if len(rows) == 1 else f"{len(rows)} spikes"
-    return Advice(
-        "{} has {}, the largest at {}. Spikes hold {:.0%} of the variance, and read as noise or as "
-        "fast modes. If they are errors, set them to NaN {}.",
-        subject,
-        counted if is_whole else f"at least {counted}",
-        intake.stamp_text(rows[0]),
-        spikes.share,
-        Phrase(cure),
-    )
-
-
-def _by_running_median(intake: Intake, variable: int, spikes: Spikes, scale: float) -> str:
-    """Return the words that mask spikes which are too many to list."""
-    name = intake.grid.fields[variable].name
-    values = f"data[{name!r}]" if intake.grid.is_dataset else "data"
-    rolling = f"rolling({{{intake.dim!r}: {thresholds.MEDIAN_STEPS}}}, center=True, min_periods=1)"
-    kept = (
-        f"{values}.where(abs({values} - {values}.{rolling}.median()) < {spikes.limit / scale:.3g})"
-    )
-    return f"with data.assign({{{name!r}: {kept}}})" if intake.grid.is_dataset else f"with {kept}"

@@ -217,16 +217,17 @@ class Fit:
     def error_bars(self) -> ErrorBars:
         return ErrorBars(self.sums, self.estimate)
 
-    def diagnostics(self, fitted: Estimate | None = None) -> list[Advice]:
-        """Return the reasons to doubt it. The estimate that gave it spares factoring G0 again."""
-        if self.edit:
-            return []
-        training, choices = self.training, self.training.choices
-        fitted = replace(fitted or self.estimate, known=self.modes)
-        automatic = choices.automatic + (("rank",) if self.options.rank == "auto" else ())
-        about = training.anomalies, training.shares, choices.smoothing, automatic
-        checks, dims = (training.spikes, self.missed), (training.dim, (*training.members,))
-        return diagnostics(Evidence(training.sums, fitted, *about, *checks, *dims))
+    @cached_property
+    def diagnostics(self) -> list[Advice]:
+        """The reasons to doubt it."""
+        return [] if self.edit else _diagnostics(self, self.estimate)
+
+
+def _diagnostics(fit: Fit, fitted: Estimate) -> list[Advice]:
+    training, choices = fit.training, fit.training.choices
+    automatic = choices.automatic + (("rank",) if fit.options.rank == "auto" else ())
+    about = training.anomalies, choices.smoothing, automatic, fit.missed, training.dim
+    return diagnostics(Evidence(training.sums, replace(fitted, known=fit.modes), *about))
 
 
 def _system(sums: RecordSums, fitted: Estimate) -> StateSpace:
@@ -238,8 +239,8 @@ def edited(fit: Fit, edit: Edit) -> Fit:
     training, (mean, _, whole, *_) = fit.training, fit.statistics
     automatic = tuple(each for each in training.choices.automatic if each != "delays")
     sums = training.sums.emptied(training.window.with_delays(0))
-    choices = Choices(automatic, None, None, None)
-    training = replace(training, sums=sums, choices=choices, spikes=None, excerpt=None)
+    choices = Choices(automatic, None, None, None, training.choices.shared)
+    training = replace(training, sums=sums, choices=choices, excerpt=None)
     system = sampled_model(*edit, mean, whole)
     covariance, rank = system.covariances()[0], len(mean)
     eigenpairs = system.eigenvalues, system.patterns, left_inverse(system.patterns), covariance
@@ -266,7 +267,8 @@ def solve(training: Training, options: SolveOptions) -> Fit:
 def _solved(training: Training, options: SolveOptions) -> Fit:
     default = options == SolveOptions("auto", "robust", True)
     rank = training.choices.rank if default and training.choices.rank else options.rank
-    options = replace(options, oversampling=training.oversampling)
+    in_eofs = training.data.preparation.eofs is not None
+    options = replace(options, oversampling=training.oversampling, in_eofs=in_eofs)
     # That the record was smoothed is a guess. It may choose a rank, but never changes the modes.
     if rank == "auto" and training.oversampling > 1:
         counted = checked_estimate(training.sums, replace(options, drops_stop_band=True))
@@ -280,7 +282,8 @@ def _solved(training: Training, options: SolveOptions) -> Fit:
     # A rank that was given may leave out oscillations on purpose.
     missed = check(training, fitted) if options.rank == "auto" else None
     fit = Fit(training, options, modes, operator, missed)
-    for advice in fit.diagnostics(fitted):
+    vars(fit)["diagnostics"] = _diagnostics(fit, fitted)  # That spares factoring G0 again.
+    for advice in fit.diagnostics:
         warn(advice)
     return fit
 

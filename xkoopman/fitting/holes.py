@@ -145,7 +145,7 @@ def _refitted(survey: Survey, role: Role, series: Series, record: Record, axis: 
     shift, fill = (shift, fitted.fill) if is_centred else (0 * shift, fill)
     own = replace(fitted, fill=fill, variance=np.where(fitted.active, variance, fitted.variance))
     grid = replace(series.fitted, preparation=replace(own, baseline=own.baseline + shift))
-    own = replace(own, baseline=shift[None], slopes=own.slopes[:0])
+    own = replace(own, baseline=shift[None], slopes=own.slopes[:0], span=None, unseen=None)
     return Series(grid, inspection.brief(), record, own, series.eofs, start)
 
 

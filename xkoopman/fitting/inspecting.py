@@ -12,8 +12,10 @@ from xkoopman.estimation.delays import Extent
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting import checks
 from xkoopman.fitting.job import Job
+from xkoopman.fitting.seasons_and_trend import chosen_anomalies
 from xkoopman.fitting.survey import Series, Summed, Survey, pass_settings, usable_in_all
 from xkoopman.fitting.training import FittedGrid
+from xkoopman.inputs.intake import Intake
 from xkoopman.preprocessing.eofs.first_read import inspect_wide
 from xkoopman.preprocessing.eofs.iteration import FirstBundles, inspect_for_eofs
 from xkoopman.preprocessing.inspection import Inspection, inspect_narrow
@@ -43,15 +45,13 @@ def inspected(job: Job, runner: Runner) -> Survey:
     checks.refuse_rank(job.options.least_rank, job.largest_rank(window), window)
     job.anomalies.check_size(max(job.features.values()))
 
+    # Only all of a variable's values show what it needs. If a read has assumed otherwise, it is
+    # done again.
     reads, first_sums = _read(job, eofs, window, runner)
-    # Only all of a variable's values show whether its valid range holds. If the read assumed
-    # wrongly, it is done again.
-    settled = {k: checks.settled(job.intakes[k], x.inspection) for k, x in reads.items()}
-    job = replace(job, intakes={role: intake for role, (intake, _) in settled.items()})
-    if any(was_misjudged for _, was_misjudged in settled.values()):
-        reads, first_sums = _read(job, eofs, window, runner)
-        intakes = {k: checks.settled(job.intakes[k], x.inspection)[0] for k, x in reads.items()}
-        job = replace(job, intakes=intakes)
+    for settle in (_with_ranges, _with_outliers, _with_anomalies):
+        job, must_read = settle(job, {role: each.inspection for role, each in reads.items()})
+        if must_read:
+            reads, first_sums = _read(job, eofs, window, runner)
 
     series = {role: _screened(job, role, each, runner) for role, each in reads.items()}
     features = {role: each.preparation.features for role, each in series.items()}
@@ -62,6 +62,30 @@ def inspected(job: Job, runner: Runner) -> Survey:
     if first_sums:
         _keep_if_sound(survey, window, *first_sums)
     return survey
+
+
+def _with_ranges(job: Job, found: Mapping[Role, Inspection]) -> tuple[Job, bool]:
+    return _with_intakes(job, {k: checks.with_ranges(job.intakes[k], x) for k, x in found.items()})
+
+
+def _with_outliers(job: Job, found: Mapping[Role, Inspection]) -> tuple[Job, bool]:
+    masked = () if job.options.outliers == "keep" else found.items()
+    return _with_intakes(
+        job, {k: checks.with_outliers(job.intakes[k], x, k == "forcing") for k, x in masked}
+    )
+
+
+def _with_intakes(job: Job, settled: Mapping[Role, tuple[Intake, bool]]) -> tuple[Job, bool]:
+    intakes = job.intakes | {role: intake for role, (intake, _) in settled.items()}
+    return replace(job, intakes=intakes), any(must_read for _, must_read in settled.values())
+
+
+def _with_anomalies(job: Job, found: Mapping[Role, Inspection]) -> tuple[Job, bool]:
+    data, inputs = (found[x].extremes if x in found else {} for x in ("data", "forcing"))
+    samples = {at: each.sample for at, each in data.items()}
+    about = job.anomalies, job.options.automatic, job.axis, samples, job.scalings["data"]
+    chosen = chosen_anomalies(*about, [each.sample for each in inputs.values()])
+    return job.with_anomalies(chosen), chosen != job.anomalies
 
 
 def _read(
@@ -95,7 +119,7 @@ def statistics_of(
 def _screened(job: Job, role: Role, read: _Read, runner: Runner) -> Series:
     """Return the record with its preparation, after any refusals and warnings about its values."""
     (record, inspection, start), intake, scaling = read, job.intakes[role], job.scalings[role]
-    checks.screen_values(intake, inspection)
+    grid = checks.screened_grid(intake, inspection)
     preparation = Preparation.fitted(inspection.statistics, scaling)
     preparation = preparation.setting_aside(scaling.weightless)
     if role == "forcing":
@@ -107,7 +131,7 @@ def _screened(job: Job, role: Role, read: _Read, runner: Runner) -> Series:
     checks.screen_sampling(intake, inspection, policy_of(role, job.options.policy))
     if job.options.missing == "raise":
         refuse_missing(inspection.statistics.count[preparation.active] < intake.samples)
-    fitted = FittedGrid(intake.grid, preparation)
+    fitted = FittedGrid(grid, preparation)
     return Series(fitted, inspection.brief(), record, preparation, start=start)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from xkoopman import thresholds
 from xkoopman.arrays import Array
 from xkoopman.covariance.window import Window
-from xkoopman.errors import Advice, DataError, Phrase, warn
+from xkoopman.errors import Advice, DataError, Phrase
 from xkoopman.estimation.delays import Extent, delays_to_try, longest_hole, rule_of_thumb
 from xkoopman.inputs import dimensions
+from xkoopman.inputs.cf.variables import numeric_along
 from xkoopman.inputs.forcing import Forcing
 from xkoopman.inputs.grid.layout import Grid
 from xkoopman.inputs.grid.weights import feature_weights
@@ -39,18 +40,26 @@ class Job:
     anomalies: Anomalies
     axis: Axis
     options: GramOptions
+    weights: str | None  # "coslat", "areas" or None
+    spikes: Array | None = None  # a (member, row, feature) mask; or one feature for whole rows
 
     @classmethod
     def of(
         cls, data: Input, dim: Hashable | None, options: GramOptions, over: Dims | None = None
     ) -> "Job":
-        taken = [*dimensions.listed_dims(options.realizations), *dimensions.listed_dims(over)]
-        data, dim = as_record(data, dim, taken)
+        finds_members = options.realizations == "auto"
+        named = None if finds_members else options.realizations
+        data, dim = as_record(
+            data, dim, [*dimensions.listed_dims(named), *dimensions.listed_dims(over)]
+        )
         dimensions.refuse_reserved(data, "mode")
-        members = dimensions.named_dims("realizations", options.realizations, data, [dim])
+        members = dimensions.named_dims("realizations", named, data, [dim])
         points = dimensions.named_dims("over", over, data, [dim, *members])
+        if finds_members:
+            beside_time = {each for x in numeric_along(data, dim).values() for each in x.dims}
+            free = (x for x in data.dims if x in beside_time - {dim, *points} and data.sizes[x] > 1)
+            members = tuple(each for each in free if dimensions.looks_like_members(data, each))
         intake = Intake.of(data, dim, members, points)
-        _warn_of_members_in_space(intake)
         if intake.length < _FEWEST_STEPS - bool(members):
             delays = 0 if options.delays == "auto" else options.delays
             _refuse_short(intake, _window(options, delays, {"data": 1}))
@@ -61,7 +70,8 @@ class Job:
         if options.seasonal and dim in data.coords:
             warn_of_lost_bounds(clock, intake.stamps, data[dim].variable)
         intakes: dict[Role, Intake] = {"data": intake}
-        weights = {"data": feature_weights(options.weights, intake.grid)}
+        areas, kind = feature_weights(options.weights, intake.grid, data)
+        weights = {"data": areas}
         if options.forcing is not None:
             forcing = Forcing.of(options.forcing, dim, clock, members)
             intakes["forcing"] = forcing.on_rows_of(intake, axis)
@@ -73,11 +83,12 @@ class Job:
         if options.dual and options.dual.source is not None:
             intakes["source"] = source_intake(intake, options.dual.source, clock)
             with suppress(DataError):  # they are the data's weights, and need not suit another grid
-                weights["source"] = feature_weights(options.weights, intakes["source"].grid)
+                source = intakes["source"]
+                weights["source"] = feature_weights(options.weights, source.grid, source.data)[0]
         scalings = {role: _scaling(intakes[role], weights.get(role), options) for role in intakes}
         if "forcing" in scalings:
             scalings["forcing"] = replace(scalings["forcing"], standardize="feature")
-        return cls(intakes, scalings, anomalies, replace(axis, describe=anomalies or None), options)
+        return cls(intakes, scalings, anomalies, axis, options, kind).with_anomalies(anomalies)
 
     @property
     def intake(self) -> Intake:
@@ -86,11 +97,18 @@ class Job:
     def with_missing(self, policy: str) -> "Job":
         return replace(self, options=replace(self.options, missing=policy))
 
+    def with_anomalies(self, anomalies: Anomalies) -> "Job":
+        axis = replace(self.axis, describe=anomalies or None)
+        return replace(self, anomalies=anomalies, axis=axis)
+
     def records(self) -> dict[Role, Record]:
-        """Return each record's values, with NaN in the cells whose weight is NaN."""
+        """Return each record's values, with NaN for any spikes, and where the weight is NaN."""
         weights = {role: scaling.weights for role, scaling in self.scalings.items()}
         excluded = {role: np.isnan(each) for role, each in weights.items() if each is not None}
-        return {role: intake.record(excluded.get(role)) for role, intake in self.intakes.items()}
+        records = {role: intake.record(excluded.get(role)) for role, intake in self.intakes.items()}
+        return records | (
+            {} if self.spikes is None else {"data": records["data"].without(self.spikes)}
+        )
 
     @property
     def features(self) -> Widths:
@@ -215,14 +233,3 @@ def _scaling(intake: Intake, weights: Array | None, options: GramOptions) -> Sca
         standardize = "variable" if len(intake.grid.fields) > 1 else False
     sizes = tuple(field.size for field in intake.grid.fields)
     return Scaling(options.center, standardize, sizes, weights)
-
-
-def _warn_of_members_in_space(intake: Intake) -> None:
-    space = {dim: intake.data.sizes[dim] for field in intake.grid.fields for dim in field.dims}
-    for dim, size in space.items():
-        if size > 1 and dimensions.looks_like_members(intake.data, dim):
-            pooling = Phrase(f"realizations={dim!r}", f"--realizations {dim}")
-            warn(
-                f"The dimension {dim!r} is being treated as space.",
-                Advice("If it holds ensemble members, pass {} to pool them.", pooling),
-            )

@@ -49,6 +49,7 @@ class Summed(NamedTuple):
     sums: RecordSums
     axis: Axis  # of the rows that were summed
     subsample: Subsample
+    spikes: int = 0  # the rows that the pass left out for having any
 
     @property
     def of_data(self) -> Subsample:
@@ -66,7 +67,7 @@ class Summed(NamedTuple):
         sample = gather(result.subsample, to_keep(axis.length, window.measured)[0])
         if origin.any():
             sample = sample._replace(values=sample.values + origin[0, : window.measured])
-        return cls(sums, axis, sample)
+        return cls(sums, axis, sample, result.spikes)
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class Survey:
     usable: Array  # (member, row): where each record has values, or under "skip" all of them
     measured: float = 1.0  # the share of the series that was not imputed
     is_imputed: bool = False
+    limits: Array | None = None  # of spikes, in a series too large to be searched for them
     passes: dict[Window, Summed] = field(default_factory=dict)
 
     @property
@@ -143,6 +145,7 @@ class Survey:
         means = {role: each.fitted.preparation.mean for role, each in self.series.items()}
         origin, settings = window.channels_of(means)[None], pass_settings(self.job, window, axis)
         preparations = {role: each.preparation for role, each in self.series.items()}
+        settings = replace(settings, limits=self.limits)
         result = self.runner.run(
             sum_prepared(records, preparations, origin, axis, settings), "lagged sums"
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 from xkoopman.arrays import Array, double
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
-from xkoopman.errors import Advice, DataError
+from xkoopman.errors import DataError
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.inputs import dimensions
 from xkoopman.inputs.forcing import Forcing, refuse_unless_forced
@@ -21,7 +22,7 @@ from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.seasons import Anomalies
 from xkoopman.options import Dual, Input
 from xkoopman.preprocessing.preparation import Preparation
-from xkoopman.preprocessing.shares import Shares
+from xkoopman.preprocessing.spikes import spike_limits
 from xkoopman.preprocessing.subsample import Excerpt
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Role
@@ -48,6 +49,7 @@ class Choices(NamedTuple):
     reason: str | None
     rank: int | None  # if cross-validation chose it together with the delays
     smoothing: Prefilter | None  # what the first record seems to have been smoothed by
+    shared: float = 0.0  # the share of the variance in the members' common course, if they lost it
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,8 @@ class Training:
     choices: Choices
     fixed_dual: bool  # whether the dual's delays were given, and so do not follow the delays
     last_stamps: xr.Dataset  # for simulations to continue; empty without a time coordinate
-    shares: Shares  # of the first record, without its updates
     arguments: dict[str, Any]  # those that nothing else here shows; an array of weights is "areas"
     cautions: tuple[str, ...] = ()  # what the reads warned of
-    spikes: Advice | None = None  # on any in the first record
     excerpt: Excerpt | None = None  # of the first record, to check fits against
     has_absences: bool = False  # whether that record lacks stamps
 
@@ -88,6 +88,17 @@ class Training:
     def fills_steps(self) -> bool:
         """Whether windows have reached across missing steps."""
         return self.is_imputed or self.window.masked
+
+    @property
+    def masks_outliers(self) -> bool:
+        return self.data.grid.fields[0].outliers is not None
+
+    @cached_property
+    def spike_limits(self) -> Array | None:
+        """How far each feature of new data may lie from its neighbours in time."""
+        if not (self.masks_outliers and self.excerpt) or self.missing == "raise":
+            return None
+        return spike_limits(self.excerpt.values[..., : self.window.features])
 
     @property
     def policy_for_new_data(self) -> str:
@@ -111,6 +122,7 @@ class Training:
             "detrend": degree if degree > 1 else bool(degree),
             "seasonal": window.harmonics,
             "realizations": list(self.members) or None,
+            "outliers": "mask" if self.masks_outliers else "keep",
         } | {name: x for name, x in self.arguments.items() if (name, x) != ("weights", "areas")}
 
     @property

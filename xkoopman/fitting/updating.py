@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from xkoopman import thresholds
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.stretches import Blocks, join
-from xkoopman.covariance.summing import PassSettings, sum_prepared
-from xkoopman.errors import DataError, noting_warnings, warn
+from xkoopman.covariance.summing import PassResult, PassSettings, sum_prepared
+from xkoopman.errors import Advice, DataError, noting_warnings, warn
 from xkoopman.estimation.delays import longest_hole
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting import checks, holes
 from xkoopman.fitting.job import source_intake
 from xkoopman.fitting.reduction import components_of
+from xkoopman.fitting.second_look import less_the_members_mean
 from xkoopman.fitting.survey import bridged, usable_in_all
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.grid.layout import differing_coordinate
@@ -22,6 +24,7 @@ from xkoopman.preprocessing.eofs.first_read import inspect_wide
 from xkoopman.preprocessing.eofs.record_matrix import RecordMatrix
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Preparation
+from xkoopman.preprocessing.spikes import warn_of_spikes
 from xkoopman.records.axis import Axis, Gaps
 from xkoopman.records.bad_values import refuse_missing
 from xkoopman.records.record import Record, Role
@@ -64,13 +67,19 @@ def _added(
     series = {
         k: _series(x, grids[k].preparation, axis, missing, runner) for k, x in intakes.items()
     }
+    if training.choices.shared:
+        series["data"] = less_the_members_mean(series["data"][0], axis, series["data"][1])
     if old.window.bridges:
         axis, records, _ = bridged(axis, {k: x for k, (x, _) in series.items()}, old.window, absent)
         series = {role: (records[role], own) for role, (_, own) in series.items()}
     axis = axis.continuing() if old.window.bridges or not absent else axis
-    sums, inspections = _summed(old, series, axis, missing, runner)
+    sums, summed = _summed(training, series, axis, missing, runner)
+    inspections = summed.inspections
+    warn_of_spikes(summed.spikes, intake.title)
     for role, each in intakes.items():
-        if grids[role].preparation.eofs is None:
+        if grids[role].preparation.eofs is None and not (
+            role == "data" and training.choices.shared
+        ):
             _screen(each, series[role][1], inspections[role], missing)
 
     columns = {role: (inspections[role], own.active) for role, (_, own) in series.items()}
@@ -85,11 +94,12 @@ def _added(
             old, series, usable, axis, gaps.longest, runner
         )
         sums, training = (
-            _summed(old, series, axis, "skip", runner)[0],
+            _summed(training, series, axis, "skip", runner)[0],
             replace(training, missing="impute", is_imputed=True),
         )
     else:
         measured = 1.0
+    _refuse_a_stale_trend(training, sums)
     imputed = (1 - old.measured) * old.count + (1 - measured) * (sums.count - old.count)
     # A rank that was validated on the shorter record is chosen again.
     choices, sums = (
@@ -100,20 +110,27 @@ def _added(
 
 
 def _summed(
-    old: RecordSums,
+    training: Training,
     series: dict[Role, tuple[Record, Preparation]],
     axis: Axis,
     missing: str,
     runner: Runner,
-) -> tuple[RecordSums, dict[Role, Inspection]]:
-    """Return the `old` sums with those of the new `series`, and the inspections of that read."""
+) -> tuple[RecordSums, PassResult]:
+    """Return the sums with those of the new `series`, and what else that read found."""
+    old = training.sums
     records = {role: record for role, (record, _) in series.items()}
     preparations = {role: preparation for role, (_, preparation) in series.items()}
     length = old.length + axis.length
     blocks = Blocks.choose(series["data"][0].members, length, old.window)
     blocks = max(blocks, old.blocks, key=lambda each: each.length)
     settings = PassSettings(
-        old.window, blocks, missing, old.length, inspect=True, year=old.timing.year
+        old.window,
+        blocks,
+        missing,
+        old.length,
+        inspect=True,
+        year=old.timing.year,
+        limits=training.spike_limits,
     )
     summed = runner.run(
         sum_prepared(records, preparations, old.origin, axis, settings), "lagged sums"
@@ -123,7 +140,7 @@ def _summed(
     sums = replace(
         old, blocks=blocks, by_block=whole.sums, tail=whole.tail, length=length, timing=timing
     )
-    return sums, summed.inspections
+    return sums, summed
 
 
 def _series(
@@ -147,7 +164,7 @@ def _series(
 
 
 def _screen(intake: Intake, preparation: Preparation, inspection: Inspection, policy: str) -> None:
-    checks.screen_values(intake, inspection, new=True)
+    checks.screened_grid(intake, inspection)
     if policy == "raise":
         refuse_missing(inspection.statistics.count[preparation.active] < intake.samples)
     constant = (preparation.scale == 0) & (len(preparation.baseline) + len(preparation.slopes) == 1)
@@ -158,6 +175,26 @@ def _screen(intake: Intake, preparation: Preparation, inspection: Inspection, po
         )
     if not inspection.live_rows:
         warn(f"{intake.title} has no values where the Gram has features, so it adds only a gap.")
+
+
+def _refuse_a_stale_trend(training: Training, sums: RecordSums) -> None:
+    """Refuse `sums` in which the first record's trend has run away from the data.
+
+    An error that grows evenly over the share w of a record, and moves its mean by m, has the
+    variance m² (4 / 3w - 1).
+    """
+    anomalies, sample = training.anomalies, sums.window.samples(0, 1)
+    beyond = (sums.timing.end - anomalies.last) / (sums.timing.end - anomalies.first)
+    if not (anomalies.detrend and sums.count and beyond > thresholds.TREND_OUTRUN):
+        return
+    mean = (moments := replace(sums, center=True).moments()).mean(sample)[0]
+    drift = (np.abs(mean) ** 2).sum() * (4 / (3 * beyond) - 1)
+    if drift > thresholds.STALE_TREND * np.trace(moments.gram(sample, sample)[0]).real:
+        raise DataError(
+            "The trend of the Gram's first record does not hold for the later data, and its error "
+            "would read as a mode that hardly decays. Fit the whole record anew.",
+            Advice("For a Gram that is to take much more data, pass {detrend}.", detrend=False),
+        )
 
 
 def _steps_absent(training: Training, intake: Intake, axis: Axis) -> int:

@@ -17,7 +17,7 @@ from xkoopman.inputs.cf.variables import not_data, numeric_along
 from xkoopman.inputs.dimensions import Labelled, time_coordinate
 from xkoopman.inputs.grid.layout import Grid, coords_along, same_labels
 from xkoopman.inputs.time.clock import Clock
-from xkoopman.inputs.time.stamps import LATENESS, Reading, Stamps, read_stamps, warn_of_ages
+from xkoopman.inputs.time.stamps import LATENESS, Reading, Stamps, read_stamps, refuse_ages
 from xkoopman.inputs.time.timeline import time_frame
 from xkoopman.records.bad_values import Validity
 from xkoopman.records.record import Record
@@ -133,7 +133,8 @@ class Intake:
             sizes = {**self.members, self.dim: variable.sizes[self.dim], **self.points, **space}
             arrays.append(_with_one_member_axis(variable.set_dims(sizes).data, len(self.members)))
         excluded = excluded if np.any(excluded) else None
-        return Record(tuple(arrays), len(self.points), excluded, self.validities)
+        outliers = {at: x.outliers for at, x in enumerate(self.grid.fields) if x.outliers}
+        return Record(tuple(arrays), len(self.points), excluded, self.validities, outliers)
 
     @property
     def validities(self) -> dict[int, Validity]:
@@ -213,7 +214,7 @@ def stamps_of(data: Labelled, dim: Hashable, clock: Clock | None = None) -> Stam
         return Stamps("index", np.broadcast_to(0, data.sizes[dim]))
     reading = Reading() if clock is None else Reading(clock.kind, clock.calendar, clock.wall_clock)
     variable = data.coords[name].variable
-    warn_of_ages(name, variable)
+    refuse_ages(name, variable)
     return replace(read_stamps(name, variable, reading), lateness=variable.encoding.get(LATENESS))
 
 

@@ -94,7 +94,8 @@ class Solving:
     options: SolveOptions
     center: bool
     level: float | None
-    terms: int  # of a polynomial that each span has lost
+    slides: bool
+    degree: int = 0  # of the trend that each span has lost
 
     @property
     def fields(self) -> np.dtype:
@@ -103,11 +104,12 @@ class Solving:
         if self.level is not None:
             found += [(name, float, (rank, 2)) for name in ("decay_time_bounds", "period_bounds")]
             found += [("growth_rate_error", float, (rank,)), ("noise_fraction", float)]
-        return np.dtype([*found, ("n_samples", np.int64), ("significant", bool)], align=True)
+        found += [("n_samples", np.int64), ("significant", bool)]
+        return np.dtype([*found, ("deseasonalize", np.int32), ("detrend", np.int8)], align=True)
 
     def blank(self, *shape: int) -> Array:
         results = np.zeros(shape, self.fields)
-        for name in (results.dtype.names or ())[:-2]:
+        for name in (results.dtype.names or ())[:-4]:
             results[name] = complex(np.nan, np.nan) if name == "eigenvalue" else np.nan
         return results
 
@@ -118,7 +120,7 @@ class Solving:
         sound = (found.solver.supported_rank >= found.rank) & enough & ~moments.unpaired & varies
         values = {"eigenvalue": modes.eigenvalues, "variance_fraction": modes.variance_fraction}
         if self.level is not None:
-            own = bounds(found.solver, found.rank, self.level, self.terms)
+            own = bounds(found.solver, found.rank, self.level, self.center + self.degree)
             values |= {"decay_time_bounds": own.decay_time, "period_bounds": own.period}
             values["growth_rate_error"] = own.growth_error
             autocovariance = Autocovariance.of(moments, modes.eigenvalues, modes.right)

@@ -29,7 +29,8 @@ from xkoopman.maps.solving import Solving
 from xkoopman.options import Dims, GramOptions
 from xkoopman.records.regions import regular
 
-_VARIABLES = [*LONG_NAMES, "n_samples", "significant"]
+_REMOVED = {"deseasonalize": "harmonics removed", "detrend": "degree of the trend removed"}
+_VARIABLES = [*LONG_NAMES, "n_samples", "significant", *_REMOVED]
 _WITH_A_LEVEL = ["decay_time_bounds", "period_bounds", "growth_rate_error", "noise_fraction"]
 
 
@@ -75,9 +76,9 @@ def local_spectra(
     settings = PassSettings(
         window, spans.blocks, "skip" if is_auto else options.policy, all_columns=True
     )
-    solving = Solving(solve, options.center, level, options.center + options.detrend * (not slides))
+    solving = Solving(solve, options.center, level, slides, job.anomalies.detrend * (not slides))
     sliding = Sliding(settings, spans, Spans.of(starts, stops, 1), job.features, rescaling, is_auto)
-    found = fit_points(records, job.scalings, axis, sliding, solving)
+    found = fit_points(job, records, axis, sliding, solving)
     dims = (job.intake.dim, *points) if slides else tuple(points)
     table = _labelled(job, regular(found) if slides else regular(found)[0, ...], dims, level)
     if slides:
@@ -146,6 +147,8 @@ def _labelled(
     )
     table["n_samples"] = dims, found["n_samples"], {"long_name": "complete windows"}
     table["significant"] = dims, found["significant"], {"long_name": "dynamics stand above noise"}
+    for name, long_name in _REMOVED.items():
+        table[name] = (), found[name][(0,) * len(dims)], {"long_name": long_name}
     if level is not None:
         for name in ("decay_time", "period"):
             attrs = {"long_name": f"bounds of the {LONG_NAMES[name]}", "units": clock.units}

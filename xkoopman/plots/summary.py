@@ -26,7 +26,6 @@ from xkoopman.results.modes import (
 from xkoopman.results.new_data import NewData
 from xkoopman.results.spectra import intervals_to_draw
 
-_MOST_WARNINGS = 5
 _MOST_STEPS = 2**16  # enough for the data's spectrum, however long the record
 _MOST_VALUES = 2**23
 _SPECTRA, _PATTERNS, _HISTORY, _TALLEST = 3.1, 5.4, 2.4, 14.0  # inches
@@ -50,7 +49,7 @@ def draw_summary(fit: Fit, data: Input | None, forcing: Input | None) -> Figure:
             forced = history.data.last(recent.axis.length).forced
             own = own_spectrum(fit, history.series - (0 if forced is None else forced), recent.axis)
     intervals, table = intervals_to_draw(fit, 0.95), ModeTable.of(fit, wait=True)
-    lines = [*_text(display.report(training, fit, wait=True)), *_warnings(fit)]
+    lines = _text(display.report(training, fit, wait=True))
     line_height = 1.45 * rcParams["font.size"] / 72
     heights = {"text": (len(lines) + 1.2) * line_height, "spectra": _SPECTRA}
     is_field = training.data.preparation.kept.sum() > 1
@@ -111,6 +110,11 @@ def _text(report: Report) -> list[Line]:
         ([title], {"fontsize": "large", "fontweight": "bold"}),
         *_wrapped(f"{features}; {facts['samples']}", {}),
         *(line for each in shares for line in _wrapped(f"In the EOFs: {each}", {})),
+        *(
+            line
+            for x in facts.get("removed", "").splitlines()
+            for line in _wrapped(f"Removed: {x}", {})
+        ),
         *_wrapped("; ".join([facts["settings"], *facts.get("choices", "").splitlines()]), {}),
         *_wrapped("Memory: " + ". ".join(x.rstrip(".") for x in facts["memory"].splitlines()), {}),
         *(line for x in facts.get("gain", "").splitlines() for line in _wrapped(f"Gain, {x}", {})),
@@ -118,15 +122,12 @@ def _text(report: Report) -> list[Line]:
         ([short(cell, 34) for cell in header], {"fontweight": "bold"}),
         *((row, {}) for row in rows),
         *_wrapped(" ".join(report.notes), {"fontsize": "small", "color": "0.35"}),
+        *(
+            line
+            for x in report.warnings
+            for line in _wrapped(f"Warning: {x}", {"color": COLOURS[1]})
+        ),
     ]
-
-
-def _warnings(fit: Fit) -> list[Line]:
-    messages = [*fit.diagnostics(), *fit.training.cautions[-_MOST_WARNINGS:]]
-    lines = [
-        line for each in messages for line in _wrapped(f"Warning: {each}", {"color": COLOURS[1]})
-    ]
-    return [([], {}), *lines] if lines else []
 
 
 def _write(figure: SubFigure, lines: list[Line]) -> None:

@@ -10,7 +10,7 @@ from xkoopman.execution.plan import Call, Fold, merge_by_key, total
 from xkoopman.preprocessing.preparation import usable_rows
 from xkoopman.preprocessing.statistics import ColumnStatistics, merge_rows, side_by_side
 from xkoopman.records.axis import Axis, Design
-from xkoopman.records.bad_values import Extremes, merge_extremes
+from xkoopman.records.extremes import Extremes, merge_extremes
 from xkoopman.records.record import Record, Region, RegionValues
 from xkoopman.records.regions import PIECE_VALUES, even_cuts, regions_in_time, taken_pieces
 
@@ -82,7 +82,8 @@ class Inspection:
                 for x in (own.count, constant, mean)
             )
             counts, in_constant, means = columns
-            held = {x: int(in_constant[np.isclose(means, x, 1e-6, 0)].sum()) for x in each.places}
+            outermost = {*each.places, 0.0}
+            held = {x: int(in_constant[np.isclose(means, x, 1e-6, 0)].sum()) for x in outermost}
             present, possible = int(counts.sum()), rows * int(np.count_nonzero(counts))
             found[at] = replace(
                 each, present=present, absent=possible - present, in_constant_cells=held

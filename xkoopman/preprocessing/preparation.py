@@ -4,23 +4,27 @@ series = (values - baseline) × scale × EOFs*
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
 from numpy.typing import DTypeLike
 
+from xkoopman import thresholds
 from xkoopman.arrays import (
     NULL_VARIANCE,
     Array,
     departures,
     diagonal,
     double,
+    harmonics,
     inverse_root,
     precision,
     reciprocal,
 )
 from xkoopman.execution.resources import scratch
 from xkoopman.preprocessing.statistics import ColumnStatistics, regress
-from xkoopman.records.axis import Design
+from xkoopman.records.axis import WEEKS, Design, trend_terms
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,9 @@ class Preparation:
     variance: Array  # of what the baseline leaves, before scaling
     eofs: Array | None = None  # (eof, column), orthonormal
     loadings: Array | None = None  # (feature, column): without EOFs, gives weightless columns
+    # (2, column): the `Design.along` between which a column's trend runs, if any is not -1 to 1
+    span: Array | None = None
+    unseen: Array | None = None  # the `Design.week`s in which harmonics give no baseline, if any
 
     @classmethod
     def shifting(cls, shift: Array, kept: Array | None = None) -> "Preparation":
@@ -81,7 +88,25 @@ class Preparation:
         scale = scale_of(spread, statistics.alive, scaling) * statistics.alive
         if anomalies:
             scale = scale * (variance > 0)  # only rounding is left of a pure cycle or trend
-        return cls(statistics.alive, statistics.alive, baseline, slopes, fill, scale, variance)
+        fitted = cls(statistics.alive, statistics.alive, baseline, slopes, fill, scale, variance)
+        if statistics.seen is None:
+            return fitted
+        span, weeks = statistics.seen[:2], statistics.seen[2].astype(int)
+        return replace(fitted._within(span, statistics.degree), unseen=_long_absences(weeks))
+
+    def _within(self, span: Array, degree: int) -> "Preparation":
+        """Give each column that starts late or ends early its trend's terms over its `span`."""
+        is_short = _falls_short(span).any(axis=0) & (span[0] < span[1])
+        if not (degree and is_short.any()):
+            return self
+        (first, last), (nodes, weights) = span[:, is_short], leggauss(degree + 1)
+        along = (first + last) / 2 + nodes[:, None] * (last - first) / 2
+        trend = np.einsum("ncd,dc->nc", trend_terms(along, degree), self.slopes[-degree:, is_short])
+        baseline, slopes, own = self.baseline.copy(), self.slopes.copy(), trend_terms(nodes, degree)
+        baseline[:, is_short] += weights @ trend / 2
+        slopes[-degree:, is_short] = (own.T * weights) @ trend / (weights @ own**2)[:, None]
+        span = np.where(is_short, span, [[-1], [1]])
+        return replace(self, baseline=baseline, slopes=slopes, span=span)
 
     def setting_aside(self, weightless: Array) -> "Preparation":
         """Take the columns without variance, and the `weightless` ones, out of the series.
@@ -153,7 +178,29 @@ class Preparation:
         terms = design.terms.astype(slopes.real.dtype, copy=False)
         smooth = scratch("smooth", shape, slopes.dtype)
         (np.multiply if len(slopes) == 1 else np.matmul)(terms, slopes, out=smooth)
+        if self.span is not None and design.along is not None:
+            short, trend = np.flatnonzero((np.abs(self.span) < 1).any(axis=0)), -design.degree
+            (first, last), is_held = self.span[:, short], _falls_short(self.span[:, short])
+            along = (2 * design.along[:, None] - first - last) / (last - first)
+            own = trend_terms(
+                along.clip(*np.where(is_held, [[-1], [1]], [[-np.inf], [np.inf]])), design.degree
+            )
+            smooth[:, short] = terms[:, :trend] @ slopes[:trend, short]
+            smooth[:, short] += np.einsum("rcd,dc->rc", own, slopes[trend:, short])
+        if self.unseen is not None and design.week is not None:
+            smooth[design.week[:, None] & self.unseen > 0] = np.nan
         return np.asarray(np.add(smooth, level, out=smooth))
+
+    def removed(self, degree: int) -> tuple[Array, Array]:
+        """Each column's variance in its seasons, and in its trend of this `degree`."""
+        waves, trend = np.split(np.abs(self.slopes) ** 2, [len(self.slopes) - degree])
+        seasons = np.ma.masked_invalid(self.baseline).var(axis=0).filled(0) + waves.sum(axis=0) / 2
+        if self.unseen is not None:  # Harmonics are wild where they were not seen.
+            phases = 2 * np.pi * np.arange(WEEKS) / WEEKS
+            cycle = harmonics(phases, len(waves) // 2)[:, 1:] @ self.slopes[: len(waves)]
+            is_unseen = 1 << np.arange(WEEKS)[:, None] & self.unseen > 0
+            seasons = np.where(self.unseen, np.ma.array(cycle, mask=is_unseen).var(axis=0), seasons)
+        return seasons, 0.25 / (2 * np.arange(1, degree + 1) + 1) @ trend
 
     def anomalies(
         self, values: Array, design: Design, dtype: DTypeLike | None = None
@@ -205,6 +252,23 @@ class Preparation:
             scaled = flat.reshape(*series.shape[:-1], flat.shape[1])
         unscale = np.where(self.kept[columns], reciprocal(self.scale[columns]), np.nan)
         return np.asarray(np.multiply(scaled, unscale, out=scaled))
+
+
+def _falls_short(span: Array) -> Array:
+    """Return whether a trend is held before the start, and after the end, of each `span`."""
+    return np.asarray([1 + span[0], 1 - span[1]] > thresholds.TREND_RUNS_ON * (span[1] - span[0]))
+
+
+def _long_absences(weeks: Array) -> Array | None:
+    """Return the bits of the weeks that lie in a long part of the year without any seen `weeks`."""
+    year, shifts = (1 << WEEKS) - 1, range(round(thresholds.LONGEST_UNSEEN_SEASON * WEEKS))
+
+    def turned(bits: Array, by: int) -> Array:
+        return np.asarray((bits << by | bits >> (WEEKS - by)) & year)
+
+    ends = reduce(np.bitwise_and, (turned(~weeks & year, by) for by in shifts)) * (weeks > 0)
+    unseen = reduce(np.bitwise_or, (turned(ends, WEEKS - by) for by in shifts))
+    return np.asarray(unseen) if unseen.any() else None
 
 
 def usable_rows(missing: Array, kept: Array | int, policy: str) -> Array:

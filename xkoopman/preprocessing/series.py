@@ -1,7 +1,6 @@
 """The pass that prepares new data as the training record was. It is lazy if the data is."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +9,12 @@ from xkoopman import thresholds
 from xkoopman.arrays import Array, adjoint, diagonal, double, reciprocal
 from xkoopman.execution.plan import Call, Fold, Shared, Step, Values, total
 from xkoopman.preprocessing.preparation import Preparation, usable_rows
+from xkoopman.preprocessing.spikes import beyond_limits, warn_of_spikes
 from xkoopman.records.axis import Axis
-from xkoopman.records.bad_values import refuse_missing, report
+from xkoopman.records.bad_values import refuse_missing
+from xkoopman.records.extremes import refuse_infinity, warn_of_masking
 from xkoopman.records.record import Record, Region, RegionValues
 from xkoopman.records.regions import by_region, taken_pieces, tall_regions, wide_regions
-
-Extents = Sequence[tuple[float, float] | None]
 
 _NULL_OVERLAP = 1e-12
 
@@ -30,44 +29,46 @@ class _Share(NamedTuple):
 
 
 def prepare(
-    record: Record, axis: Axis, preparation: Preparation, missing: str, usual: Extents | None = None
+    record: Record, axis: Axis, preparation: Preparation, missing: str, screen: bool = False
 ) -> Values:
     """The prepared (member, row, feature) series, with NaN in rows that no window may hold.
 
-    Given the `usual` values of each variable, it looks for fill values too.
+    With `screen`, it refuses infinities, and warns of the fill values that it masks.
     """
-    grid, shares = _shares(record, axis, preparation, missing == "pairwise", usual)
+    grid, shares = _shares(record, axis, preparation, missing == "pairwise", screen)
     steps = [Call(_series, each, int(preparation.active.sum()), missing) for each in shares]
     dtype = double(preparation.baseline.dtype, record.dtype)
     return by_region(grid, steps, preparation.features, dtype)
 
 
 def observe(
-    record: Record, axis: Axis, preparation: Preparation, missing: str, usual: Extents
+    record: Record, axis: Axis, preparation: Preparation, missing: str, limits: Array | None
 ) -> Values:
     """All that the present values tell of the series, as a structured (member, row, 1) array.
 
     Its field "series" is what `prepare` gives. "values" has NaN only for what was not seen at all.
     With EOFs it is their least-squares fit to the cells that are present, and "overlaps" has the
-    matrix of their overlaps on those cells, in the rows that lack some.
+    matrix of their overlaps on those cells, in the rows that lack some. Spikes beyond any `limits`
+    count as not seen.
     """
-    grid, shares = _shares(record, axis, preparation, True, usual)
+    grid, shares = _shares(record, axis, preparation, True, True)
     row = double(preparation.baseline.dtype, record.dtype), (preparation.features,)
     fields: list[Any] = [("series", *row), ("values", *row), ("overlaps", object)]
     dtype = np.dtype(fields[:2] if preparation.eofs is None else fields)
-    steps = [Call(_observed, x, int(preparation.active.sum()), missing, dtype) for x in shares]
+    steps = [
+        Call(_observed, x, int(preparation.active.sum()), missing, dtype, limits) for x in shares
+    ]
     return by_region(grid, steps, 1, dtype)
 
 
 def _shares(
-    record: Record, axis: Axis, preparation: Preparation, overlaps: bool, usual: Extents | None
+    record: Record, axis: Axis, preparation: Preparation, overlaps: bool, screen: bool
 ) -> tuple[list[list[Region]], list[Step[_Share]]]:
     """The slabs of the record, and what all the columns of each give."""
     shared = Shared(preparation)
 
     def partial(region: Region) -> Call[_Share]:
-        read = record.read(region, inspect=usual is not None)
-        read = read if usual is None else Call(_screened, read, usual)
+        read = Call(_screened, record.read(region, True)) if screen else record.read(region)
         return Call(_share, read, axis.rows(region.rows), shared, record.columns(region), overlaps)
 
     grid, tiles = tall_regions(record), wide_regions(record)
@@ -79,9 +80,10 @@ def _shares(
     return grid, [Fold(_added, beside[slab.corner]) for group in grid for slab in group]
 
 
-def _screened(region: RegionValues, usual: Extents) -> RegionValues:
-    for variable, extremes in region.extremes.items():
-        report(extremes.suspect(usual[variable]))
+def _screened(region: RegionValues) -> RegionValues:
+    for found in region.extremes.values():
+        refuse_infinity(found)
+        warn_of_masking(found, "The data")
     return region
 
 
@@ -146,7 +148,9 @@ def _series(share: _Share, columns: int, missing: str) -> Array:
     return components
 
 
-def _observed(share: _Share, columns: int, missing: str, dtype: np.dtype) -> Array:
+def _observed(
+    share: _Share, columns: int, missing: str, dtype: np.dtype, limits: Array | None
+) -> Array:
     observed = np.zeros(share.absent.shape, dtype)
     observed["series"], observed["values"] = _series(share, columns, missing), share.present
     if share.hidden.size:
@@ -157,4 +161,12 @@ def _observed(share: _Share, columns: int, missing: str, dtype: np.dtype) -> Arr
         observed["values"][partial] = components
         observed["values"][share.absent == columns] = np.nan
         observed["overlaps"][partial] = np.fromiter(overlaps, object, len(overlaps))
+    if limits is not None:
+        # Components from a few cells are too noisy to be judged, and a spike spoils all of a row's.
+        spikes = beyond_limits(observed["series" if share.hidden.size else "values"], limits)
+        rows = np.asarray(spikes.any(axis=2))
+        observed["series"][rows] = observed["values"][rows if share.hidden.size else spikes] = (
+            np.nan
+        )
+        warn_of_spikes(int(rows.sum()))
     return observed[..., None]

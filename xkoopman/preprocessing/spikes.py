@@ -4,56 +4,78 @@ The distances from a running median are sorted. Heavy tails, such as rain's, thi
 whereas spikes lie beyond a jump.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
 
 from xkoopman import thresholds
 from xkoopman.arrays import Array
+from xkoopman.records.extremes import warn_of_outliers
 
 _FEWEST_VALUES, _VALUES_IN_A_TAIL = 50, 10
 
 
-class Spikes(NamedTuple):
-    """The spikes of a series, by falling size."""
-
-    rows: Array
-    features: Array
-    share: float  # of the series' variance
-    limit: float  # a distance that tells the spikes from the other values, in the largest's feature
-
-
-def find_spikes(values: Array, filled: Array) -> Spikes | None:
-    """Return any spikes that matter in (member, row, feature) `values`.
+def find_spikes(values: Array, filled: Array) -> Array | None:
+    """Return a mask of the spikes in (member, row, feature) `values`, if there are any that matter.
 
     A value that equals its feature's entry of `filled` may stand for a missing one, and is none.
     """
-    parts, limits, variance = [], {}, 0.0
-    for feature, members in enumerate(np.moveaxis(values, 2, 0)):
-        present = ~np.isnan(members)
-        series = members[present]  # A running median keeps the step where two runs meet.
-        if len(series) < _FEWEST_VALUES:
-            continue
+    spikes, squares, variance = np.zeros(values.shape, bool), 0.0, 0.0
+    for feature, present, series in _by_feature(values, _FEWEST_VALUES):
         variance += len(series) * float(series.var())
-        if not _may_have_spikes(series):
-            continue
-        distances = np.abs(series - _running_median(series)) * (series != filled[feature])
-        spikes, limits[feature] = _beyond_a_jump(distances)
-        if spikes.size:
-            rows = np.nonzero(present)[1][spikes]
-            parts.append(np.stack([distances[spikes], rows, np.full(len(rows), feature)]))
-    if not parts:
-        return None
-    sizes, rows, features = np.hstack(parts)
-    if (share := (sizes**2).sum() / variance) < thresholds.NOTABLE_SPIKES:
-        return None
-    rows, features = (each[np.argsort(-sizes)].astype(int) for each in (rows, features))
-    return Spikes(rows, features, float(min(share, 1)), limits[features[0]])
+        if _may_have_spikes(series):
+            distances = _distances(series) * (series != filled[feature])
+            found = _beyond_a_jump(distances)
+            spikes[*(each[found] for each in np.nonzero(present)), feature] = True
+            squares += (distances[found] ** 2).sum()
+    return spikes if squares > thresholds.NOTABLE_SPIKES * variance else None
 
 
-def _beyond_a_jump(distances: Array) -> tuple[Array, float]:
-    """Return the places of the distances above the lowest jump, and the middle of that jump.
+def spike_limits(values: Array) -> Array:
+    """Return the distance from which a value of each feature would be a spike among these."""
+    limits = np.full(values.shape[2], np.inf)
+    for feature, _, series in _by_feature(values, _FEWEST_VALUES):
+        sizes = np.sort(_distances(series))[
+            -2 * int(thresholds.MOST_SPIKES * len(series)) - _VALUES_IN_A_TAIL :
+        ]
+        if sizes[0] > 0:
+            by_chance = thresholds.CHANCE_OF_A_JUMP ** -np.log(sizes / sizes[0]).mean()
+            jump = max(thresholds.SPIKE_JUMP, by_chance)
+            limits[feature] = max(jump * sizes[-1], thresholds.LEAST_SPIKE * series.std())
+    return limits
+
+
+def beyond_limits(values: Array, limits: Array) -> Array:
+    """Return a mask of the `values` beyond their `spike_limits`, unless many are."""
+    spikes = np.zeros(values.shape, bool)
+    for feature, present, series in _by_feature(values, 3):
+        if np.ptp(series.real) + np.ptp(series.imag) > limits[feature]:
+            found = _distances(series) > limits[feature]
+            if found.sum() <= max(thresholds.MOST_SPIKES * len(series), 2):
+                spikes[present, feature] = found
+    return spikes
+
+
+def warn_of_spikes(count: int, subject: str = "The data", place: str = "") -> None:
+    if count:
+        first = f", the first at {place}" if count > 1 else f" at {place}"
+        warn_of_outliers(subject, f"{count} spike{'s' * (count > 1)}{first * bool(place)}")
+
+
+def _by_feature(values: Array, fewest: int) -> Iterator[tuple[int, Array, Array]]:
+    """Yield each feature's mask of present values, and those. A median keeps the step at a gap."""
+    for feature, members in enumerate(np.moveaxis(values, 2, 0)):
+        if np.count_nonzero(present := ~np.isnan(members)) >= fewest:
+            yield feature, present, members[present]
+
+
+def _distances(series: Array) -> Array:
+    return np.asarray(np.abs(series - _running_median(series)))
+
+
+def _beyond_a_jump(distances: Array) -> Array:
+    """Return the places of the distances above the lowest jump.
 
     In a Pareto tail, k log(d[k] / d[k+1]) is exponential, and its mean is Hill's estimate.
     """
@@ -67,8 +89,8 @@ def _beyond_a_jump(distances: Array) -> tuple[Array, float]:
     for at in np.flatnonzero(jumps[:most] > np.log(thresholds.SPIKE_JUMP))[::-1]:
         tail = spacings[at + 1 :]
         if tail.size and spacings[at] > -np.log(thresholds.CHANCE_OF_A_JUMP) * tail.mean():
-            return largest[: at + 1], float(np.sqrt(sizes[at] * sizes[at + 1]))
-    return largest[:0], np.inf
+            return largest[: at + 1]
+    return largest[:0]
 
 
 def _may_have_spikes(series: Array) -> bool:

@@ -27,6 +27,7 @@ from xkoopman.records.axis import Design
 
 _VALUES_IN_A_RUN = 500
 _CACHED_VALUES = 2**16
+_NOTHING_SEEN = np.array([[2.0], [-2.0], [0.0]])
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class ColumnStatistics:
     squares: Array  # (column,)
     response: Array
     exposure: Array
+    degree: int = 0  # of the trend, whose terms are the last
+    seen: Array | None = None  # (3, column): the first and last `Design.along`, and all its `week`s
 
     @classmethod
     def of(
@@ -97,7 +100,8 @@ class ColumnStatistics:
                 operand[...] = shifted
             by_probe[...] = probes.T @ operand
         sums = column_squares(shifted), response, np.concatenate(exposure)
-        return cls(design.seasons, terms.shape[1], alive, shift, *sums)
+        seen = _seen(design, present > 0, alive)
+        return cls(design.seasons, terms.shape[1], alive, shift, *sums, design.degree, seen)
 
     @classmethod
     def of_departures(cls, shifted: Array, shift: Array) -> "ColumnStatistics | None":
@@ -151,6 +155,19 @@ class ColumnStatistics:
         return np.asarray(response.T)
 
 
+def _seen(design: Design, present: Array, alive: Array) -> Array | None:
+    """Return `ColumnStatistics.seen`, for a (row, column) mask or one for all that are `alive`."""
+    if design.along is None and design.week is None:
+        return None
+    along, week = (
+        np.broadcast_to(0 if x is None else x[:, None], present.shape)
+        for x in (design.along, design.week)
+    )
+    first, last = along.min(0, initial=2, where=present), along.max(0, initial=-2, where=present)
+    seen = [first, last, np.bitwise_or.reduce(week, 0, initial=0, where=present)]
+    return np.where(alive, seen, _NOTHING_SEEN)
+
+
 def merge_rows(parts: Sequence[ColumnStatistics]) -> ColumnStatistics:
     """Merge statistics of the same columns."""
     merged = parts[0]
@@ -168,7 +185,10 @@ def merge_rows(parts: Sequence[ColumnStatistics]) -> ColumnStatistics:
             dtype = response.real.dtype
             exposure = _of_each_column(merged, dtype) + _of_each_column(part, dtype)
         alive = merged.alive | part.alive
-        sums = squares, response, exposure
+        if (seen := merged.seen) is not None and part.seen is not None:
+            weeks = seen[2].astype(int) | part.seen[2].astype(int)
+            seen = np.array([np.fmin(seen[0], part.seen[0]), np.fmax(seen[1], part.seen[1]), weeks])
+        sums = squares, response, exposure, merged.degree, seen
         merged = ColumnStatistics(merged.seasons, merged.terms, alive, shift, *sums)
     return merged
 
@@ -191,7 +211,8 @@ def side_by_side(
         if whole is None:
             alive, shift = np.zeros(width, bool), np.zeros(width, part.shift.dtype)
             response = np.zeros((len(part.response), width), real if single else shift.dtype)
-            sums = np.zeros(width), response, 0 * part.exposure[:, :1]
+            seen = None if part.seen is None else np.tile(_NOTHING_SEEN, width)
+            sums = np.zeros(width), response, 0 * part.exposure[:, :1], part.degree, seen
             whole = ColumnStatistics(part.seasons, part.terms, alive, shift, *sums)
         if not part.alive.any():
             continue
@@ -203,6 +224,8 @@ def side_by_side(
         whole.alive[columns], whole.shift[columns] = part.alive, part.shift
         whole.squares[columns] = part.squares
         _place(whole.response, columns, part.response)
+        if whole.seen is not None:
+            whole.seen[:, columns] = part.seen
     assert whole is not None
     return replace(whole, shift=whole.shift * whole.alive)
 

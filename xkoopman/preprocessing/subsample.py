@@ -1,6 +1,6 @@
 """A sample of the prepared series, which the pass over a record keeps beside its sums.
 
-It has rows from all over the record, which show its seasons and trend, and all the last rows,
+It has rows from all over the record, which show how members differ, and all the last rows,
 which show its spectrum, its spikes, and how well a model predicts it. A small record is whole.
 """
 
@@ -11,8 +11,8 @@ import numpy as np
 
 from xkoopman.arrays import Array, reciprocal
 from xkoopman.records.axis import Axis
+from xkoopman.records.sample import scattered_rows
 
-_SCATTERED_ROWS = 2048
 # These limit the memory and the time that the checks take.
 _MOST_LAST_ROWS, _VALUES_OF_A_MEMBER, _VALUES_OF_ALL_MEMBERS = 2**16, 2**18, 2**20
 _ROWS_FOR_A_SPECTRUM, _VALUES_FOR_A_SPECTRUM = 2**13, 2**16
@@ -57,12 +57,6 @@ def member_mean(values: Array) -> tuple[Array, Array]:
     present = ~np.isnan(values)
     counts = present.mean(axis=2).sum(axis=0)
     return np.where(present, values, 0).sum(axis=0) * reciprocal(counts)[:, None], counts > 0
-
-
-def scattered_rows(length: int) -> Array:
-    """Return one row from each of many stretches. They are scattered, so no cycle is aliased."""
-    edges = np.linspace(0, length, min(length, _SCATTERED_ROWS) + 1).astype(int)
-    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
 def to_keep(length: int, channels: int) -> tuple[Array, int]:

@@ -12,7 +12,21 @@ from xkoopman import thresholds
 from xkoopman.arrays import Array
 
 MOST_OFFSET = 0.25  # of a step, between a time and the row that stands for it
+WEEKS = 52
 _JUDGED_ROWS = 2**15
+
+
+def trend_terms(along: Array, degree: int) -> Array:
+    """Return half of Legendre's P₁ to P_degree, on a new last axis. Beyond ±1 they go on straight.
+
+    They are orthogonal between -1 and 1, and have no mean there. Their slope at 1 is k (k + 1) / 2.
+    """
+    within, orders = np.clip(along, -1, 1), np.arange(1, degree + 1)
+    terms = np.polynomial.legendre.legvander(within, degree)[..., 1:]
+    if (beyond := along != within).any():
+        slopes = orders * (orders + 1) / 2 * within[beyond][:, None] ** (orders + 1)
+        terms[beyond] += slopes * (along - within)[beyond][:, None]
+    return np.asarray(terms / 2)
 
 
 @dataclass(frozen=True)
@@ -21,7 +35,10 @@ class Design:
 
     seasons: int
     season: Array | None  # (row,); None where there is one season
-    terms: Array  # (row, term)
+    terms: Array  # (row, term); the last ones are the trend's
+    degree: int = 0  # of the trend
+    along: Array | None = None  # (row,): for a trend, the time from -1 to 1 over the fitted record
+    week: Array | None = None  # (row,): for harmonics, a bit for the week of the year
 
     @classmethod
     def constant(cls, rows: int) -> "Design":
@@ -31,8 +48,8 @@ class Design:
         """For the rows of several members, laid end to end."""
         if members == 1:
             return self
-        season = None if self.season is None else np.tile(self.season, members)
-        return Design(self.seasons, season, np.tile(self.terms, (members, 1)))
+        by_row = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, **{name: np.concatenate([x] * members) for name, x in by_row.items()})
 
     def coarse(self, most: int) -> "Design":
         """With neighbouring seasons joined, so that at most `most` occur."""
@@ -40,7 +57,7 @@ class Design:
             return self
         occurring, season = np.unique(self.season, return_inverse=True)
         seasons = max(min(most, len(occurring)), 1)
-        return Design(seasons, season * seasons // len(occurring), self.terms)
+        return replace(self, seasons=seasons, season=season * seasons // len(occurring))
 
     @cached_property
     def _membership(self) -> "scipy.sparse.csr_array":

@@ -21,7 +21,7 @@ def loaded(record: Record, runner: Runner) -> Record:
     """The same record, in NumPy arrays. What it declares missing is still masked when read."""
     if not any(map(is_lazy, record.arrays)):
         return record
-    grid, unmasked = regions_in_time([record]), replace(record, validities={})
+    grid, unmasked = regions_in_time([record]), replace(record, validities={}, outliers={})
     reads = [Call(_listed, unmasked.read(region)) for group in grid for region in group]
     found = runner.run(Fold(_chained, reads), "reading")
     parts = iter(found)

@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeGuard
 
 import numpy as np
 
 from xkoopman.arrays import Array, double, spread_over
-from xkoopman.execution.plan import Call, Chunk, Shared, Step, Values
-from xkoopman.records.bad_values import Extremes, Validity, masked
+from xkoopman.execution.plan import Call, Chunk, Gate, Shared, Step, Values
+from xkoopman.records.bad_values import Validity, masked
+from xkoopman.records.extremes import Extremes, Outliers, without_outliers
+from xkoopman.records.sample import patches_of, scattered_rows
 
 if TYPE_CHECKING:
     from dask.array.core import Array as DaskArray
@@ -68,6 +70,7 @@ class Record:
     point_axes: int = 0
     excluded: Array | None = None  # (feature,): read as NaN
     validities: Mapping[int, Validity] = field(default_factory=dict)  # by variable
+    outliers: Mapping[int, Outliers] = field(default_factory=dict)
 
     @property
     def members(self) -> int:
@@ -115,6 +118,19 @@ class Record:
         """The record with its own rows at these `rows`, and NaN between them."""
         return replace(self, arrays=tuple(spread_over(array, rows) for array in self.arrays))
 
+    def without(self, mask: Array) -> "Record":
+        """The record with NaN under a (member, row, feature) `mask`, or under one of whole rows."""
+        arrays, starts = [], np.cumsum([0, *self.sizes])
+        for array, start, stop in zip(self.arrays, starts, starts[1:], strict=False):
+            shape = (*array.shape[:2], *[1] * (array.ndim - 2))
+            own = (
+                mask[..., start:stop].reshape(array.shape)
+                if mask.shape[2] > 1
+                else mask.reshape(shape)
+            )
+            arrays.append(np.where(own, np.nan, array))
+        return replace(self, arrays=tuple(arrays))
+
     @cached_property
     def _masks(self) -> list[Shared[Array] | None]:
         if self.excluded is None:
@@ -122,10 +138,21 @@ class Record:
         masks = np.split(self.excluded, np.cumsum(self.sizes[:-1]))
         return [Shared(mask.reshape(space)) for mask, space in zip(masks, self.spaces, strict=True)]
 
+    @cached_property
+    def _sampling(self) -> Shared[tuple[list[tuple[int, ...]], Array]]:
+        return Shared(([each.shape for each in self.arrays], scattered_rows(self.length)))
+
     def read(
-        self, region: Region, inspect: bool = False, after: Step[Any] | None = None
+        self,
+        region: Region,
+        inspect: bool = False,
+        after: Gate | None = None,
+        outliers: Step[Mapping[int, Outliers]] | None = None,
     ) -> Call[RegionValues]:
-        """The step that gives the region's `RegionValues`, with its extremes if `inspect`."""
+        """The step that gives the region's `RegionValues`, with its extremes if `inspect`.
+
+        An earlier step may give other `outliers` than the record's own.
+        """
         boxes = {
             at: tuple(slice(0, size) for size in space) for at, space in enumerate(self.spaces)
         }
@@ -138,10 +165,11 @@ class Record:
             mask = self._masks[variable]
             parts[variable] = part if mask is None else Call(_masked, part, mask, space)
             corners[variable] = tuple(side.start for side in box) if inspect else None
-        return Call(_region_values, list(parts.values()), corners, self.validities, self.point_axes)
+        masking = self.validities, outliers or self.outliers, self._sampling if inspect else None
+        return Call(_region_values, list(parts.values()), corners, *masking, self.point_axes)
 
 
-def _box(array: Values, box: tuple[slice, ...], after: Step[Any] | None) -> Array | Call[Array]:
+def _box(array: Values, box: tuple[slice, ...], after: Gate | None) -> Array | Call[Array]:
     """A view of a NumPy array, or the step that joins the chunks of a dask array in `box`."""
     if isinstance(array, np.ndarray):
         return array[box]
@@ -197,16 +225,20 @@ def _region_values(
     parts: list[Array],
     corners: dict[int, tuple[int, ...] | None],
     validities: Mapping[int, Validity],
+    outliers: Mapping[int, Outliers],
+    sampling: tuple[list[tuple[int, ...]], Array],
     point_axes: int,
 ) -> RegionValues:
     leading, flat, extremes = parts[0].shape[: 2 + point_axes], [], {}
     for part, (variable, corner) in zip(parts, corners.items(), strict=True):
-        part, outside = (
-            masked(part, validities[variable]) if variable in validities else (part, None)
-        )
+        validity = validities.get(variable)
+        part, outside = masked(part, validity) if validity else (part, None)
+        part, dropped = without_outliers(part, outliers.get(variable, Outliers()))
         if corner is not None:
             part = np.ascontiguousarray(part)
-            extremes[variable] = Extremes.of(part, corner, outside)
+            patches = patches_of(part, corner, sampling[0][variable], sampling[1])
+            found = Extremes.of(part, corner)
+            extremes[variable] = replace(found, outside=outside, dropped=dropped, patches=patches)
         flat.append(part.reshape(*leading, -1))
     values = flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-1)
     return RegionValues(values.reshape(*leading[:2], -1), extremes)

@@ -13,12 +13,12 @@ from xkoopman.fitting.fit import Fit
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.forcing import input_labels
 from xkoopman.inputs.time.clock import Clock, Unit
-from xkoopman.results.mode_table import IF_ANY, UNRESOLVED, ModeTable, with_bounds
+from xkoopman.results.mode_table import IF_ANY, UNRESOLVED, ModeTable, number, percent, with_bounds
 from xkoopman.results.responses import gain_units, in_cells, strongest_column
 from xkoopman.results.spectra import memory
 
 _LARGEST_DESCRIBED = 2000  # entries of the observable; larger moments take seconds to assemble
-_MOST_GAINS, _MOST_VARIABLES = 4, 10
+_MOST_GAINS, _MOST_VARIABLES, _MOST_CAUTIONS = 4, 10, 5
 _USUAL: dict[str, object] = {
     "method": "robust",
     "whiten": True,
@@ -28,6 +28,7 @@ _USUAL: dict[str, object] = {
     "detrend": False,
     "seasonal": 0,
     "realizations": None,
+    "outliers": "mask",
 }
 _REASONS = {
     "forecasts": "by cross-validated forecasts of many steps",
@@ -41,12 +42,14 @@ class Report(NamedTuple):
     facts: dict[str, str]
     table: list[list[str]]
     notes: list[str]
+    warnings: list[str]
 
 
 def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Report:
     """Return what the printout says. Slow intervals are left out, unless the caller will `wait`."""
+    cautions = list(training.cautions[-_MOST_CAUTIONS:])
     if fit is None:
-        return Report("xkoopman.Gram", _facts(training, None), [], [])
+        return Report("xkoopman.Gram", _facts(training, None), [], [], cautions)
     facts = _facts(training, fit)
     modes = ModeTable.of(fit, wait)
     bounded, table = modes.intervals is not None, modes.rows
@@ -76,7 +79,9 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
     if any(UNRESOLVED in cell for row in table for cell in row):
         notes.append(f'A mode that is "{UNRESOLVED}" may be noise, or a blend of others.')
     kind = "edited" if fit.edit else fit.options.method
-    return Report(f"xkoopman.Model ({kind})", facts, table, notes)
+    return Report(
+        f"xkoopman.Model ({kind})", facts, table, notes, [*map(str, fit.diagnostics), *cautions]
+    )
 
 
 def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
@@ -97,6 +102,7 @@ def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
     facts = {
         "data": f"{names or 'unnamed'}: {counted}",
         "samples": f"{windows}, time step {_step(training.clock)}",
+        "removed": "\n".join(_removed(training)),
         "settings": ", ".join(_settings(training, fit)),
         "choices": "\n".join(_choices(training, fit)),
     }
@@ -105,6 +111,35 @@ def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
         facts["forcing"] = ", ".join(map(str, inputs))
     facts["left out"] = ", ".join(f"{name} ({why})" for name, why in data.grid.left_out.items())
     return {title: text for title, text in facts.items() if text}
+
+
+def _removed(training: Training) -> Iterator[str]:
+    """Yield what the record lost beside its mean, with each part's share of the variance."""
+    anomalies, own, grid = training.anomalies, training.data.preparation, training.data.grid
+    weights = own.scale**2 * own.active
+    seasons, trend = (each * weights for each in own.removed(anomalies.detrend))
+    total = (seasons + trend + own.variance * weights).sum()
+    if anomalies.deseasonalize:
+        has_days = len(own.slopes) - anomalies.detrend > 2 * anomalies.harmonics > 0
+        cycles = "the seasons and the day" if has_days else "the seasons"
+        yield f"{cycles}, with {percent(seasons.sum() / total)} of the variance"
+    if degree := anomalies.detrend:
+        cut = max(grid.cuts, key=lambda each: trend[each].sum())
+        field, clock = grid.field_of(cut.start), training.clock
+        # Only the odd terms differ between the ends, and each by its coefficient.
+        change = np.average(
+            own.slopes[-degree::2, cut].real.sum(axis=0), weights=weights[cut] + 1e-300
+        )
+        length = (anomalies.last - anomalies.first + clock.step) / clock.unit_length
+        unit, name = Unit.for_time(length, clock), f" of {field.name}" * (len(grid.fields) > 1)
+        size = f"{'+' * int(change > 0)}{number(change)} {field.attrs.get('units', '')}".strip()
+        yield (
+            f"a {'curved' if degree > 1 else 'linear'} trend, with {percent(trend.sum() / total)} "
+            f"of the variance: a {'mean ' * (field.size > 1)}change{name} by {size} in "
+            f"{number(length * unit.factor)} {unit.name}"
+        )
+    if share := training.choices.shared:
+        yield f"from the fit only, what the members share, with {percent(share)} of what is left"
 
 
 def _choices(training: Training, fit: Fit | None) -> Iterator[str]:
@@ -137,6 +172,8 @@ def _settings(training: Training, fit: Fit | None) -> list[str]:
         usual["remainder"] = "white"
     if "standardize" in automatic:
         usual["standardize"] = settings["standardize"]
+    if not settings["center"]:
+        usual["outliers"] = "keep"
     # A policy that a rule chose is shown if it has filled or bridged anything.
     if "missing" in automatic and not training.fills_steps:
         usual["missing"] = settings["missing"]
@@ -217,7 +254,8 @@ def as_text(contents: Report) -> str:
     lines = [f"{name + ':':<9} {text}" for name, text in contents.facts.items()]
     lines = [line.replace("\n", "\n" + " " * 10) for line in lines]
     table = [text_table(contents.table)] if contents.table else []
-    return "\n".join([f"<{contents.title}>", *lines, *table, *contents.notes])
+    warnings = (f"Warning: {each}" for each in contents.warnings)
+    return "\n".join([f"<{contents.title}>", *lines, *table, *contents.notes, *warnings])
 
 
 def as_html(contents: Report) -> str:
@@ -231,4 +269,5 @@ def as_html(contents: Report) -> str:
         head = line(contents.table[0], "th")
         html += f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
     html += "".join(f"<div><small>{escape(note)}</small></div>" for note in contents.notes)
+    html += "".join(f"<div><b>Warning:</b> {escape(each)}</div>" for each in contents.warnings)
     return f"<div><div><code>{contents.title}</code></div>{html}</div>"

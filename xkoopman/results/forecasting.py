@@ -1,11 +1,13 @@
 """Forecasts, their spread and their members, with labels."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from xkoopman import thresholds
 from xkoopman.arguments import limited
 from xkoopman.arrays import Array
 from xkoopman.errors import Advice, DataError, Phrase, warn
@@ -21,6 +23,7 @@ from xkoopman.results.new_data import NewData
 from xkoopman.results.remainders import Remainders
 from xkoopman.results.rendering import AsValues, AsVariances, is_large, on_grid
 from xkoopman.results.responses import Drive
+from xkoopman.results.widening import Widening
 from xkoopman.statespace import passes, trajectories
 from xkoopman.statespace.kalman import KalmanFilter
 from xkoopman.statespace.passes import Layout, Stretches, in_stretches
@@ -47,7 +50,15 @@ def hindcast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | 
     taken = "lead_time" in {*dimensions.names_in(intake.data), intake.grid.fields[0].name}
     leads = timeline.leads(fit.training.clock, steps, with_time=not taken)
     result = intake.grid.label(variables, intake.coords(timed=True), leads, member_coords(draws))
-    return result.rename({intake.dim: "init"}) if intake.dim != "init" else result
+    result = result.rename({intake.dim: "init"}) if intake.dim != "init" else result
+    if timeline.VALID_TIME in {*result.dims, *(field.name for field in intake.grid.fields)}:
+        return result
+    times = timeline.valid_times(fit.training.clock, intake.stamps, data.axis, steps)
+    name = dimensions.time_coordinate(intake.data, intake.dim)
+    own = {} if name is None or times.dtype.kind in "MmO" else intake.data[name].attrs
+    attrs = {key: own[key] for key in ("units", "calendar") if key in own}
+    valid = replace(intake, members={}).along_time(times, ["lead"]).data
+    return result.assign_coords({timeline.VALID_TIME: (("init", "lead"), valid, attrs)})
 
 
 def forecast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | None) -> Labelled:
@@ -66,9 +77,13 @@ def spread(fit: Fit, given: Input, steps: int, forcing: Input | None) -> Labelle
     lazy = is_large(fit.training.cells, len(origin), steps)
     trajectory = partial(trajectories.covariances, fit.system)
     covariances = passes.trajectories(origin, end, trajectory, layout, lazy)
-    rendering = AsVariances(fit.training.data.preparation, fit.outside, power=0.5)
+    rendering = AsVariances(
+        fit.training.data.preparation, fit.outside, power=0.5, widening=Widening.of(fit)
+    )
     dtypes, kept = [np.dtype(float)] * len(grid.fields), (bool(data.intake.members), False, True)
-    arrays = on_grid(covariances, end, rendering, grid, dtypes, kept, lazy, _last_remainders(data))
+    arrays = on_grid(
+        covariances, end.later(), rendering, grid, dtypes, kept, lazy, _last_remainders(data)
+    )
     return _after(data, arrays, steps, Draws())
 
 
@@ -95,7 +110,7 @@ def _last_origin(data: NewData, with_errors: bool) -> Values:
     """
     fit, intake = data.fit, data.intake
     origins = Origins(KalmanFilter(fit.system, fit.mean_outside), with_errors)
-    recent = data.last(len(fit.system.window_filter.taps))
+    recent = data.last(max(len(fit.system.window_filter.taps), thresholds.MEDIAN_STEPS))
     observed = recent.observed(fit.training.policy_for_new_data)
     if is_lazy(observed) or recent.axis.absences().any() or np.isnan(observed["series"]).any():
         recent = data.last(Stretches.of_filter(origins.filter, 1, causal=True).before + 1)
@@ -168,14 +183,16 @@ def _values(
         fit.system.K.dtype,
         bool(draws.members),
     )
-    trajectory = partial(trajectories.means, fit.system)
+    trajectory, widening = partial(trajectories.means, fit.system), Widening.of(fit)
     if draws.members:
-        trajectory = partial(trajectories.members, fit.system, draws.entropy)
+        trajectory = partial(trajectories.members, fit.system, draws.entropy, widening)
     forced = data.drive.forced if data.drive else None
     values = passes.trajectories(origins, axis, trajectory, layout, lazy, forced)
     seed = draws.entropy if draws.members else None
     outside = fit.outside if draws.members or remainders else None
-    rendering = AsValues(fit.training.data.preparation, fit.training.anomalies, outside, seed)
+    rendering = AsValues(
+        fit.training.data.preparation, fit.training.anomalies, outside, seed, widening=widening
+    )
     kept = bool(intake.members or draws.members), from_each_row, True
     arrays = on_grid(
         values, axis.later(), rendering, intake.grid, data.dtypes, kept, lazy, remainders

@@ -1,6 +1,6 @@
 """Data that a model is applied to: as the model sees it, and as a template for results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -13,14 +13,16 @@ from xkoopman.inputs import dimensions
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.grid.layout import coords_along
 from xkoopman.inputs.intake import Intake
+from xkoopman.inputs.time.timeline import VALID_TIME
 from xkoopman.options import Input
-from xkoopman.preprocessing.series import Extents, observe, prepare
+from xkoopman.preprocessing.series import observe, prepare
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record
 from xkoopman.records.regions import regular
 from xkoopman.results.remainders import Estimator, Remainders
 from xkoopman.results.rendering import AsValues, on_grid
 from xkoopman.results.responses import Drive
+from xkoopman.statespace.red_noise import RedNoise
 
 
 @dataclass(frozen=True)
@@ -54,18 +56,17 @@ class NewData:
             cure = "select the part of the data that it covers"
             self.drive.require(self.axis.positions(), "the data", cure)
 
-    def _record(self) -> tuple[Record, Extents]:
-        """Return the values, and the extents that the fit saw of each variable."""
+    def _record(self) -> Record:
         last = self.axis.length if self.axis.length < self.intake.length else None
         record = self.intake.record(~self.fit.training.data.preparation.kept, last)
         if record.dtype.kind == "c" and self.fit.training.is_real:
             raise DataError("The data is complex, but the model is real. Pass data.real.")
-        return record, [field.extent for field in self.intake.grid.fields]
+        return record
 
     def observed(self, missing: str) -> Values:
         """Return what Kalman's filter takes of it, beside the series under a `missing` policy."""
-        record, usual = self._record()
-        return observe(record, self.axis, self.fit.training.data.preparation, missing, usual)
+        preparation, limits = self.fit.training.data.preparation, self.fit.training.spike_limits
+        return observe(self._record(), self.axis, preparation, missing, limits)
 
     def remainders(
         self, observed: Values, estimator: Estimator, first: int = 0
@@ -76,12 +77,12 @@ class NewData:
     def stretches(self, observed: Values, estimator: Estimator, first: int = 0) -> Remainders:
         """Return the same in any case, for a result that needs the values themselves."""
         model = self.fit.training.data.preparation, self.fit.outside if self.fit.red else None
-        return Remainders(self._record()[0], observed, self.axis, *model, estimator, first)
+        return Remainders(self._record(), observed, self.axis, *model, estimator, first)
 
     def components(self) -> Values:
         """Return the prepared series, by least squares where only some cells are present."""
-        record, usual = self._record()
-        return prepare(record, self.axis, self.fit.training.data.preparation, "pairwise", usual)
+        preparation = self.fit.training.data.preparation
+        return prepare(self._record(), self.axis, preparation, "pairwise", screen=True)
 
     @property
     def dtypes(self) -> list[np.dtype]:
@@ -128,3 +129,35 @@ class NewData:
         variable.data = regular(variable.data)
         attrs = {"long_name": long_name, "units": "1"}
         return xr.DataArray(variable, coords.coords, name=name, attrs=attrs)
+
+
+def anomalies(fit: Fit, given: Input) -> Labelled:
+    """Return the data less its baseline. That of a hindcast is taken at its valid times."""
+    dim = fit.training.dim
+    if not (isinstance(given, Labelled) and {"init", "lead"} <= dimensions.names_in(given)):
+        return _less_baseline(fit, given, 0)
+    whole = given.expand_dims([name for name in ("init", "lead") if name not in given.dims])
+    of_leads = [
+        name
+        for name, each in given.coords.items()
+        if name == VALID_TIME or "lead" in whole[name].dims
+    ]
+    by_lead = []
+    for at, lead in enumerate(whole["lead"].values):
+        own = whole.isel(lead=at).drop_vars(of_leads)
+        own = _less_baseline(fit, own.rename(init=dim) if dim != "init" else own, int(lead))
+        by_lead.append(own.rename({dim: "init"}) if dim != "init" else own)
+    joined = xr.concat(by_lead, "lead")  # type: ignore[type-var]
+    joined = joined.squeeze([name for name in ("init", "lead") if name not in given.dims])
+    order = [name for name in given.dims if name in joined.dims]
+    return joined.transpose(*order).assign_coords({name: given[name].variable for name in of_leads})
+
+
+def _less_baseline(fit: Fit, given: Input, lead: int) -> Labelled:
+    """It is the error of a prediction that there is no anomaly."""
+    intake, axis = fit.training.take(given)
+    data = NewData(fit, intake, replace(axis, run_positions=axis.run_positions + lead * axis.step))
+    record, preparation = data._record(), fit.training.data.preparation
+    zeros = np.broadcast_to(0.0, (record.members, record.length, preparation.features))
+    values = Remainders(record, zeros, data.axis, preparation, None, RedNoise.before)
+    return data.like(zeros, values, as_errors=True)

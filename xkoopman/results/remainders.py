@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman.arrays import Array
-from xkoopman.execution.plan import Call, Shared, Step, Values, ignore
+from xkoopman.execution.plan import Call, Gate, Shared, Step, Values, ignore
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Region, RegionValues, is_lazy
@@ -120,7 +120,7 @@ class Remainders:
             # The series needs every tile and many rows, and the values would all wait for it. So
             # those of a large record are read again once it is known.
             is_held = not (self._tiles or self.record.is_large)
-            after = None if is_held else Shared[None](Call(ignore, observed, series))
+            after = None if is_held else Gate(Shared(Call(ignore, observed, series)))
             box = region._replace(rows=rows)
             values = replace(self.record, excluded=None).read(box, after=after)
             place = self.axis.rows(rows), (region.members.start, start - self.first)

@@ -22,6 +22,7 @@ from xkoopman.records.axis import Axis, Design
 from xkoopman.records.record import Record, Region, RegionValues
 from xkoopman.records.regions import regular_cuts, sizes_of
 from xkoopman.results.remainders import Remainders, Stretch
+from xkoopman.results.widening import Widening
 from xkoopman.statespace import passes
 from xkoopman.statespace.red_noise import Outside
 from xkoopman.statespace.system import normal
@@ -71,6 +72,9 @@ class Piece(NamedTuple):
     unknown: Array | float = 1.0
     measured: Array | None = None  # the data, for a rendering of errors
 
+    def factors(self, widening: Widening | None) -> Array | float:
+        return widening(self.times, self.leads + 1)[..., None] if widening else 1.0
+
 
 @dataclass(frozen=True)
 class AsValues:
@@ -81,6 +85,7 @@ class AsValues:
     outside: Outside | None = None
     seed: int | None = None
     as_errors: bool = False  # whether the result is the data less these values
+    widening: Widening | None = None  # of the remainder that is drawn
 
     @property
     def is_random(self) -> bool:
@@ -97,7 +102,7 @@ class AsValues:
                 values[:, :, lead] += fading[lead] * piece.remainder[:, :, 0]
         if self.outside and self.seed is not None:
             noise = _noise(self.outside, self.seed, piece, values.shape, is_real)
-            noise *= np.sqrt(self.outside.variance[columns])
+            noise *= np.sqrt(self.outside.variance[columns] * piece.factors(self.widening))
             values += noise
         return values if piece.measured is None else np.asarray(piece.measured - values)
 
@@ -125,6 +130,7 @@ class AsVariances:
     factor: float = 1.0
     power: float = 1.0
     angles: Array | None = None
+    widening: Widening | None = None
     is_random = as_errors = False
 
     def __call__(self, piece: Piece) -> Array:
@@ -132,7 +138,7 @@ class AsVariances:
         variances = np.maximum(self.preparation.variances(covariances, piece.columns), 0)
         if self.outside:
             variances += self.outside.variance[piece.columns] * self._shares(self.outside, piece)
-        return np.asarray((self.factor * variances) ** self.power)
+        return np.asarray((self.factor * piece.factors(self.widening) * variances) ** self.power)
 
     def _shares(self, outside: Outside, piece: Piece) -> Array | float:
         """Return the factor on the remainder's variance, at each lead or angle."""

@@ -1,6 +1,5 @@
 """What a forcing does: its part in a record, the response to it, and what it alone would drive."""
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -16,7 +15,7 @@ from xkoopman.inputs.forcing import Forcing, input_labels
 from xkoopman.inputs.time import timeline
 from xkoopman.options import Input
 from xkoopman.preprocessing.series import prepare
-from xkoopman.records.bad_values import report
+from xkoopman.records.extremes import refuse_infinity, warn_of_masking
 from xkoopman.records.record import Record, Region
 from xkoopman.results.rendering import AsValues, as_quantity, is_large, leaving_room, on_grid
 from xkoopman.statespace.response import Forced, forced_amplitudes, step_response
@@ -42,31 +41,19 @@ class Drive:
         shared = not any(dim in intake.data.dims for dim in intake.members)
         record = (replace(intake, members={}) if shared else intake).record()
         axis = replace(self.forcing.axis, describe=training.anomalies or None)
-        self._refuse_fill_values(record)
+        self._screen(record)
         values = prepare(record, axis, training.grids["forcing"].preparation, "skip")
         anomalies = np.asarray(values - self.fit.system.input_mean)
-        if (season := axis.design().season) is not None:
-            # A season that the fit never saw has no climatology, and its results are NaN anyway.
-            data = training.data.preparation
-            unseen = np.asarray(np.isnan(data.baseline[:, data.active]).all(axis=1))
-            anomalies[:, unseen[season]] = 0
+        # A season that the fit never saw has no climatology, and its results are NaN anyway.
+        baseline = training.grids["forcing"].preparation.expected(axis.design())
+        anomalies[:, np.broadcast_to(np.isnan(baseline).all(axis=1), axis.length)] = 0
         return anomalies
 
-    def _refuse_fill_values(self, record: Record) -> None:
-        """Judge it as new data is, but allow a scenario that moves to a far level and stays."""
-        intake, fields = self.forcing.intake, self.fit.training.grids["forcing"].grid.fields
+    def _screen(self, record: Record) -> None:
         whole = Region(slice(0, record.members), slice(0, record.length))
-        read = Runner(False).run(record.read(whole, inspect=True), "reading")
-        for at, extremes in read.extremes.items():
-            if suspect := extremes.suspect(fields[at].extent):
-                is_a_code = re.fullmatch(r"-?9[9.]+|.*e\+\d+|-?inf|-?3276.", f"{suspect.value:.6g}")
-                stays = suspect.value in record.arrays[at][:, -1]
-                if is_a_code or (suspect.refused and not stays):
-                    report(
-                        suspect,
-                        intake.subject(at),
-                        f"{intake.dim}={intake.stamp_text(suspect.place[1])}",
-                    )
+        for at, found in Runner(False).run(record.read(whole, True), "reading").extremes.items():
+            refuse_infinity(found, self.forcing.intake.subject(at))
+            warn_of_masking(found, self.forcing.intake.subject(at))
 
     @cached_property
     def _amplitudes(self) -> Array:

@@ -86,14 +86,17 @@ def covariances(system: StateSpace, origins: Array, times: Array, *_: object) ->
 def members(
     system: StateSpace,
     seed: int,
+    widening: Callable[[Array, Array], Array] | None,
     origins: Array,
     times: Array,
     paths: int,
     index: tuple[int, ...],
 ) -> Array:
-    """Return random paths around the expected values."""
+    """Return random paths around the expected values. Any `widening` scales their variance."""
     random = np.random.default_rng([seed, 0, *index])
     errors = system.paths(random, _errors(origins, system), system.seasons(times), paths)
+    if widening:
+        errors *= np.sqrt(widening(times, np.arange(1, times.shape[1] + 1)))[..., None]
     return np.asarray(means(system, origins, times).repeat(paths, axis=0) + errors)
 
 

@@ -22,9 +22,9 @@ from xkoopman.inputs.tables import LONG_NAMES
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.seasons import Anomalies
 from xkoopman.preprocessing.preparation import Preparation
-from xkoopman.preprocessing.shares import Shares
 from xkoopman.preprocessing.subsample import Excerpt
 from xkoopman.records.axis import Axis
+from xkoopman.records.extremes import Outliers
 from xkoopman.results.modes import labelled_modes
 from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.red_noise import RedNoise
@@ -45,12 +45,13 @@ _RESERVED = (
     "mode|period|frequency|growth_rate|decay_time|variance_fraction"
     "|(eigenvalue|modes|solution|gram|data|source|label)(_.*)?"
     "|(system|smoother|statistics|excerpt)_.*"
-    "|forcing_(kept|active|baseline|slopes|fill|scale|variance|cell|season|term)(_real|_imag)?"
+    "|forcing_(kept|active|baseline|slopes|fill|scale|variance|span|unseen|end|cell|season|term)(_real|_imag)?"
 )
 _CLOCK = "kind scale step unit unit_length calendar reference tolerance wall_clock pattern late"
 _WINDOW = "features delays dual_delays powers source_features forcings masked harmonics bridges"
 _ANOMALIES = "deseasonalize detrend first last harmonics"
 _TRAINING = "dim members missing is_imputed fixed_dual cautions arguments has_absences"
+_OUTLIERS = "fill_values never_zero usual only_sure"
 _MODES = "eigenvalue solution_right solution_left variance_fraction"
 _EDITED = {
     "rates": "L that was given, for one step of the prepared series",
@@ -65,6 +66,8 @@ _PREPARATION = {
     "fill": ((), "value given to missing anomalies"),
     "scale": ((), "factor for weights and standardization"),
     "variance": ((), "variance of the anomalies"),
+    "span": (("end",), "times, from -1 to 1, between which each cell's own trend runs"),
+    "unseen": ((), "a bit for each week of the year in which harmonics give no baseline"),
     "eofs": (("eof",), "EOFs of the scaled anomalies"),
     "loadings": (("feature",), "regression of each scaled cell on the fitted ones"),
 }
@@ -99,17 +102,17 @@ def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
         "member_coords": coordinates.write(writer, "members", training.member_coords),
         "last_stamps": coordinates.write(writer, "times", training.last_stamps, shown=False),
         "state": _pick(training, _TRAINING) | own,
-        "shares": _pick(training.shares, "trend seasons offsets shared unseen"),
         "prefilter": smoothing and _pick(smoothing, "steps lag is_mean"),
-        "choices": _pick(training.choices, "automatic reason rank"),
-        "spikes": training.spikes and str(training.spikes),
+        "choices": _pick(training.choices, "automatic reason rank shared"),
         "clock": _pick(training.clock, _CLOCK),
         "anomalies": _pick(training.anomalies, _ANOMALIES),
         "window": _pick(sums.window, _WINDOW) | {"gap": sums.window.dual_lag},
         "blocks": _pick(sums.blocks, "length by_member"),
     }
     if fit:
-        metadata["solve"] = _pick(fit.options, "rank method whiten oversampling drops_stop_band")
+        metadata["solve"] = _pick(
+            fit.options, "rank method whiten oversampling drops_stop_band in_eofs"
+        )
         metadata["missed"] = fit.missed and str(fit.missed)
         _write_solution(writer, fit)
         metadata["matrices"] = matrices.write(writer, fit.parts)
@@ -188,8 +191,6 @@ def _read(saved: Saved) -> tuple[Training, Fit | None]:
         anomalies=Anomalies(clock, **metadata["anomalies"]),
         grids=grids,
         choices=Choices(**metadata["choices"], smoothing=smoothing and Prefilter(**smoothing)),
-        shares=Shares(**metadata["shares"]),
-        spikes=_advice(metadata.get("spikes")),
         excerpt=_read_excerpt(reader, metadata["excerpt"]) if "excerpt" in metadata else None,
     )
     if "solve" not in metadata:
@@ -234,7 +235,11 @@ def _write_part(writer: Writer, scope: str, part: FittedGrid) -> Entry:
             scoped = [f"{scope}_{dim}" for dim in (*dims, "cell")]
             writer.put(f"{scope}_{name}", scoped, values, {"long_name": long_name})
     grid = part.grid
-    fields = [_pick(field, "name dims shape attrs ranges extent") for field in grid.fields]
+    fields = [
+        _pick(x, "name dims shape attrs ranges")
+        | {"outliers": x.outliers and _pick(x.outliers, _OUTLIERS)}
+        for x in grid.fields
+    ]
     own = {"fields": fields, "coords": coordinates.write(writer, scope, grid.coords)}
     eofs: Entry = {"has_eofs": part.preparation.eofs is not None, "captured": part.captured}
     eofs |= {
@@ -245,7 +250,10 @@ def _write_part(writer: Writer, scope: str, part: FittedGrid) -> Entry:
 
 
 def _read_part(reader: Reader, scope: str, entry: Entry) -> FittedGrid:
-    fields = tuple(Field(**field) for field in entry["fields"])
+    fields = tuple(
+        Field(**x | {"outliers": x["outliers"] and Outliers(**x["outliers"])})
+        for x in entry["fields"]
+    )
     coords = coordinates.read(reader, entry["coords"])
     grid = Grid(fields, coords, entry["is_dataset"], entry["attrs"], entry.get("left_out", {}))
     arrays = {name: reader[key] for name in _PREPARATION if (key := f"{scope}_{name}") in reader}

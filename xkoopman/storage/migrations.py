@@ -9,7 +9,7 @@ from xkoopman.fitting.fit import Fit, edited
 from xkoopman.fitting.training import Training
 from xkoopman.storage.archive import Entry
 
-_ABSENT: Entry = {"shares": {}, "last_stamps": [], "roles": ["data", "source"], "prefilter": None}
+_ABSENT: Entry = {"last_stamps": [], "roles": ["data", "source"], "prefilter": None}
 
 
 def migrated_metadata(metadata: Entry) -> Entry:
@@ -34,9 +34,17 @@ def _to_format_5(metadata: Entry) -> Entry:
     state |= {
         "arguments": arguments,
         "has_absences": False,
+        "cautions": (*state["cautions"], *filter(None, [metadata.get("spikes")])),
         "is_imputed": state["missing"] == "impute",
     }
+    parts = []
+    for role, part in zip(metadata["roles"], metadata["parts"], strict=False):
+        fields = [dict(field) for field in part["fields"]]
+        for field in fields:
+            field["outliers"] = {"usual": field.pop("extent", None), "only_sure": role == "forcing"}
+        parts.append(part | {"fields": fields})
     return metadata | {
+        "parts": parts,
         "state": state,
         "choices": metadata["choices"] | {"automatic": (*automatic,)},
     }

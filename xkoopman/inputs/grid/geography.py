@@ -1,13 +1,16 @@
 """Which coordinates are latitudes and longitudes."""
 
+import re
 from collections.abc import Iterable
 
 import xarray as xr
 
+# Files with several grids tell them apart by a suffix, as in lat_p, lat2 or LAT81_100.
+_SUFFIX = r"(_(?!bnds|bounds)[a-z]+|[\d_]*)"
 _NAMES = {
-    "grid_latitude": "rlat grid_latitude",
-    "latitude": "lat latitude lats nav_lat tlat xlat xlat_m geolat lat_rho clat",
-    "longitude": "lon longitude lons long nav_lon tlon tlong xlong geolon lon_rho clon",
+    "grid_latitude": "rlat|grid_latitude",
+    "latitude": "lat|latitude|lats|nav_lat|tlat|xlat|geolat|clat",
+    "longitude": "lon|longitude|lons|long|nav_lon|tlon|tlong|xlong|geolon|clon",
 }
 _UNITS = {
     "latitude": "degrees_north degree_north degrees_n degree_n degreen degreesn",
@@ -19,9 +22,8 @@ def likeness(array: xr.DataArray, kind: str) -> int:
     """How much a variable looks like this `kind` of coordinate; 0 for not at all."""
     marked = str(array.attrs.get("standard_name")) == kind
     marked |= str(array.attrs.get("units")).lower() in _UNITS.get(kind, "").split()
-    return (2 * marked + (str(array.name).lower() in _NAMES[kind].split())) * (
-        array.dtype.kind in "fiu"
-    )
+    named = re.fullmatch(f"({_NAMES[kind]}){_SUFFIX}", str(array.name).lower())
+    return (4 * marked + (2 - bool(named[2]) if named else 0)) * (array.dtype.kind in "fiu")
 
 
 def best(coords: Iterable[xr.DataArray], kind: str) -> xr.DataArray | None:

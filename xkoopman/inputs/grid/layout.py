@@ -16,6 +16,7 @@ from xkoopman.inputs.cf.decoding import PACKING, same_units
 from xkoopman.inputs.cf.missing import DECLARATIONS, is_flag
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.records.bad_values import Ranges
+from xkoopman.records.extremes import Outliers
 from xkoopman.records.regions import regular
 
 Attrs = dict[Hashable, Any]
@@ -37,7 +38,7 @@ class Field:
     attrs: Attrs
     # What a fit found, by which new data is judged.
     ranges: Ranges | None = None  # the valid ones; empty if they were stale
-    extent: tuple[float, float] | None = None  # its least and greatest value
+    outliers: Outliers | None = None  # None if they are kept
 
     @property
     def size(self) -> int:

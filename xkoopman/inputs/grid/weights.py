@@ -1,5 +1,7 @@
 """Area weights for each feature."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -7,6 +9,7 @@ import xarray as xr
 from xkoopman.arrays import Array
 from xkoopman.errors import Advice, DataError, Phrase, Setting, option, warn
 from xkoopman.inputs.cf.decoding import unpacked
+from xkoopman.inputs.dimensions import Labelled, names_in
 from xkoopman.inputs.grid import geography
 from xkoopman.inputs.grid.layout import Field, Grid, same_labels
 from xkoopman.options import Weights
@@ -21,10 +24,13 @@ _WEIGHTS, _COSLAT = option("weights"), Setting("weights", "coslat")
 _AREAS = Phrase("pass a DataArray of areas as weights", "name a variable of areas with --weights")
 
 
-def feature_weights(weights: Weights, grid: Grid) -> Array | None:
-    """The weight of each feature; NaN for cells to leave out."""
+def feature_weights(
+    weights: Weights, grid: Grid, data: Labelled
+) -> tuple[Array | None, str | None]:
+    """The weight of each feature, NaN for cells to leave out; and "coslat", "areas" or None."""
     if weights is None:
-        return None
+        return None, None
+    kind, problem = "areas", None
     if isinstance(weights, xr.DataArray):
         found = [_areas(weights, field, grid) for field in grid.fields]
         problem = Advice(
@@ -33,8 +39,19 @@ def feature_weights(weights: Weights, grid: Grid) -> Array | None:
             _WEIGHTS,
             list(weights.dims),
         )
+    elif isinstance(weights, str) and weights == "auto":
+        found = [_declared_areas(field, grid, data) for field in grid.fields]
+        cosines = [
+            _cosine_of_latitude(x, grid) if _is_regular(x, grid) else None for x in grid.fields
+        ]
+        others = (
+            _latitude(x, grid) for x, own in zip(grid.fields, cosines, strict=True) if own is None
+        )
+        if all(each is None for each in (*found, *others)):
+            kind = "coslat"
+        found = [cosine if x is None else x for x, cosine in zip(found, cosines, strict=True)]
     elif isinstance(weights, str) and weights == "coslat":
-        found = [_cosine_of_latitude(field, grid) for field in grid.fields]
+        kind, found = "coslat", [_cosine_of_latitude(field, grid) for field in grid.fields]
         problem = Advice(
             '{} needs a latitude, and none is among {}. Name one "lat" or give it '
             'units="degrees_north", or {}.',
@@ -44,10 +61,26 @@ def feature_weights(weights: Weights, grid: Grid) -> Array | None:
         )
     else:
         got = repr(weights) if isinstance(weights, str) else f"a {type(weights).__name__}"
-        raise DataError(f'weights must be "coslat", a DataArray of areas or None; got {got}.')
+        raise DataError(
+            f'weights must be "auto", "coslat", a DataArray of areas or None; got {got}.'
+        )
     if all(each is None for each in found):
-        raise DataError(problem)
-    return np.concatenate([_flat(each, f) for each, f in zip(found, grid.fields, strict=True)])
+        if problem:
+            raise DataError(problem)
+        return None, None
+    return np.concatenate([_flat(x, f) for x, f in zip(found, grid.fields, strict=True)]), kind
+
+
+def _declared_areas(field: Field, grid: Grid, data: Labelled) -> xr.Variable | None:
+    """The areas that CF's `cell_measures` name, if they came with the data."""
+    own = data[field.name] if isinstance(data, xr.Dataset) else data
+    named = re.search(r"area:\s*(\S+)", str((own.encoding | own.attrs).get("cell_measures")))
+    if not (named and named[1] in names_in(data) and field.size > 1):
+        return None
+    areas = data[named[1]]
+    # Files that were joined along time each bring a copy.
+    areas = areas.isel({dim: 0 for dim in areas.dims if dim not in field.dims})
+    return _areas(areas, field, grid)
 
 
 def _flat(weights: xr.Variable | None, field: Field) -> Array:
@@ -114,14 +147,42 @@ def _places(own: xr.DataArray, wanted: xr.DataArray) -> Array | None:
     return np.abs(offsets).argmin(axis=1) if near else None
 
 
+def _own_coords(field: Field, grid: Grid) -> list[xr.DataArray]:
+    return [coord for coord in grid.coords.coords.values() if set(coord.dims) <= set(field.dims)]
+
+
+def _latitude(field: Field, grid: Grid) -> xr.DataArray | None:
+    """On a rotated pole, a cell's area follows the grid's own latitude."""
+    found = (geography.best(_own_coords(field, grid), x) for x in ("grid_latitude", "latitude"))
+    return next((each for each in found if each is not None), None)
+
+
+def _is_regular(field: Field, grid: Grid) -> bool:
+    """Whether the cells lie on a grid of latitudes and longitudes, and are no stations."""
+    latitude, own = _latitude(field, grid), _own_coords(field, grid)
+    if (
+        latitude is None
+        or not latitude.min() < latitude.max()
+        or not abs(latitude).max(skipna=False) < 90.001
+    ):
+        return False
+    longitude = geography.best(own, "longitude")
+    if latitude.ndim == 1 and (longitude is None or longitude.dims != latitude.dims):
+        return latitude.name == latitude.dims[0] or (longitude is not None and longitude.ndim == 1)
+    follows = _areas_follow if latitude.ndim == 2 else _lies_on_even_rows
+    return longitude is not None and latitude.ndim < 3 and follows(latitude, own)
+
+
 def _cosine_of_latitude(field: Field, grid: Grid) -> xr.Variable | None:
-    own = [coord for coord in grid.coords.coords.values() if set(coord.dims) <= set(field.dims)]
-    # On a rotated pole, a cell's area follows the grid's own latitude.
-    rotated = geography.best(own, "grid_latitude")
-    if (latitude := geography.best(own, "latitude") if rotated is None else rotated) is None:
+    if (latitude := _latitude(field, grid)) is None:
         return None
     follows = _areas_follow if latitude.ndim == 2 else _lies_on_even_rows
-    if rotated is None and latitude.ndim in (1, 2) and not follows(latitude, own):
+    is_rotated = geography.likeness(latitude, "grid_latitude")
+    if (
+        not is_rotated
+        and latitude.ndim in (1, 2)
+        and not follows(latitude, _own_coords(field, grid))
+    ):
         warn(
             Advice(
                 "{} gives wrong areas here: the grid is projected, curvilinear or a mesh,", _COSLAT

@@ -80,9 +80,10 @@ def nearest_months(seconds: Array, calendar: str) -> tuple[Array, float]:
     return (nearest, nearest_stray) if nearest_stray < own_stray - 5 * DAY else (own, own_stray)
 
 
-def later_in_the_same_place(seconds: Array, months: Array, later: Array, calendar: str) -> Array:
+def later_in_the_same_place(
+    seconds: Array, months: Array, later: Array, calendar: str, step: int
+) -> Array:
     """Stamps for the `later` months, placed within them as `seconds` are within `months`."""
-    step = int(later[0] - months[-1])
     offsets = seconds - month_anchors(months, calendar, step)
     # A few stamps may suit every anchor. Then a last day means the end, and a middle the middle.
     unlikely = [1, 2 * (offsets[1] < -DAY).any(), 2 * offsets[2].any()]

@@ -179,7 +179,11 @@ class Clock:
 
     def future(self, stamps: Stamps, steps: int) -> Times:
         """The `steps` stamps after the last of `stamps`, in their own type."""
-        ahead = self.step * np.arange(1, steps + 1)
+        return stamps.restore(self.ticks_after(stamps, np.arange(1, steps + 1)))
+
+    def ticks_after(self, stamps: Stamps, steps: Array) -> Array:
+        """The ticks that lie so many rising `steps` after the last of `stamps`, or before it."""
+        ahead = self.step * steps
         if self.scale == "slot":
             later = self._counts(stamps)[-1] + ahead
             ahead = (
@@ -196,17 +200,20 @@ class Clock:
             later = months[-1] + ahead.astype(int)
             calendar = stamps.calendar or calendars.GREGORIAN
             ahead = (
-                calendars.later_in_the_same_place(seconds, months, later, calendar) - seconds[-1]
+                calendars.later_in_the_same_place(
+                    seconds, months, later, calendar, round(self.step)
+                )
+                - seconds[-1]
             )
         ahead = stamps.ticks_in(ahead)
         if stamps.ticks.dtype.kind == "f":
-            return stamps.restore(stamps.ticks[-1] + ahead)
+            return np.asarray(stamps.ticks[-1] + ahead)
         if stamps.ticks[-1].item() + ahead[-1] >= np.iinfo(np.int64).max:
             raise DataError(
                 "The forecast runs past the last date that the time coordinate's type can hold. "
                 'Convert it to a coarser resolution, such as "datetime64[s]", or to cftime.'
             )
-        return stamps.restore(stamps.ticks[-1].item() + np.round(ahead).astype(np.int64))
+        return np.asarray(stamps.ticks[-1].item() + np.round(ahead).astype(np.int64))
 
 
 def _months(stamps: Stamps) -> Array:

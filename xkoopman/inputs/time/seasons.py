@@ -1,7 +1,8 @@
 """The seasons and the trend at any time, and where the months lie, on any clock."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ from xkoopman.errors import Advice, DataError, option, warn
 from xkoopman.inputs.time import calendars
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.stamps import SECONDS_IN, Stamps
-from xkoopman.records.axis import Axis, Design
+from xkoopman.records.axis import WEEKS, Axis, Design, trend_terms
 
 _MOST_CLIMATOLOGY_VALUES = 2**27
 
@@ -28,10 +29,15 @@ class Anomalies:
     harmonics: int = 0  # of the year and the day; 0 for a mean in each season
 
     @classmethod
-    def of(cls, clock: Clock, axis: Axis, deseasonalize: bool | int, detrend: int) -> "Anomalies":
-        harmonics, first = 0 if deseasonalize is True else int(deseasonalize), axis.run_positions[0]
-        anomalies = cls(clock, bool(deseasonalize), detrend, float(first), axis.end, harmonics)
-        if not deseasonalize:
+    def of(
+        cls, clock: Clock, axis: Axis, deseasonalize: int | str, detrend: int | str
+    ) -> "Anomalies":
+        """Return what the arguments ask for. What is "auto" is not removed until it is found."""
+        degree, first = 0 if isinstance(detrend, str) else detrend, float(axis.run_positions[0])
+        anomalies = cls(clock, False, degree, first, axis.end)
+        anomalies = anomalies.with_seasons(0 if isinstance(deseasonalize, str) else deseasonalize)
+        harmonics = anomalies.harmonics
+        if not anomalies.deseasonalize:
             return anomalies
         if clock.year is None:
             raise DataError(
@@ -51,8 +57,7 @@ class Anomalies:
                 f"A step of {clock} resolves at most {most} harmonics of the year.",
                 Advice("Pass {deseasonalize}.", deseasonalize=most),
             )
-        years = (anomalies.last - anomalies.first + clock.step) / clock.year
-        if years < (0.99 if harmonics else 1.99):
+        if anomalies.years < (0.99 if harmonics else 1.99):
             raise DataError(
                 Advice("{} needs at least", option("deseasonalize")),
                 "one year of data" if harmonics else "two years of data",
@@ -60,6 +65,15 @@ class Anomalies:
                 "yourself.",
             )
         return anomalies
+
+    def with_seasons(self, argument: bool | int) -> "Anomalies":
+        harmonics = 0 if argument is True else int(argument)
+        return replace(self, deseasonalize=bool(argument), harmonics=harmonics)
+
+    @property
+    def years(self) -> float:
+        """The length of the record; 0 if the clock has no years."""
+        return (self.last - self.first + self.clock.step) / (self.clock.year or np.inf)
 
     @property
     def argument(self) -> bool | int:
@@ -80,24 +94,26 @@ class Anomalies:
             )
 
     def __call__(self, positions: Array) -> Design:
-        seasons, season = 1, None
+        seasons, season, along, week = 1, None, None, None
         terms: list[Array] = []
-        if self.harmonics:
-            terms = self._waves(positions, self.harmonics, self.harmonics)
+        if orders := range(1, self.harmonics + 1):
+            terms, year = self.waves(positions, orders, orders), self.clock.year or 1
+            if year > 11 * self.clock.step:
+                week = 1 << (np.round((positions - self.first) / year * WEEKS).astype(int) % WEEKS)
         elif self.deseasonalize:
             seasons, season, terms = self._seasons(positions)
         if self.detrend:
-            # Legendre's polynomials are nearly orthogonal over the record, and have no mean.
             along = 2 * (positions - self.first) / (self.last - self.first) - 1
-            terms = [*terms, *np.polynomial.legendre.legvander(along, self.detrend).T[1:] / 2]
-        return Design(seasons, season, np.reshape(terms, (len(terms), len(positions))).T)
+            terms = [*terms, *trend_terms(along, self.detrend).T]
+        columns = np.reshape(terms, (len(terms), len(positions))).T
+        return Design(seasons, season, columns, self.detrend, along, week)
 
     def without_trend(self, positions: Array) -> Design:
         """The seasons, at the record's mean level."""
         design = self(positions)
         if self.detrend:
             design.terms[:, -self.detrend :] = 0
-        return design
+        return replace(design, along=None)
 
     def _seasons(self, positions: Array) -> tuple[int, Array, list[Array]]:
         clock = self.clock
@@ -114,21 +130,22 @@ class Anomalies:
         return (
             seasons,
             season,
-            self._waves(positions, 0 if abs(in_a_year - seasons) < 1e-6 else 2, 3),
+            self.waves(positions, [] if abs(in_a_year - seasons) < 1e-6 else [1, 2], [1, 2, 3]),
         )
 
-    def _waves(self, positions: Array, of_the_year: int, of_the_day: int) -> list[Array]:
-        """The cosines and sines of so many harmonics. Steps of whole days show none of the day."""
-        clock, elapsed = self.clock, positions - self.first
-        cycles = [order * elapsed / (clock.year or 1) for order in range(1, of_the_year + 1)]
+    def waves(
+        self, positions: Array, of_the_year: Sequence[int], of_the_day: Sequence[int]
+    ) -> list[Array]:
+        """The cosines and sines of these harmonics. Steps of whole days show none of the day."""
+        clock, elapsed, has_means = self.clock, positions - self.first, self.argument is True
+        cycles = [order * elapsed / (clock.year or 1) for order in of_the_year]
         if clock.scale == "second" or (clock.scale == "number" and clock.unit in SECONDS_IN):
             day = calendars.DAY / (1 if clock.scale == "second" else SECONDS_IN[clock.unit])
-            resolved = min(of_the_day, int(day / clock.step / 1.99))
-            orders = (resolved if self.harmonics else of_the_day) if clock.step % day else 0
-            cycles += [order * elapsed / day for order in range(1, orders + 1)]
+            highest = (np.inf if has_means else day / clock.step / 1.99) if clock.step % day else 0
+            cycles += [order * elapsed / day for order in of_the_day if order <= highest]
         waves = [wave(2 * np.pi * (each % 1)) for each in cycles for wave in (np.cos, np.sin)]
         # At two steps in a cycle, the sine is only rounding.
-        return [each.round(9) for each in waves] if self.harmonics else waves
+        return waves if has_means else [each.round(9) for each in waves]
 
     def _days_and_hours(self, positions: Array, calendar: str) -> tuple[int, Array]:
         """One season for each day of the year and each step within that day."""

@@ -303,7 +303,7 @@ def _from_numbers(name: Hashable, variable: xr.Variable, reading: Reading) -> St
     )
 
 
-def warn_of_ages(name: Hashable, variable: xr.Variable) -> None:
+def refuse_ages(name: Hashable, variable: xr.Variable) -> None:
     """An age counts backwards. Once it is negated, its attributes still say that it is one."""
     words = " ".join(
         str(variable.attrs.get(key, "")) for key in ("units", "long_name", "standard_name")
@@ -316,8 +316,8 @@ def warn_of_ages(name: Hashable, variable: xr.Variable) -> None:
         and np.nanmedian(variable.values) > 0
     ):
         negated = Phrase(f"with data.assign_coords({{{name!r}: -data[{name!r}].astype(float)}})")
-        warn(
-            f"The time coordinate {name!r} looks like an age, but larger numbers were taken as "
-            "later, so time runs backwards.",
+        raise DataError(
+            f"The time coordinate {name!r} looks like an age, which counts backwards.",
             Advice("Negate it {}.", negated),
+            "If it does count forwards, give it a name and attributes that say nothing of age.",
         )

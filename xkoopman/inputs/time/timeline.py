@@ -9,14 +9,19 @@ import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 
+from xkoopman.arrays import Array
 from xkoopman.errors import DataError
 from xkoopman.inputs.time import calendars
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.stamps import Reading, Stamps, Times, read_stamps
+from xkoopman.records.axis import Axis
 
 Start = str | float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
 
+VALID_TIME = "valid_time"
+_TICKS = {1: "s", 10**3: "ms", 10**6: "us", 10**9: "ns"}
 _FINE_STEP = 1e-3  # seconds; longer steps do without nanoseconds, which end in 2262
 
 
@@ -38,6 +43,28 @@ def leads(clock: Clock, steps: int, with_time: bool) -> xr.Dataset:
         attrs = {"long_name": "time after init", "units": whole[1]}
         coords["lead_time"] = "lead", whole[0] * numbers, attrs
     return xr.Dataset(coords=coords)
+
+
+def valid_times(clock: Clock, stamps: Stamps, axis: Axis, steps: int) -> Array:
+    """The (row, lead) stamps that lie 1 to `steps` steps after each of the `stamps`.
+
+    Dates with a zone are given in UTC, and periods by their start: xarray has neither in 2-D.
+    """
+    padded, rows = axis.padded(steps)
+    if clock.kind == "index":
+        return sliding_window_view(np.arange(1, axis.length + steps), steps)
+    offsets = (padded.positions(np.arange(padded.length + steps)) - axis.end) / axis.step
+    ticks = clock.ticks_after(stamps, offsets.round())
+    ticks[rows] = stamps.ticks
+    times = stamps.restore(ticks[1:])
+    if isinstance(times, pd.MultiIndex):
+        times = ticks[1:].view(f"M8[{_TICKS[round(1 / stamps.tick)]}]")
+    elif isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    elif isinstance(times, pd.DatetimeIndex) and times.tz:
+        times = times.tz_convert(None)
+    windows = sliding_window_view(np.asarray(times), steps)
+    return windows if len(windows) == len(rows) else windows[rows]
 
 
 def continuing(
