@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import short_records as records
-from cures import followed
 from short_records import dated, wave
 
 import xkoopman as xk
@@ -36,16 +35,14 @@ def overshoot(model, data):
 
 
 def is_right(kind, data):
-    """Whether the model has what the record was made with, once any warnings are followed."""
-    model, cures, left = followed(data)
+    """Whether the model has what the record was made with."""
+    model, warned = fit(data)
     if kind == "tides":
         return all(has_period(model, 0.998 * each, 1.002 * each) for each in records.TIDES)
     if kind == "slow_wave":
         with warnings.catch_warnings(action="ignore"):
             bounds = model.intervals().period[abs(model.spectrum.period - 28).argmin("mode")]
-        return bool(abs(bounds / 28 - 1).max() < 0.2) and not (cures or left)
-    if kind == "tropical_sea" and not cures:
-        return has_period(model, 11.88, 12.12)
+        return bool(abs(bounds / 28 - 1).max() < 0.2) and not warned
     return bool(2 / 3 < model.memory().e_folding_time / MEMORIES[kind] < 3 / 2)
 
 

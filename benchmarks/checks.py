@@ -1,13 +1,10 @@
 """How often the checks of a fit name what it missed, or raise a false alarm."""
 
-import os
 import re
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
-import xarray as xr
 from bare_fits import fit, has_period
 from cures import followed
 from scipy.signal import lfilter
@@ -15,7 +12,7 @@ from short_records import dated, red, wave
 
 import xkoopman as xk
 from xkoopman.fitting import fit as solving
-from xkoopman.fitting import pipeline
+from xkoopman.fitting import second_look
 
 MISSED, SPIKES = "missed a peak", "spike"
 
@@ -84,20 +81,6 @@ def gain(seed, **options):
         return np.inf, False
 
 
-def cost_of_seasons(series, years, start=0):
-    """The error one step ahead in the next four years: with the advised seasons, over without."""
-    series = series.dropna("time")[start:][: round(365.25 * (years + 4))]
-    early = series[: round(365.25 * years)]
-    if not (advised := re.search(r"deseasonalize=(\w+)", fit(early)[1])):
-        return np.nan
-
-    def error(**options):
-        predicted = fit(early, **options)[0].hindcast(series, 1).values[:-1, 0]
-        return np.sqrt(np.mean((predicted - series.values[1:])[len(early) :] ** 2))
-
-    return error(deseasonalize=eval(advised[1])) / error()
-
-
 QUIET = {
     "red noise": lambda seed: red(2000, 0.5, 10, seed),
     "a wave": lambda seed: wave(1800, 0.3, seed),
@@ -128,12 +111,6 @@ def checks(folder, seeds=200):
     table(["record", "a missed peak", "spikes"], alarms)
     errors, covered = np.transpose([gain(seed) for seed in range(seeds)])
     print(f"two stores: median error {np.median(abs(errors)):.3f}, covered {covered.mean():.1%}")
-    records = Path(os.environ["XKOOPMAN_TEST_DATA"]) / "records"
-    series = xr.load_dataset(records / "well.nc")["head"], xr.load_dataarray(records / "rhine.nc")
-    years = 4, 6, 8, 10
-    for each in series:
-        costs = [cost_of_seasons(each, n, start) for n in years for start in (0, 500, 1000, 1500)]
-        print(f"{each.name}: advised seasons give {np.nanmin(costs):.3f} to {np.nanmax(costs):.3f}")
 
 
 def check_costs(folder):
@@ -163,7 +140,7 @@ def check_costs(folder):
         return sum(spent) / (time.perf_counter() - start - sum(spent))
 
     timed(solving, "check")
-    timed(pipeline, "spikes_in")
+    timed(second_look, "spikes_in")
     records = {name: record(name) for name in KNOWN}
     records["the wide field"] = opened_store(stored_sea(folder))
     rows = ((name, f"{np.median([added(x) for _ in range(5)]):.1%}") for name, x in records.items())

@@ -61,7 +61,7 @@ def covered(steps, leads, **options):
         errors = abs(model.forecast(data, leads.stop) - future) / model.spread(data, leads.stop)
         return np.mean(errors.values[leads] < 1.645)
 
-    return f"{np.mean([once(seed) for seed in range(SEEDS)]):.0%}"
+    return np.mean([once(seed) for seed in range(SEEDS)])
 
 
 def bands():
@@ -81,4 +81,4 @@ def defaults(folder=None):
             ["months", "lose seasons", "lose a trend", "memory then, by that without"],
             false_alarms(),
         )
-        table(["record", "inside the 90% band"], bands())
+        table(["record", "inside the 90% band"], ((name, f"{x:.1%}") for name, x in bands()))

@@ -97,3 +97,7 @@ def stations(seed=0, steps=2000):
     signals = np.stack([red(steps, 0.8, 2 * seed + each) for each in range(2)], axis=1)
     mixing = np.random.default_rng([seed, 3]).standard_normal((2, 5))
     return labelled(noisy(signals @ mixing, 0.5, seed), months(steps))
+
+
+# These arguments leave a record its seasons and its trend, and its cells their equal weights.
+PLAIN = {"deseasonalize": False, "detrend": False, "weights": None}

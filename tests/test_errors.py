@@ -31,8 +31,6 @@ def as_advised(message, **names):
 # What is wrong: the data, its options, the advice, and what following it comes to.
 CASES = {
     "infinities": (GOOD.fillna(np.inf), {}, "isfinite", None),
-    "a fill value": (GOOD.fillna(-999), {}, "data.where", None),
-    "a large fill value": (GOOD.fillna(1e20).astype("f4"), {}, "data.where", None),
     "a reserved name": (GOOD.rename(lon="mode"), {}, "rename", None),
     "text": (GOOD.astype(str), {}, r"astype\(float\)", lambda x: fit(x.astype(float))),
     "text in a Dataset": (

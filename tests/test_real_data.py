@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from cures import followed
-from signals import noisy
+from signals import PLAIN, noisy
 
 import xkoopman as xk
 
-EL_NINO = {"delays": 11, "rank": 6, "eofs": 10, "weights": "coslat"}
+EL_NINO = PLAIN | {"delays": 11, "rank": 6, "eofs": 10, "weights": "coslat"}
 
 
 def pair_near(model, period):
@@ -60,7 +59,7 @@ def test_el_nino_at_darwin(iris):
 
 
 @pytest.mark.parametrize(
-    ("name", "unit", "cure"),
+    ("name", "unit", "removed"),
     [
         ("SOI_Darwin", "month", None),
         ("ostia_monthly", "month", "deseasonalize"),
@@ -69,13 +68,10 @@ def test_el_nino_at_darwin(iris):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*xarray will not decode timedelta")
-def test_sample_files_fit_as_opened(iris, tmp_path, name, unit, cure):
+def test_sample_files_fit_as_opened(iris, tmp_path, name, unit, removed):
     with xr.open_dataset(iris / f"{name}.nc") as file:
-        if cure:
-            with pytest.warns(xk.KoopmanWarning, match=rf"\d\d% of the variance.*{cure}=True"):
-                file.koopman.fit()
-        model, _, left = followed(file)
-        assert not left
+        model = file.koopman.fit()
+        assert model.settings[removed] if removed else "removed" not in repr(model)
         assert (
             model.forecast(file.dropna("time", how="all", subset=list(model.modes)), 2).sizes[
                 "time"

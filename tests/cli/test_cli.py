@@ -55,7 +55,7 @@ def test_help_and_version():
 
 @pytest.mark.filterwarnings("default:The intervals of modes")
 def test_el_nino(real_data, tmp_path, capsys):
-    options = "--delays 11 --rank 6 --eofs 10 --weights coslat -o m.nc --plot m.png"
+    options = "--delays 11 --rank 6 --eofs 10 --no-deseasonalize --no-detrend -o m.nc --plot m.png"
     assert main(["fit", str(real_data / "kaplan_sst_pacific.nc"), *options.split()]) == 0
     assert re.search(r"39\.9 \[\d\d\.\d, \d\d\.\d\] +14\.2 \[", capsys.readouterr().out)
     assert xk.open_model("m.nc").rank == 6

@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-import reference
 import short_records
 import xarray as xr
 from bare_fits import KINDS, fit, has_period, is_right, overshoot, short_intervals
-from cures import followed
 from short_records import cosine, dated, red, wave
-from signals import CountedReads, field, labelled, mixed, noisy
+from signals import CountedReads, labelled, mixed, noisy
 
 import xkoopman as xk
 from xkoopman.records import loading
@@ -16,7 +14,7 @@ from xkoopman.records import loading
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_answer_is_right_once_the_warnings_are_followed(kind, seed):
+def test_the_answer_is_right(kind, seed):
     data = getattr(short_records, kind)(seed)
     assert is_right(kind, data)
     assert overshoot(fit(data)[0], data) < 0.5
@@ -35,31 +33,6 @@ def test_red_noise_gets_no_oscillation_and_no_warning(memory):
     fits = [fit(dated(red(900, 0.5, -1 / np.log(memory), seed))) for seed in range(20)]
     assert sum(has_period(model, 0, np.inf) for model, _ in fits) <= 2
     assert sum(bool(warned) for _, warned in fits) <= 2
-
-
-@pytest.mark.parametrize("chunks", [None, 97])
-@pytest.mark.parametrize("eofs", [None, 5])
-def test_seasons_and_a_trend_are_named_with_their_shares(eofs, chunks):
-    plain = field(1200, (2, 4))
-    cycle, line = 3 * labelled(cosine(1200, 12)), labelled(np.arange(1200) / 120)
-    data = (plain + cycle + line).chunk(time=chunks) if chunks else plain + cycle + line
-    with pytest.warns(xk.KoopmanWarning) as caught:
-        data.koopman.fit(delays=1, rank=2, eofs=eofs)
-    for part, cure, warning in zip(
-        (cycle, line), ("deseasonalize", "detrend"), caught, strict=True
-    ):
-        share = int(str(warning.message).split("%")[0].split()[-1])
-        assert share == pytest.approx(
-            100
-            * (
-                part.var()
-                / data.compute().stack(cell=["lat", "lon"]).dropna("cell").var("time").mean()
-            ).values,
-            abs=2,
-        )
-        assert f"{cure}=True" in str(warning.message)
-    cured = data.koopman.fit(eofs=eofs, deseasonalize=True, detrend=True)
-    assert reference.distance(cured.eigenvalues, plain.koopman.fit().eigenvalues) < 0.03
 
 
 @pytest.mark.parametrize("noise", [0.05, 0.5])

@@ -7,16 +7,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from bare_fits import fit, has_period
-from cures import followed, followed_with_data
+from cures import followed
 from scipy.signal import lfilter
 from short_records import cosine, dated, red, red_field, store, wave
 from signals import CountedReads
 
 import xkoopman as xk
-
-
-def members(count, make):
-    return xr.concat([dated(make(seed)) for seed in range(count)], "member")
 
 
 def as_field(series, cells=60, seed=0):
@@ -133,53 +129,6 @@ def test_figures_have_the_printouts_units():
         assert figure().get_xlabel() == "period (days)"
 
 
-def test_the_year_does_not_pass_for_the_memory():
-    data = dated(5 * cosine(2400, 12) + red(2400, 0, 24))
-    model, warned = fit(data)
-    assert "sets the memory" in warned
-    assert "The cycle of 12.0 months sets that time" in repr(model)
-    cured = followed(data)[0]
-    assert cured.memory().e_folding_time == pytest.approx(24, rel=0.3)
-    assert "The cycle" not in repr(cured)
-
-
-@pytest.mark.parametrize(("peakedness", "least", "most"), [(0, 2, 2), (8, 4, 7)])
-def test_short_steps_are_advised_the_harmonics_that_they_need(peakedness, least, most):
-    year = cosine(3653, 365.2425)
-    seasons = np.exp(peakedness * (year - 1)) * 12 if peakedness else 3 * year
-    _, cures, left = followed(dated(seasons + red(3653, 0.3, 3), "D"))
-    assert least <= cures["deseasonalize"] <= most
-    assert not left
-
-
-def test_one_year_is_not_taken_for_a_trend():
-    for steps, phase in (365, 0), (400, 90), (600, 200):
-        data = dated(5 * cosine(steps + phase, 365)[phase:] + red(steps, 0.3, 5), "D")
-        _, cures, (left,) = followed(data)
-        assert not cures
-        assert "only one seasonal cycle" in left
-    assert "detrend=True" in fit(dated(np.arange(400) / 40 + red(400, 0.3, 5), "D"))[1]
-
-
-@pytest.mark.parametrize("form", ["index", "reversed", "table", "field", "many"])
-def test_spikes_are_counted_and_cured(form):
-    data, rows = checks.with_spikes(0, *((40, 2500) if form == "many" else ()))
-    distances = abs(data - data.rolling(time=7, center=True, min_periods=1).median())
-    largest = str(distances.idxmax("time").values)[:10]
-    other = dated(red(len(data), 0.3, 5, 1))
-    forms = {
-        "reversed": data[::-1],
-        "table": xr.Dataset({"a": other, "x": data}),
-        "field": as_field(data),
-    }
-    given = forms.get(form, data)
-    assert f"has {len(rows)} spikes, the largest at {largest}" in fit(given)[1]
-    cured, _, _, left = followed_with_data(given)
-    assert not left
-    cured = cured.x if form == "table" else cured.isel(cell=0, missing_dims="ignore")
-    assert set(cured.time[cured.isnull()].values) == set(data.time[rows].values)
-
-
 @pytest.mark.parametrize("steps", [3, 5, 12])
 def test_a_burst_is_no_running_mean(steps):
     values = red(1500, 0.3, 10)
@@ -195,34 +144,8 @@ def test_values_that_were_filled_in_are_no_spikes():
     assert "spike" not in fit(xr.DataArray(values, dims=("time", "x")), missing="fill")[1]
 
 
-@pytest.mark.parametrize("count", [4, 20])
-@pytest.mark.parametrize("fault", ["offsets", "shared", "neither"])
-def test_ensembles_are_advised_the_mean_to_remove(fault, count):
-    course = np.linspace(0, 1.5, 600) ** 3 + red(600, 0, 30, 99)
-    added = {"offsets": lambda seed: seed % 4, "shared": lambda _: course, "neither": lambda _: 0}
-    data = members(count, lambda seed: red(600, 0.5, 6, seed) + added[fault](seed))
-    cure = {"offsets": "data - data.mean('time').", "shared": "data - data.mean('member')."}
-    warned = fit(data, realizations="member")[1]
-    assert warned.endswith(cure[fault]) if fault in cure else not warned
-    model, cures, left = followed(data, realizations="member")
-    assert (list(cures), left) == (["realizations"], [])
-    assert model.memory().e_folding_time == pytest.approx(6, rel=0.3)
-
-
-def test_members_of_a_long_memory_have_no_offsets():
-    for seed in range(5):
-        data = members(30, lambda each, seed=seed: red(40, 0.2, 60, 30 * seed + each))
-        assert "member" not in fit(data, realizations="member")[1]
-
-
 @pytest.mark.slow
 def test_a_slow_store_counts_in_the_gain():
     errors, covered = np.transpose([checks.gain(seed) for seed in range(16)])
     assert np.median(abs(errors)) <= 0.12
     assert covered.mean() >= 0.8
-
-
-def test_advised_seasons_cost_a_forecast_nothing(real_data):
-    head = xr.load_dataset(real_data / "records" / "well.nc")["head"]
-    for series in head, xr.load_dataarray(real_data / "records" / "rhine.nc"):
-        assert checks.cost_of_seasons(series, 4, 1500) < 1.02

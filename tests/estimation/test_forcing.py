@@ -214,13 +214,14 @@ def test_the_free_part_has_the_dynamics_without_the_forcing():
     np.testing.assert_allclose(run.std("time"), free.std("time"), rtol=0.08)
 
 
-def test_only_a_trend_that_the_forcing_leaves_gets_a_warning():
+def test_only_a_trend_that_the_forcing_lacks_is_removed():
     ramp = np.arange(1000) / 60
     forcing = labelled(ramp + red(1000, 0.5), name="u")
     data = labelled(noisy(lfilter([0, 1], [1, -0.7], noisy(forcing.values, 0.5)), 0.3, 1))
     assert abs(data.koopman.fit(forcing=forcing).response().item() - 1 / 0.3) < 0.1
-    with pytest.warns(xk.KoopmanWarning, match="detrend=True"):
-        data.koopman.fit(forcing=forcing - ramp)
+    model = data.koopman.fit(forcing=forcing - ramp)
+    assert model.settings["detrend"] is True
+    assert abs(model.response().item() - 1 / 0.3) < 0.3
 
 
 def test_a_pure_cycle_cannot_show_a_response():

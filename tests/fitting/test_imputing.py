@@ -9,6 +9,7 @@ from networks import coming_and_going, covered, handed_over, stations, with_hole
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 from short_records import cosine, dated, red, wave
+from signals import PLAIN
 
 import xkoopman as xk
 from xkoopman.cli.main import main
@@ -120,7 +121,7 @@ def test_stations_that_never_meet_do_as_well_as_random_holes(missing):
 def test_stations_that_come_and_go_have_one_annual_pair(count, missing):
     random = np.random.default_rng(0)
     data = coming_and_going(1, count) * random.choice([-1, 1], count) + random.normal(280, 9, count)
-    model = fit(data, missing=missing)[0]
+    model = fit(data, missing=missing, **PLAIN)[0]
     assert annual_pairs(model) == 1
     assert model.memory().noise_fraction < 0.06
     assert abs(model.smooth(data).std("time") / 50**0.5 - 1).median() < 0.1
@@ -128,7 +129,9 @@ def test_stations_that_come_and_go_have_one_annual_pair(count, missing):
 
 @pytest.mark.parametrize("missing", ["auto", "pairwise"])
 def test_colorado_has_the_year_and_the_half_year(real_data, missing):
-    model = fit(xr.load_dataset(real_data / "hard" / "colorado_stations.nc"), missing=missing)[0]
+    model = fit(
+        xr.load_dataset(real_data / "hard" / "colorado_stations.nc"), missing=missing, **PLAIN
+    )[0]
     assert annual_pairs(model) == 1
     assert has_period(model, 11.95, 12.05)
     assert has_period(model, 5.9, 6.1)

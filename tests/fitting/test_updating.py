@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from signals import field, labelled, mixed, months
+from signals import PLAIN, field, labelled, mixed, months
 
 import xkoopman as xk
 
@@ -35,6 +35,7 @@ def test_updates_in_any_pieces_equal_one_fit(cuts, absent, dual, center, members
         for rows in np.split(np.arange(300), sorted(cuts))
     ]
     options = {"delays": 3, "dual": dual, "center": center, "realizations": "run"}
+    options |= PLAIN | {"missing": "skip", "outliers": "keep"}
     gram = pieces[0].koopman.gram(**options)
     for piece in pieces[1:]:
         if piece.size and piece.notnull().any():

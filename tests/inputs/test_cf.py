@@ -8,7 +8,7 @@ import reference
 import sparse
 import xarray as xr
 from routes import CLEAN, FLAGS, OPTIONS, N, by_every_route
-from signals import labelled, mixed
+from signals import PLAIN, labelled, mixed
 
 import xkoopman as xk
 from xkoopman.cli.main import main
@@ -86,7 +86,10 @@ def test_a_stale_range_masks_nothing(change, is_packed):
         write_raw(CLEAN, "f8", valid_range=[-2.0, 318.0])
     with xr.set_options(keep_attrs=True):
         data = change(xr.load_dataarray("data.nc"))
-    grams = (each.koopman.gram(delays=1, missing="raise") for each in (data, labelled(data.values)))
+    grams = (
+        each.koopman.gram(delays=1, missing="raise", **PLAIN)
+        for each in (data, labelled(data.values))
+    )
     np.testing.assert_allclose(*(gram.g1 for gram in grams))
 
 
@@ -150,7 +153,7 @@ def test_a_forecast_runs_through_a_gap_at_the_end(iris, chunks, capsys):
     assert capsys.readouterr().err.count("through 12 time steps") == 1
 
 
-@pytest.mark.filterwarnings("ignore:Left out 'stamp'", "ignore:A seasonal cycle holds")
+@pytest.mark.filterwarnings("ignore:Left out 'stamp'")
 def test_variables_that_describe_the_data_are_left_out():
     noise, time = np.random.default_rng(1).random(CLEAN.shape), CLEAN.indexes["time"]
     others = {
@@ -185,10 +188,10 @@ def test_series_that_are_data_are_not_counters():
     assert "left out" not in repr(data.koopman.gram(delays=1))
 
 
-def test_a_dimension_of_realizations_is_warned_of():
-    data = labelled(mixed(N, 3)).assign_coords(a=("a", [1, 2, 3], {"standard_name": "realization"}))
-    with pytest.warns(xk.KoopmanWarning, match="realizations='a'"):
-        data.koopman.fit(**OPTIONS)
+def test_a_dimension_that_is_marked_as_realizations_is_pooled():
+    data = labelled(np.stack([mixed(N, seed=seed) for seed in range(3)], axis=1))
+    data = data.assign_coords(a=("a", [1, 2, 3], {"standard_name": "realization"}))
+    assert data.koopman.fit(delays=2).settings["realizations"] == ["a"]
 
 
 def test_a_lead_of_the_datas_own_stops_only_a_hindcast():

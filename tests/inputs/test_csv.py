@@ -394,12 +394,6 @@ def test_commas_before_three_digits_get_both_readings():
     assert re.search('thousands=",".*decimal=","', outcome(lambda: xk.fit(table))[1])
 
 
-def test_the_cure_for_a_fill_value_takes_a_table_with_text():
-    data = written("D", "%Y-%m-%d")(np.where(np.arange(N) % 99, X, -999), "x")
-    cured = eval(re.search(r"data.where\(.*\)", outcome(lambda: xk.fit(data))[1])[0])
-    assert cured.x.isna().sum() == 5
-
-
 def test_an_empty_row_under_years_is_nothing_but_among_counted_rows_is_a_step():
     model = xk.fit(in_parts("YS", Year="year")(X, "x", after=",\n"), **OPTIONS)
     assert (model.time_unit, list(model.modes), model.gram.n_samples) == ("year", ["x"], N - 8)
@@ -523,14 +517,8 @@ def test_the_forcing_to_come_is_judged_but_a_strong_scenario_is_allowed():
     data, rain = labelled(X, TIMES["D"][:N]), labelled(RAIN, TIMES["D"]).rename("rain")
     model, known = xk.fit(data, forcing=rain, **OPTIONS), np.arange(N + 5) < N
     for code in -999, 1e20, 9999.9:
-        with pytest.raises(xk.DataError, match=r"forcing.*fill value"):
+        with pytest.warns(xk.KoopmanWarning, match="fill value"), pytest.raises(xk.DataError):
             model.forecast(data, 5, forcing=rain.where(known, code))
-    assert (
-        "fill value"
-        in outcome(
-            lambda: model.forecast(data, 5, forcing=rain.where(rain.time != rain.time[-2], -999))
-        )[1]
-    )
     for scenario in rain.where(known, 8), rain.where(known, 500), 50 * rain:
         assert abs(model.forecast(data, 5, forcing=scenario)[-1]) > 2
     with pytest.warns(xk.KoopmanWarning, match="'snow' was taken for the model's 'rain'"):

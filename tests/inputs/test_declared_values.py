@@ -1,5 +1,6 @@
 """What a variable declares missing is missing, and undeclared fill values are named."""
 
+import re
 import warnings
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from signals import CountedReads, ar2, field, labelled, months, noisy, red
+from signals import CountedReads, ar2, field, labelled, mixed, months, noisy, red
 
 import xkoopman as xk
 
@@ -111,40 +112,54 @@ def darwin(iris):
     return xr.load_dataset(iris / "SOI_Darwin.nc").SOI_Darwin
 
 
+@pytest.mark.filterwarnings("ignore:The data ends in a gap")
 @pytest.mark.parametrize("chunks", [None, 100, 5])
-@pytest.mark.parametrize("code", [-99, -9.99, -999.99, 77])
-def test_an_undeclared_fill_value_is_named_and_the_cure_works(darwin, code, chunks):
+@pytest.mark.parametrize("code", [-99, -9.99, -999.99, 77, 1e20])
+def test_an_undeclared_fill_value_counts_as_missing(darwin, code, chunks):
     data, model = chunked(darwin.fillna(code), chunks), darwin.koopman.fit(delays=15, rank=2)
     for call in (
-        xk.fit,
+        lambda x: xk.fit(x).spectrum,
         lambda x: model.hindcast(x, 1).compute(),
         lambda x: model.forecast(x, 1).compute(),
+        lambda x: darwin[:1500].koopman.gram(delays=3).update(x[1500:]).g1,
     ):
-        with pytest.raises(
-            (xk.DataError, xk.KoopmanWarning), match=f"{code}.*fill value"
-        ) as caught:
-            call(data)
-    cure = str(caught.value).split(" with ")[-1].removesuffix(".")
-    xr.testing.assert_equal(eval(cure, {"data": data}), darwin)
+        with pytest.warns(xk.KoopmanWarning, match=re.escape(f"12 values of {code:g}, like")):
+            found = call(data)
+        xr.testing.assert_allclose(found, call(darwin))
+    assert data.koopman.gram(outliers="keep", delays=1).n_samples == len(data) - 4
 
 
-@pytest.mark.parametrize("options", [{"eofs": None}, {"eofs": 4}])
+@pytest.mark.parametrize("eofs", [None, 4])
 @pytest.mark.parametrize("chunks", [None, 12])
-def test_a_year_of_zeros_is_named(chunks, options):
-    clean = field() + 265
-    data = chunked(clean.where(clean.time.dt.year != 1910, 0 * clean), chunks)
-    with pytest.warns(xk.KoopmanWarning, match="holds 0 at time=1910-01-01.*456 times"):
-        data.koopman.gram(delays=2, **options)
-    with pytest.warns(xk.KoopmanWarning, match="holds 0"):
-        data.koopman.local_spectra(["lat", "lon"], **OPTIONS).compute()
-    with pytest.warns(xk.KoopmanWarning, match="holds 0"):
-        clean[:100].koopman.gram(delays=2, **options).update(data[100:])
+@pytest.mark.parametrize("level", [-8, 265])
+def test_a_year_of_zeros_counts_as_missing(level, chunks, eofs):
+    clean = field() + level
+    is_known, options = clean.time.dt.year != 1910, {"delays": 2, "eofs": eofs}
+    with warnings.catch_warnings(action="ignore"):
+        first = clean[:100].koopman.fit(detrend=False, **options)
+    for call in (
+        lambda x: x.koopman.gram(**options).g1,
+        lambda x: x.koopman.local_spectra(["lat", "lon"], **OPTIONS).compute(),
+        lambda x: first.gram.update(x[100:]).g1,
+        lambda x: first.smooth(x).compute(),
+    ):
+        with pytest.warns(xk.KoopmanWarning, match="456 values of 0"):
+            found = call(chunked(clean.where(is_known, 0 * clean), chunks))
+        xr.testing.assert_allclose(found, call(clean.where(is_known)), atol=1e-8)
+
+
+def test_days_without_rain_and_nights_without_sun_are_data():
+    sun = np.maximum(np.cos(2 * np.pi * np.arange(2000) / 24), 0)[:, None] * (
+        5 + mixed(2000, 9) / 3
+    )
+    for values in sun, np.maximum(red(2000)[:, None] + mixed(2000, 9) / 5, 0):
+        assert labelled(values).koopman.gram(delays=0).n_samples == 1998
 
 
 def test_two_codes_and_a_code_in_a_switch_are_named():
     for values in (np.r_[red(500), -99, -99, 999, 999], np.r_[red(500) > 0, -999, -999]):
-        with pytest.raises(xk.DataError, match="fill value"):
-            labelled(values).koopman.gram(delays=1)
+        with pytest.warns(xk.KoopmanWarning, match="fill value"):
+            assert labelled(values).koopman.gram(delays=1).n_samples == 496
 
 
 RANDOM = np.random.default_rng(0)
@@ -153,7 +168,7 @@ TRUE_DATA = {
     "a storm in running sums": np.convolve(
         np.r_[RANDOM.pareto(3, 3000), 0, 0, 45, 0, 0].round(1), np.ones(3)
     ),
-    "a flood": np.r_[red(1000), 30, red(1000)],
+    "a flood": np.r_[red(1000), 30 * 0.8 ** np.arange(30), red(1000)],
     "counts": RANDOM.poisson(0.05, 3000),
     "a floor": np.maximum(red(2000), -1.8),
     "ice": np.where(red(2000) > 0, np.clip(0.15 + abs(red(2000)), 0, 1), 0),
@@ -165,7 +180,7 @@ TRUE_DATA = {
 @pytest.mark.parametrize("name", TRUE_DATA)
 def test_true_values_stay(name):
     values = TRUE_DATA[name]
-    gram = labelled(values).koopman.gram(delays=0, dual=xk.Dual(gap=0))
+    gram = labelled(values).koopman.gram(delays=0, dual=xk.Dual(gap=0), detrend=False)
     np.testing.assert_allclose(gram.g0, values[:-1].var())
 
 
@@ -224,8 +239,16 @@ def test_no_chunking_changes_a_result(seed, bad, shift, code, from_a_file, bound
     np.testing.assert_allclose(whole[1], cut[1], atol=1e-8)
 
 
-def test_no_real_record_raises_a_false_alarm(real_data):
+@pytest.mark.filterwarnings("ignore:The record holds only one seasonal cycle")
+def test_no_real_record_loses_a_value(real_data):
     for path in [*real_data.glob("*.nc"), *real_data.glob("records/*.nc")]:
         data = xr.load_dataset(path)
-        gram = data.koopman.gram(delays=1, missing="fill")
-        assert "left out" not in repr(gram)
+        assert "left out" not in repr(data.koopman.gram(delays=1, missing="fill"))
+
+
+@pytest.mark.parametrize("name", ["rain_sums", "rhine", "well", "tide"])
+def test_real_extremes_in_new_data_stay(real_data, name):
+    data = xr.load_dataset(real_data / "records" / f"{name}.nc")
+    with warnings.catch_warnings(action="ignore"):
+        model = xk.fit(data.isel(time=slice(data.sizes["time"] // 2)), missing="skip")
+    xr.testing.assert_equal(model.innovations(data).isnull(), data.isnull())

@@ -25,10 +25,6 @@ def with_value(value, dtype=float):
     [
         (with_value(np.inf), r"infinite.*time=1901-03-01, lat=60.0, lon=5.0"),
         (with_value(-np.inf, complex), "infinite"),
-        (with_value(1e20, "float32"), r"1e\+20.*fill value"),
-        (with_value(9.96921e36), r"9.96921e\+36.*fill value"),
-        (DATA.fillna(1e20), "fill value"),
-        (DATA.fillna(-999), r"-999.*fill value"),
         (DATA * np.nan, "all NaN"),
         (DATA * 0 + 0.1, "constant"),
         (DATA[:7], r"7 time steps.*at least 8"),

@@ -159,11 +159,11 @@ def test_means_that_are_stamped_at_their_end_are_placed_by_their_bounds(
 
 
 @pytest.mark.parametrize("units", ["yr BP", "years before 1950", "ka", "cal. kyr B.P."])
-def test_an_age_is_warned_of_and_the_cure_works(units):
+def test_an_age_is_refused_until_it_is_negated(units):
     data = labelled(VALUES[::-1], ("time", np.arange(N), {"units": units}))
-    with pytest.warns(xk.KoopmanWarning, match="backwards") as caught:
+    with pytest.raises(xk.DataError, match="counts backwards"):
         data.koopman.fit(**OPTIONS)
-    cured = eval(str(caught[0].message).split(" with ")[-1].removesuffix("."))
+    cured = data.assign_coords({"time": -data["time"].astype(float)})
     xr.testing.assert_allclose(
         cured.koopman.fit(**OPTIONS).eigenvalues, CLEAN.koopman.fit(**OPTIONS).eigenvalues
     )

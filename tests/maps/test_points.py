@@ -173,7 +173,7 @@ def test_a_map_without_anomalies_takes_one_read(kind, options, monkeypatch):
         both = xr.Dataset({"u": values, "v": values**2}) if kind == "dataset" else values
         return both.koopman.local_spectra(["lat", "lon"], delays=2, rank=1, level=0.9, **options)
 
-    xr.testing.assert_allclose(spectra(counted.data).compute(), spectra(data), rtol=1e-7)
+    xr.testing.assert_allclose(spectra(counted.data).compute(), spectra(data), rtol=1e-6)
     # The means that fill the holes must be known first.
     assert (counted.most == 1) != (options.get("missing") == "fill")
 

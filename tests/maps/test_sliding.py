@@ -39,7 +39,13 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_each_window_equals_the_fit_of_its_slice(case, chunks):
     data, options = CASES[case]
-    options = {"delays": 2, "rank": 2, "level": 0.9} | options
+    options = {
+        "delays": 2,
+        "rank": 2,
+        "level": 0.9,
+        "deseasonalize": False,
+        "detrend": False,
+    } | options
     given = (
         data
         if chunks is None
@@ -73,7 +79,10 @@ def test_seasons_and_trend_are_those_of_the_whole_record():
     anomalies = data - np.tensordot(design @ np.linalg.pinv(design), data.values, 1)
     options = {"over": ["lat", "lon"], "delays": 2, "rank": 2, "window": 150}
     found = data.koopman.local_spectra(deseasonalize=True, detrend=True, **options)
-    xr.testing.assert_allclose(found, anomalies.koopman.local_spectra(**options), atol=1e-8)
+    expected = anomalies.koopman.local_spectra(**options, detrend=False).assign(
+        deseasonalize=6, detrend=1
+    )
+    xr.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 def test_overlap_costs_no_read_and_a_refusal_none_at_all():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from figures import assert_tidy, panels, words
-from signals import ar2, field, labelled, mixed, noisy
+from signals import PLAIN, ar2, field, labelled, mixed, noisy
 
 import xkoopman as xk
 
@@ -296,7 +296,7 @@ def test_an_index_beside_a_field_is_a_slim_bar():
 
 def test_the_page_says_how_its_sizes_relate_to_the_data(model, kaplan):
     assert model.plot.modes(0).get_supxlabel() == "A pair swings by twice the size that is drawn."
-    bare = xk.fit(kaplan)
+    bare = xk.fit(kaplan, **PLAIN)
     leading = int(bare.spectrum.variance_fraction.argmax("mode"))
     with pytest.warns(xk.KoopmanWarning, match="other modes cancel it"):
         bare.reconstruct(kaplan, leading)

@@ -5,7 +5,7 @@ import pytest
 import records
 import reference
 import xarray as xr
-from signals import CountedReads
+from signals import PLAIN, CountedReads
 
 import xkoopman as xk
 from xkoopman.records import record, regions
@@ -28,7 +28,7 @@ def as_if_large(monkeypatch):
 
 def share_of_exact(data, values, **options):
     """What the EOFs hold of the exact ones' variance. `values` are the (row, column) anomalies."""
-    gram = data.koopman.gram(delays=0, eofs=20, dual=xk.Dual(gap=0), **options)
+    gram = data.koopman.gram(delays=0, eofs=20, dual=xk.Dual(gap=0), **PLAIN | options)
     exact = np.linalg.eigvalsh(values.conj().T @ values)[-20:].sum() / len(values)
     return np.trace(gram.g0).real / exact
 
@@ -40,7 +40,6 @@ def filled(data):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:A seasonal cycle")
 @pytest.mark.parametrize(
     ("chunks", "options", "reads"),
     [(SLABS, {}, 2.3), (SLABS, ANOMALIES, 2.3), (TILES, ANOMALIES, 3.3)],
@@ -96,7 +95,10 @@ def test_a_first_tenth_that_is_unlike_the_rest(sea, chunks, change):
 
 @pytest.mark.parametrize("chunks", [(1, *SLABS), (2, *TILES)])
 def test_an_ensemble(sea, chunks):
-    values = sea.values.reshape(4, -1, 36, 48)
+    values = (sea.groupby("time.dayofyear") - sea.groupby("time.dayofyear").mean()).values
+    values = (values - np.nanmean(values.reshape(4, -1, 36, 48), 1).repeat(1094, 0)).reshape(
+        4, -1, 36, 48
+    )
     data = xr.DataArray(values, dims=("member", "time", "y", "x"))
     share = share_of_exact(CountedReads(data, chunks).data, filled(data), realizations="member")
     assert 0.995 < share < 1.003

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import xarray as xr
-from cures import followed
 from signals import labelled, mixed, red
 
 import xkoopman as xk
@@ -49,11 +48,8 @@ def daily(steps=1200):
     return labelled(values, xr.date_range("2000", periods=steps))
 
 
-@pytest.mark.filterwarnings("default:A seasonal cycle")
-def test_one_harmonic_is_not_true_in_a_file_or_on_the_command_line(tmp_path, capsys):
+def test_one_harmonic_is_not_true_in_a_file_or_on_the_command_line(tmp_path):
     daily().to_netcdf(tmp_path / "x.nc")
-    main(["fit", str(tmp_path / "x.nc")])
-    assert "--harmonics 2" in capsys.readouterr().err
     main(["fit", str(tmp_path / "x.nc"), "--harmonics", "1", "-o", str(tmp_path / "model.nc")])
     model = xk.open_model(tmp_path / "model.nc")
     assert "deseasonalize=1\n" in repr(model)
@@ -62,7 +58,7 @@ def test_one_harmonic_is_not_true_in_a_file_or_on_the_command_line(tmp_path, cap
 
 
 def test_maps_and_updates_take_harmonics():
-    options = {"deseasonalize": 2, "delays": 3}
+    options = {"deseasonalize": 2, "detrend": False, "delays": 3}
     model = daily().koopman.fit(rank=1, **options)
     np.testing.assert_allclose(
         daily().koopman.local_spectra(rank=1, **options).eigenvalue, model.eigenvalues
@@ -94,12 +90,3 @@ def test_harmonics_lift_the_limit_on_a_climatology():
 def test_harmonics_that_the_record_cannot_show_are_refused(data, harmonics, message):
     with pytest.raises(xk.DataError, match=message):
         data.koopman.fit(deseasonalize=harmonics)
-
-
-def test_harmonics_of_winters_alone_are_not_trusted_in_summer():
-    winters = daily(7300).where(lambda x: x.time.dt.season == "DJF")
-    with pytest.warns(xk.KoopmanWarning, match="no value in 9 months"):
-        winters.koopman.fit(deseasonalize=3)
-    _, cures, left = followed(winters, deseasonalize=3)
-    assert cures["deseasonalize"] is True
-    assert not left

@@ -153,7 +153,7 @@ def test_nan_weights_mask_cells_and_areas_are_aligned():
     data = field(600)
     areas = (1 + abs(data.lat) + data.lon).where(data.lon < 30)
     model = data.where(data.lon < 30, 1e20).koopman.fit(**OPTIONS, weights=areas[::-1].T)
-    same(model, (data * np.sqrt(areas)).koopman.fit(**OPTIONS))
+    same(model, (data * np.sqrt(areas)).koopman.fit(**OPTIONS, weights=None))
     assert model.modes.sel(lon=slice(30, None)).isnull().all()
 
 
@@ -191,9 +191,10 @@ def test_members_on_two_dimensions_with_eofs():
 
 
 @pytest.mark.parametrize("name", ["member", "member_id", "number", "realization"])
-def test_members_treated_as_space_are_warned_of(name):
-    with pytest.warns(xk.KoopmanWarning, match=f"realizations='{name}'"):
-        labelled(mixed(400, 3)).rename(a=name).koopman.fit(**OPTIONS)
+def test_members_are_found_by_their_name(name):
+    data = labelled(np.stack([ar2(400, seed) for seed in range(3)], axis=1)).rename(a=name)
+    assert data.koopman.gram(delays=2).n_samples == 3 * 394
+    assert data.koopman.gram(delays=2, realizations=None).n_samples == 394
 
 
 def test_a_wide_source_is_reduced_to_its_own_eofs():

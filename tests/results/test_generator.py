@@ -9,7 +9,7 @@ import scipy
 import xarray as xr
 from bare_fits import fit
 from short_records import dated, wave
-from signals import CountedReads
+from signals import PLAIN, CountedReads
 
 import xkoopman as xk
 
@@ -368,7 +368,7 @@ def test_growth_follows_the_season(delays):
 @pytest.mark.parametrize("eofs", [None, 3])
 def test_growth_towards_a_target_has_its_closed_form(eofs):
     data = field()[:, 1:]
-    model = fit(data, delays=1, rank=3, eofs=eofs)[0]
+    model = fit(data, delays=1, rank=3, eofs=eofs, **PLAIN)[0]
     units = xr.DataArray(
         np.eye(32).reshape(32, 4, 8), {"lat": data.lat, "lon": data.lon}, ("start", "lat", "lon")
     )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from figures import assert_tidy, words
-from signals import field, labelled, mixed, months, noisy, red
+from signals import PLAIN, field, labelled, mixed, months, noisy, red
 
 import xkoopman as xk
 
@@ -51,7 +51,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_an_initial_pattern_becomes_its_final_one(case):
     data, options = CASES[case]
-    model = data.koopman.fit(**{"delays": 2, "rank": 4} | options)
+    model = data.koopman.fit(**{"delays": 2, "rank": 4} | PLAIN | options)
     amplification, initial, final = model.optimal_growth(6)
     later = model.propagate(initial.sel(lead=4), 6).sel(lead=4)
     xr.testing.assert_allclose(later, final.sel(lead=4), atol=1e-9)
@@ -65,7 +65,7 @@ def test_an_initial_pattern_becomes_its_final_one(case):
 
 
 def test_patterns_have_their_stated_size_and_sign():
-    growth = SEA.koopman.fit(delays=2, rank=4).optimal_growth(5)
+    growth = SEA.koopman.fit(delays=2, rank=4, **PLAIN).optimal_growth(5)
     initial, final = growth.initial.sel(lead=3), growth.final.sel(lead=3)
     along = ((SEA - SEA.mean("time")) * initial).sum(["lat", "lon"]) / (initial**2).sum()
     assert along.std().item() == pytest.approx(1, abs=0.02)

@@ -16,6 +16,7 @@ import xkoopman as xk
 from xkoopman.cli.main import main
 from xkoopman.records import record, regions
 from xkoopman.results.remainders import Stretch
+from xkoopman.results.widening import Widening
 from xkoopman.statespace import passes
 from xkoopman.statespace.red_noise import RedNoise
 
@@ -118,8 +119,9 @@ def test_forecasts_gain_the_last_remainder_as_it_fades():
     expected = (rest.rename(time="init") * fading).transpose(*gained.dims)
     np.testing.assert_allclose(gained, expected, atol=1e-9)
     np.testing.assert_allclose(red.forecast(data, 5), red.hindcast(data, 5)[-1])
-    within = white.spread(data, 5) ** 2 - white._fit.outside.variance.reshape(6, 8)
-    outside = red.spread(data, 5) ** 2 - within
+    factors = Widening.of(red._fit)(np.arange(5.0)[None], np.arange(1, 6)).reshape(5, 1, 1)
+    within = white.spread(data, 5) ** 2 / factors - white._fit.outside.variance.reshape(6, 8)
+    outside = red.spread(data, 5) ** 2 / factors - within
     expected = ((1 - fading**2) * rest.var("time")).values
     np.testing.assert_allclose(outside, expected, atol=1e-9)
     errors = red.innovations(data) - white.innovations(data)
@@ -202,7 +204,7 @@ CALLS = {
 @pytest.mark.parametrize("layout", ["slabs", "tiles"])
 @pytest.mark.parametrize("call", CALLS)
 def test_results_are_lazy_and_know_no_chunks(call, layout, monkeypatch, tmp_path):
-    runs = xr.concat([sea(300), sea(300, seed=0) + 0.1 * sea(300, seed=1).std()], "run")
+    runs = xr.concat([sea(300), sea(300, seed=1)], "run")
     whole = xr.Dataset({"sst": runs, "index": runs[:, :, 3, 3].drop_vars(["lat", "lon"]) ** 2})
     model = fit(whole, **OPTIONS, realizations="run")[0]
     hidden = np.random.default_rng(0).random(runs.shape) < 0.2

@@ -8,7 +8,7 @@ from short_records import cosine, dated, wave
 from signals import labelled, mixed, months, noisy, stations
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from xkoopman.statespace import gains
+from xkoopman.results.widening import Widening
 from xkoopman.statespace.signal import missing_noise
 
 CASES = {
@@ -91,7 +91,8 @@ def test_forecasts_from_incomplete_windows_equal_those_of_statsmodels(case, shar
     variances = np.diag(design @ result.predicted_state_cov[..., row + 1] @ design.T)
     with pytest.warns(match="ends in a gap") if data[row].isnull().all() else nullcontext():
         spread = model.spread(data[: row + 1], 1)
-    np.testing.assert_allclose(spread.values.ravel() ** 2, variances, rtol=1e-5)
+    factor = Widening.of(model._fit)(np.zeros((1, 1)), np.ones(1)).item()
+    np.testing.assert_allclose(spread.values.ravel() ** 2, factor * variances, rtol=1e-5)
 
 
 def test_blocks_that_run_side_by_side_give_what_one_loop_gives(monkeypatch):
@@ -100,5 +101,5 @@ def test_blocks_that_run_side_by_side_give_what_one_loop_gives(monkeypatch):
     model = data.koopman.fit(delays=3, rank=1)
     data = data.where((np.arange(6000) % 1500 < 40) | (np.arange(6000) > 5000))
     together = model.smooth(data)
-    monkeypatch.setattr(gains, "_MOST_RUNS", 0)
+    monkeypatch.setattr("xkoopman.statespace.kalman._MOST_RUNS", 0)
     np.testing.assert_allclose(together, model.smooth(data), atol=1e-9)

@@ -17,6 +17,7 @@ from saved import (
     save,
     with_idle_cells,
 )
+from signals import PLAIN
 
 import xkoopman as xk
 from xkoopman.covariance.record_sums import RecordSums
@@ -109,7 +110,7 @@ def test_an_edited_model_of_format_4():
     """It was made of the first 600 months, with half as much again of each rate."""
     model, data = xk.open_model(FORMATS / "4-edited.nc"), record()
     fitted = data[:600].koopman.fit(
-        delays=2, rank=2, eofs=2, standardize="feature", remainder="white"
+        delays=2, rank=2, eofs=2, standardize="feature", remainder="white", **PLAIN
     )
     fresh = fitted.with_generator(fitted.generator().assign(L=1.5 * fitted.generator().L))
     assert model.settings | {"missing": "impute"} == fresh.settings

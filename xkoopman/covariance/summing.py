@@ -193,7 +193,7 @@ def _samples(
     shape = (*values["data"].shape[:2], points, -1)
     usable = np.ones(shape[:3], bool)
     series: dict[Role, Array] = {}
-    masks, inspections, spikes = {}, {}, np.empty(0)
+    masks, inspections, spikes = {}, {}, np.zeros((0, 0), bool)
     for role, raw in values.items():
         # The series so far lie in a scratch array that is needed again.
         series = {name: each.copy() for name, each in series.items()}

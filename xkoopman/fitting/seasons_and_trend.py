@@ -184,7 +184,7 @@ def _tested(
         floor = thresholds.WHITENING_FLOOR * lagged[0] + 1e-300
         weights = np.linalg.solve(lagged[lags] + floor * np.eye(order), lagged[1:])  # Yule-Walker
         windows = sliding_window_view(np.column_stack([design, series]), order + 1, axis=0)
-        squares = np.linalg.qr(windows @ np.append(-weights[::-1], 1), "r")[:, -1] ** 2
+        squares = np.asarray(np.linalg.qr(windows @ np.append(-weights[::-1], 1), "r"))[:, -1] ** 2
         ratios = np.add.reduceat(squares[:-1], starts) / (squares[-1] + floor)
         own = (rows - 2 * order - design.shape[1]) * np.log1p(ratios)
         gains = np.maximum(

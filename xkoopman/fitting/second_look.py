@@ -27,6 +27,12 @@ def spikes_in(survey: Survey) -> Array | None:
     values, axis = summed.of_data.excerpt(summed.axis)
     if values.shape[:2] != (job.members, summed.axis.length):
         values, axis = survey.values(), survey.axis
+    if own.eofs is None:  # A switch or a count of rare events has no spikes.
+        fields = job.intake.grid.fields
+        is_measured = np.repeat(
+            [not (x.outliers and x.outliers.only_sure) for x in fields], [x.size for x in fields]
+        )
+        values = np.where(is_measured[own.active], values, np.nan)
     if (found := find_spikes(values, own.mean)) is None:
         return None
     members, rows, features = np.nonzero(found)
@@ -60,10 +66,11 @@ def with_spike_limits(survey: Survey) -> Survey:
 def as_internal_variability(survey: Survey) -> tuple[Survey, float]:
     """Return the survey without any signal that the members share, and that signal's share.
 
-    Either that or the members' own means would read as a mode that hardly decays.
+    Either that or the members' own means would read as a mode that hardly decays. A forcing
+    can account for both.
     """
     job, data = survey.job, survey.series["data"]
-    if job.members < 2 or not job.options.center:
+    if job.members < 2 or not job.options.center or "forcing" in survey.series:
         return survey, 0.0
     sample = (summed := survey.longest()).of_data.at(scattered_rows(summed.axis.length))
     offsets, shared = of_members(sample.values, summed.axis.positions(sample.rows))
@@ -76,10 +83,11 @@ def as_internal_variability(survey: Survey) -> tuple[Survey, float]:
                 Phrase(f"with data - data.mean({job.intake.dim!r})"),
             ),
         )
-    if shared < thresholds.NOTABLE_IN_MEMBERS or "forcing" in survey.series:
+    if shared < thresholds.NOTABLE_IN_MEMBERS:
         return survey, 0.0
     record, preparation = less_the_members_mean(data.record, survey.axis, data.preparation)
-    series = survey.series | {"data": data._replace(record=record, preparation=preparation)}
+    series = dict(survey.series)
+    series["data"] = data._replace(record=record, preparation=preparation)
     return replace(survey, series=series, passes={}), shared
 
 

@@ -140,7 +140,7 @@ def fit_points(
     gate = Shared[bool](Call(plan.after, awaited, again if one_read else True))
     steps: _ByBox = {}
     for index, own in regions.items():
-        batches = Shared(When(gate, Call(batches_of, fitted[index], shared)))
+        batches = Shared[Any](When(gate, Call(batches_of, fitted[index], shared)))
         used = [
             [x for x in group if any(_meet(x.rows, rows) for _, rows in groups)] for group in own
         ]
@@ -182,7 +182,7 @@ def _read(
     record: Record, role: Role, region: Region, decision: Step[Decision] | None, gate: Gate | None
 ) -> Call[RegionValues]:
     """The step that reads a region; with its extremes, unless that is for the last time."""
-    outliers = decision and Call[Any](getitem, Call(getitem, decision, 1), role)
+    outliers = Call[Any](getitem, Call(getitem, decision, 1), role) if decision else None
     return Call(_finite, record.read(region, not gate or gate.read == 2, gate, outliers))
 
 
@@ -205,10 +205,10 @@ def _inspection(
 ) -> Fold[Inspection]:
     # A climatology is large. As in a wide fit, that of a large float32 record is float32 too.
     single = axis.rows(slice(1)).design().seasons > 1 and replace(record, point_axes=0).is_single
-    parts: list[Step[Any]] = []
+    parts, gate = list[Step[Any]](), again
     for region in (region for group in regions for region in group):
-        gate = again and _in_turn(again, parts)
-        read = _read(record, role, region, decision, gate and Gate(gate))
+        gate = gate and _in_turn(gate, parts)
+        read = _read(record, role, region, decision, Gate(gate) if gate else None)
         step = Call(
             _inspected, read, Call(_described, axis.rows(region.rows), decision), region, single
         )
@@ -259,7 +259,8 @@ def _leaves(
     """The rows of each of some consecutive regions, and the step that sums them."""
     steps: list[Step[Any]] = []
     for region in regions:
-        turn = gate and Gate(_in_turn(gate, steps), 3)
+        gate = gate and _in_turn(gate, steps)
+        turn = Gate(gate, 3) if gate else None
         reads = by_name({k: _read(x, k, region, decision, turn) for k, x in records.items()})
         place = Call(_described, axis.rows(region.rows), decision), region.corner
         summed = Call(Sliding.of_region, sliding, reads, batches, *place)
@@ -276,7 +277,8 @@ def _decided(
     masks: bool,
 ) -> Decision:
     """Judge each variable as a whole. Every cell counts alike in the choice of anomalies."""
-    outliers, samples, must_read = {role: {} for role in validities}, {}, False
+    outliers: dict[Role, dict[int, Outliers]] = {role: {} for role in validities}
+    samples, must_read = {}, False
     for (role, variable), extremes in plan.merge_by_key(by_box, merge_extremes).items():
         validity = validities[role].get(variable)
         if validity and heeds_range(extremes, validity) != validity.heeded:

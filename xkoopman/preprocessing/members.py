@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from xkoopman import thresholds
-from xkoopman.arrays import Array, column_squares
+from xkoopman.arrays import NULL_VARIANCE, Array, column_squares
 
 _CURVES = 9
 
@@ -17,7 +17,7 @@ def of_members(values: Array, times: Array) -> tuple[float, float]:
 
     A share that does not stand clear of chance is 0.
     """
-    live = ~np.isnan(values).all(axis=2)
+    live = ~np.asarray(np.isnan(values).all(axis=2))
     values, times = values[live.any(axis=1)][:, live.any(axis=0)], times[live.any(axis=0)]
     present, (members, rows, _) = ~np.isnan(values), values.shape
     if members < 2 or rows < 2 * _CURVES:
@@ -41,17 +41,19 @@ def of_members(values: Array, times: Array) -> tuple[float, float]:
 
     spectrum = (np.abs(np.fft.fft(departures, axis=1)[:, 1:]) ** 2).sum(axis=(0, 2))
     scatter = spectrum.sum() / (present.mean() * rows**2 * (members - 1))
-    if not scatter > 0:
-        return float(offsets > 0), 0.0
+    common = column_squares(course[0]).sum() / rows
+    total = common + scatter + offsets
+    if not scatter > NULL_VARIANCE * total:
+        return float(offsets / (total or 1)), 0.0
     freedom = spectrum.sum() ** 2 / (spectrum**2).sum()  # Satterthwaite's, for correlated rows
     chance = scipy.special.fdtri(freedom, freedom * (members - 1), 1 - thresholds.CHANCE_IN_MEMBERS)
     of_chance = scatter * np.mean(1 / np.maximum(present.sum(axis=0), 1))
-    common = column_squares(course[0]).sum() / rows
     shared = (common - of_chance) * (common > chance * of_chance)
     # Members that differ only by white noise are measurements of one course, which is the signal.
+    departures = np.where(present, departures - mean(departures, 1), 0)
     lagged = np.abs((departures[:, 1:] * departures[:, :-1].conj()).sum(axis=(0, 1)))
     by_chance = np.sqrt(thresholds.CLEAR_LINE / members / rows) * column_squares(
         np.vstack([*departures])
     )
     shared *= (lagged > by_chance).any()
-    return float(offsets / (offsets + scatter)), float(shared / (shared + scatter))
+    return float(offsets / (total - shared)), float(shared / (shared + scatter))

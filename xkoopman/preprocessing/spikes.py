@@ -27,7 +27,8 @@ def find_spikes(values: Array, filled: Array) -> Array | None:
         if _may_have_spikes(series):
             distances = _distances(series) * (series != filled[feature])
             found = _beyond_a_jump(distances)
-            spikes[*(each[found] for each in np.nonzero(present)), feature] = True
+            members, rows = np.nonzero(present)
+            spikes[members[found], rows[found], feature] = True
             squares += (distances[found] ** 2).sum()
     return spikes if squares > thresholds.NOTABLE_SPIKES * variance else None
 
@@ -88,7 +89,8 @@ def _beyond_a_jump(distances: Array) -> Array:
     spacings = jumps * np.arange(1, len(sizes))
     for at in np.flatnonzero(jumps[:most] > np.log(thresholds.SPIKE_JUMP))[::-1]:
         tail = spacings[at + 1 :]
-        if tail.size and spacings[at] > -np.log(thresholds.CHANCE_OF_A_JUMP) * tail.mean():
+        events = np.count_nonzero(np.diff(np.sort(largest[: at + 1])) > 1) + 1  # A storm is one.
+        if tail.size and events * jumps[at] > -np.log(thresholds.CHANCE_OF_A_JUMP) * tail.mean():
             return largest[: at + 1]
     return largest[:0]
 

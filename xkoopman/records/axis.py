@@ -49,7 +49,9 @@ class Design:
         if members == 1:
             return self
         by_row = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
-        return replace(self, **{name: np.concatenate([x] * members) for name, x in by_row.items()})
+        return Design(
+            **vars(self) | {name: np.concatenate([x] * members) for name, x in by_row.items()}
+        )
 
     def coarse(self, most: int) -> "Design":
         """With neighbouring seasons joined, so that at most `most` occur."""

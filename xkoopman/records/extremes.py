@@ -35,7 +35,7 @@ class Outliers(NamedTuple):
     fill_values: tuple[float, ...] = ()
     never_zero: bool = False  # whether blank steps are
     usual: Extent | None = None  # what a fit saw; new data is searched for fill values beside it
-    only_sure: bool = False  # A forcing may have pulses and steps of any size.
+    only_sure: bool = False  # A forcing or a switch may have pulses and steps of any size.
 
 
 @dataclass(frozen=True)
@@ -127,14 +127,11 @@ class Extremes:
 
     def outliers(self, only_sure: bool) -> Outliers:
         """Return what a whole variable shows, in a read that masked none."""
-        fill_values, values = self.fill_values(only_sure=only_sure), self.sample.values
-        values = values[:, :: values.shape[1] // 256 + 1, :32]
-        sizes = np.abs(np.vstack([*without_outliers(values, Outliers(fill_values, True))[0]]))
-        present, count = ~np.isnan(sizes), np.maximum((~np.isnan(sizes)).sum(axis=0), 1)
-        spread = np.sqrt(np.nansum((sizes - np.nansum(sizes, axis=0) / count) ** 2, axis=0) / count)
-        is_clear = (sizes < thresholds.CLEAR_OF_ZERO * spread).sum(axis=0) <= 0.01 * count
-        never_zero = 4 * np.count_nonzero(is_clear & (spread > 0)) > present.any(axis=0).sum()
-        return Outliers(fill_values, bool(never_zero) and not only_sure, None, only_sure)
+        only_sure |= len(self.counts) <= thresholds.VALUES_IN_A_TAIL  # It is a switch, or a count.
+        fill_values = self.fill_values(only_sure=only_sure)
+        values = without_outliers(self.sample.values[:, :1024, :32], Outliers(fill_values))[0]
+        never_zero = not only_sure and _is_never_zero(np.abs(values))
+        return Outliers(fill_values, never_zero, None, only_sure)
 
     def has(self, outliers: Outliers) -> bool:
         """Return whether the read has taken any of these as data."""
@@ -153,6 +150,17 @@ def _blank_steps(values: Array) -> Array:
     blank = np.asarray(~(np.abs(flat[..., :: max(flat.shape[2] // 32, 8)]) > 0).any(axis=2))
     blank[blank] = ~(np.abs(flat[blank]) > 0).any(axis=1)
     return blank
+
+
+@np.errstate(invalid="ignore")
+def _is_never_zero(sizes: Array) -> bool:
+    """Return whether a field's cells stay clear of 0, but for a few blank steps."""
+    steps = np.ma.masked_invalid(sizes[~_blank_steps(sizes)])
+    if steps.count() <= (1 - thresholds.MOST_ZEROS) * np.count_nonzero(~np.isnan(sizes)):
+        return False
+    spread = steps.std(axis=0)
+    is_clear = (spread > 0) & ((steps < thresholds.CLEAR_OF_ZERO * spread).mean(axis=0) <= 0.01)
+    return bool(is_clear.mean() > 0.25)
 
 
 def without_outliers(values: Array, outliers: Outliers) -> tuple[Array, dict[float, int]]:

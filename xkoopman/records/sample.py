@@ -68,7 +68,7 @@ def _first_cells(patches: Sequence[Patch]) -> Array:
 
 def merge_patches(patches: Sequence[Patch]) -> tuple[Patch, ...]:
     """Return them without the cells that can no longer be in the sample."""
-    first = _first_cells(patches) if patches else []
+    first = _first_cells(patches) if patches else np.empty(0)
     masks = ((patch, np.isin(patch.cells, first)) for patch in patches)
     return tuple(x._replace(cells=x.cells[kept], values=x.values[..., kept]) for x, kept in masks)
 

@@ -53,7 +53,9 @@ def hindcast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | 
     result = result.rename({intake.dim: "init"}) if intake.dim != "init" else result
     if timeline.VALID_TIME in {*result.dims, *(field.name for field in intake.grid.fields)}:
         return result
-    times = timeline.valid_times(fit.training.clock, intake.stamps, data.axis, steps)
+    times = timeline.valid_times(
+        fit.training.clock, intake.stamps, data.axis, steps, is_lazy(arrays[0])
+    )
     name = dimensions.time_coordinate(intake.data, intake.dim)
     own = {} if name is None or times.dtype.kind in "MmO" else intake.data[name].attrs
     attrs = {key: own[key] for key in ("units", "calendar") if key in own}

@@ -1,6 +1,7 @@
 """Data that a model is applied to: as the model sees it, and as a template for results."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -142,12 +143,12 @@ def anomalies(fit: Fit, given: Input) -> Labelled:
         for name, each in given.coords.items()
         if name == VALID_TIME or "lead" in whole[name].dims
     ]
-    by_lead = []
+    by_lead: list[Any] = []
     for at, lead in enumerate(whole["lead"].values):
         own = whole.isel(lead=at).drop_vars(of_leads)
         own = _less_baseline(fit, own.rename(init=dim) if dim != "init" else own, int(lead))
         by_lead.append(own.rename({dim: "init"}) if dim != "init" else own)
-    joined = xr.concat(by_lead, "lead")  # type: ignore[type-var]
+    joined: Labelled = xr.concat(by_lead, "lead")
     joined = joined.squeeze([name for name in ("init", "lead") if name not in given.dims])
     order = [name for name in given.dims if name in joined.dims]
     return joined.transpose(*order).assign_coords({name: given[name].variable for name in of_leads})

@@ -61,9 +61,8 @@ def feature_weights(
         )
     else:
         got = repr(weights) if isinstance(weights, str) else f"a {type(weights).__name__}"
-        raise DataError(
-            f'weights must be "auto", "coslat", a DataArray of areas or None; got {got}.'
-        )
+        areas = Phrase("a DataArray of areas or None", "a variable of areas or none")
+        raise DataError(Advice('weights must be "auto", "coslat", {}; got {}.', areas, got))
     if all(each is None for each in found):
         if problem:
             raise DataError(problem)
@@ -79,8 +78,8 @@ def _declared_areas(field: Field, grid: Grid, data: Labelled) -> xr.Variable | N
         return None
     areas = data[named[1]]
     # Files that were joined along time each bring a copy.
-    areas = areas.isel({dim: 0 for dim in areas.dims if dim not in field.dims})
-    return _areas(areas, field, grid)
+    first, last = (areas.isel({x: at for x in areas.dims if x not in field.dims}) for at in (0, -1))
+    return _areas(first, field, grid) if first.variable.equals(last.variable) else None
 
 
 def _flat(weights: xr.Variable | None, field: Field) -> Array:

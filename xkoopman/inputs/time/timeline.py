@@ -13,10 +13,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from xkoopman.arrays import Array
 from xkoopman.errors import DataError
+from xkoopman.execution.plan import Call, Shared, Values
+from xkoopman.execution.runner import assemble
 from xkoopman.inputs.time import calendars
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.stamps import Reading, Stamps, Times, read_stamps
 from xkoopman.records.axis import Axis
+from xkoopman.records.regions import PIECE_VALUES, regular_cuts, sizes_of
 
 Start = str | float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
 
@@ -45,7 +48,7 @@ def leads(clock: Clock, steps: int, with_time: bool) -> xr.Dataset:
     return xr.Dataset(coords=coords)
 
 
-def valid_times(clock: Clock, stamps: Stamps, axis: Axis, steps: int) -> Array:
+def valid_times(clock: Clock, stamps: Stamps, axis: Axis, steps: int, lazy: bool) -> Values:
     """The (row, lead) stamps that lie 1 to `steps` steps after each of the `stamps`.
 
     Dates with a zone are given in UTC, and periods by their start: xarray has neither in 2-D.
@@ -63,8 +66,15 @@ def valid_times(clock: Clock, stamps: Stamps, axis: Axis, steps: int) -> Array:
         times = times.to_timestamp()
     elif isinstance(times, pd.DatetimeIndex) and times.tz:
         times = times.tz_convert(None)
-    windows = sliding_window_view(np.asarray(times), steps)
-    return windows if len(windows) == len(rows) else windows[rows]
+    cuts, windows = regular_cuts(len(rows), PIECE_VALUES // steps), Shared(np.asarray(times))
+    chunks = {(at, 0): Call(_following, windows, rows[cut], steps) for at, cut in enumerate(cuts)}
+    return assemble(
+        chunks, [sizes_of(cuts), [steps]], np.asarray(times).dtype, lazy and len(cuts) > 1
+    )
+
+
+def _following(times: Array, rows: Array, steps: int) -> Array:
+    return np.asarray(sliding_window_view(times, steps)[rows])
 
 
 def continuing(
