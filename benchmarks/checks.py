@@ -1,26 +1,13 @@
 """How often the checks of a fit name what it missed, or raise a false alarm."""
 
-import re
-import time
 import warnings
 
 import numpy as np
-from bare_fits import fit, has_period
-from cures import followed
+from bare_fits import fit
 from scipy.signal import lfilter
 from short_records import dated, red, wave
 
 import xkoopman as xk
-from xkoopman.fitting import fit as solving
-from xkoopman.fitting import second_look
-
-MISSED, SPIKES = "missed a peak", "spike"
-
-
-def slow_sine(seed, steps=8000, period=436):
-    phase = np.random.default_rng([seed, 1]).random()
-    sine = 0.7 * np.sin(2 * np.pi * (np.arange(steps) / period + phase))
-    return dated(sine + red(steps, 0.5, 10, seed), "D")
 
 
 def long_memory(steps, seed):
@@ -45,23 +32,14 @@ def two_stores(seed, steps=1000, disturbance=0.3):
     return dated(values[400:]), dated(forcing[400:]).rename("u")
 
 
-def intervals(data, **options):
-    with warnings.catch_warnings(action="ignore"):
-        return xk.fit(data, **options).intervals()
-
-
 def is_bounded(data):
-    return bool(np.isfinite(intervals(data).period.sel(bound="upper")).any())
+    return fit(data)[0].oscillations().period.size > 0
 
 
-def found_after_the_cure(seed):
-    data = slow_sine(seed)
-    named = re.search(r"period of about ([\d.]+) days", fit(data)[1])
-    return (
-        bool(named)
-        and abs(float(named[1]) / 436 - 1) < 0.1
-        and has_period(followed(data)[0], 400, 480)
-    )
+def alarms(data):
+    """Whether a fit takes a peak for missed, and whether it masks any spikes."""
+    model, warned = fit(data)
+    return "A peak near" in repr(model) or "means of" in repr(model), "spike" in warned
 
 
 def names_spikes(seed):
@@ -96,52 +74,14 @@ def checks(folder, seeds=200):
     def share(outcome):
         return f"{np.nanmean([outcome(seed) for seed in range(seeds)]):.1%}"
 
-    rows = {
-        "slow sine: named and found": found_after_the_cure,
-        "ten spikes: named": names_spikes,
+    print(f"ten spikes are all masked in {share(names_spikes)} of {seeds} seeds")
+    rates = {
+        name: np.mean([alarms(dated(make(s), "D")) for s in range(seeds)], axis=0)
+        for name, make in QUIET.items()
     }
-    table([f"{seeds} seeds", "share"], ((name, share(each)) for name, each in rows.items()))
-    said = {
-        name: [fit(dated(make(s), "D"))[1] for s in range(seeds)] for name, make in QUIET.items()
-    }
-    alarms = (
-        (name, *(f"{np.mean([x in text for text in texts]):.1%}" for x in (MISSED, SPIKES)))
-        for name, texts in said.items()
+    table(
+        ["record", "a missed peak", "spikes"],
+        ((k, *(f"{x:.1%}" for x in v)) for k, v in rates.items()),
     )
-    table(["record", "a missed peak", "spikes"], alarms)
     errors, covered = np.transpose([gain(seed) for seed in range(seeds)])
     print(f"two stores: median error {np.median(abs(errors)):.3f}, covered {covered.mean():.1%}")
-
-
-def check_costs(folder):
-    """The share of a fit's time that the residual check and the search for spikes take."""
-    from known import KNOWN, record
-    from measure import table
-    from records import opened as opened_store
-    from records import stored_sea
-
-    spent = []
-
-    def timed(module, name):
-        work = getattr(module, name)
-
-        def timing(*arguments, **options):
-            start = time.perf_counter()
-            result = work(*arguments, **options)
-            spent.append(time.perf_counter() - start)
-            return result
-
-        setattr(module, name, timing)
-
-    def added(data):
-        spent.clear()
-        start = time.perf_counter()
-        fit(data)
-        return sum(spent) / (time.perf_counter() - start - sum(spent))
-
-    timed(solving, "check")
-    timed(second_look, "spikes_in")
-    records = {name: record(name) for name in KNOWN}
-    records["the wide field"] = opened_store(stored_sea(folder))
-    rows = ((name, f"{np.median([added(x) for _ in range(5)]):.1%}") for name, x in records.items())
-    table(["bare fit", "the checks add"], rows)

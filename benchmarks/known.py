@@ -77,9 +77,8 @@ def record(name):
 
 def bounded_periods(model):
     """The periods that have bounds on both sides, and the share of the variance in each pair."""
-    spectrum, upper = model.spectrum, model.intervals().period.sel(bound="upper")
-    pairs = spectrum.isel(mode=(np.isfinite(upper) & (spectrum.frequency > 0)).values)
-    return pairs.period.values, 2 * pairs.variance_fraction.values
+    table = model.oscillations()
+    return table.period.values, table.variance_fraction.values
 
 
 def verdict(model, known):

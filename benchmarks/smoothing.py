@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy
 import xarray as xr
-from cures import followed
+from bare_fits import fit
 from known import KNOWN, record
 from short_records import dated, red
 
@@ -97,10 +97,10 @@ def indices():
 
 
 def filling_errors(series, run, seed=0, peer=False):
-    """The error in the holes: of a straight line, of `smooth` after the cures, and of any peer."""
+    """The error in the holes: of a straight line, of `smooth`, and of any peer."""
     hidden = hidden_rows(len(series), run, seed)
     data = series.where(~hidden)
-    model, cured = followed(data, only_settings=True)[0], data.values
+    model, cured = fit(data)[0], data.values
     known = np.flatnonzero(~np.isnan(cured))
     fills = [np.interp(np.arange(len(data)), known, cured[known]), model.smooth(data).values]
     if peer:

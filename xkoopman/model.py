@@ -195,6 +195,56 @@ class Model:
         """Figures: start with ``summary(data)``."""
         return Plots(self._fit)
 
+    def oscillations(self) -> xr.Dataset:
+        """The periods that the record shows, with 95% bounds: the table to report.
+
+        It has the model's own bounded pairs, and what other settings show better: a vote among
+        fits of low rank for several features, a coarser step for a slow peak, and a wider gap
+        after a running mean. That takes no read. EDMD has only its own pairs.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``period``, ``decay_time`` and the whole pair's ``variance_fraction`` on
+            ``oscillation``, by falling variance, with ``period_bounds`` and ``decay_time_bounds``
+            on ``bound``. It may be empty. The coordinates ``rank``, ``delays``, ``gap``,
+            ``dual_delays`` and ``averaged_steps`` say which fit each row comes from.
+
+        Examples
+        --------
+        >>> ocean = xk.datasets.ocean(600).data
+        >>> table = ocean.koopman.fit().oscillations()
+        >>> bool(abs(table.period - 48).min() < 5)
+        True
+        """
+        return spectra.oscillation_table(self._fit)
+
+    def focus(self, oscillation: int = 0) -> "Model":
+        """The model in which a row of `oscillations` is a pair of modes: for its maps and series.
+
+        It may be this model itself. A smaller one forecasts less well.
+
+        Parameters
+        ----------
+        oscillation : int, default 0
+            The row.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        DataError
+            If the row needs a coarser time step. The message has the call that fits it.
+
+        Examples
+        --------
+        >>> ocean = xk.datasets.ocean(600).data
+        >>> figure = ocean.koopman.fit().focus().plot.modes(phases=4)
+        """
+        return Model(spectra.focus(self._fit, oscillation))
+
     def intervals(self, level: float = 0.95) -> xr.Dataset:
         """Confidence intervals, by a block jackknife or, on a short record, by simulation.
 

@@ -54,10 +54,14 @@ RUN_LENGTHS_PER_DELAY = 6
 LEAST_WINDOW_GAIN = 10.0
 # What twice the delays must gain for each sample: 1% of the error variance; a judgement.
 COST_OF_DOUBLING = 0.01
-# Large matrices take long, so they are tried only while doubling still gains this for each sample.
-PROMISING_GAIN = 0.08
-# An oscillation is a sharp line, worth a longer window, if it outlasts this many windows.
-WINDOWS_IN_A_SHARP_LINE = 3
+# A spectral line needs a mode of its own if it holds this share of the variance, and has this many
+# times the median power beside it. Noise reaches about 15 times; the tide's O1 holds 0.4%.
+NOTABLE_LINE, SHARP_LINE = 0.002, 25.0
+# Its mode decays by at most this share of its frequency. To judge what holes cost, a record with
+# several lines is taken to need this many times the rule's window. Both are judgements.
+DAMPING_OF_A_LINE, WINDOWS_FOR_LINES = 0.25, 4
+# With several features, that mode must also lie within this share of the line's frequency.
+PLACE_OF_A_LINE = 0.01
 
 # Cross-validation, from a trial on single series. Windows from half to eight times the rule's are
 # tried, with these many ranks and folds. The gain is in the mean log of the square error: records
@@ -92,12 +96,13 @@ MOST_DISJOINT_PAIRS = 0.02
 SEASONS_OF_A_HARMONIC = 12
 
 # Smoothed records, from a trial on 56 real series in which these named the four that were smoothed,
-# and no other. A running mean must cut the misfit of the spectrum by this factor.
-RUNNING_MEAN_GAIN = 3.0
-# In a short record that can be luck, so the gain must also reach this chi-square; a judgement.
-RUNNING_MEAN_CHI_SQUARE = 25.0
+# and no other. A running mean must gain 2 ln n in Whittle's deviance, and this for each row. Its
+# autoregression has a lag for so many rows.
+RUNNING_MEAN_GAIN, ROWS_PER_LAG_OF_A_MEAN = 0.05, 100
 # After a low-pass filter, the spectrum falls by this factor within an octave.
 LOW_PASS_DROP = 1e5
+# After a band-pass filter, the longest periods have less than this share of the highest power.
+BAND_PASS_DROP = 0.01
 # What smoothing leaves below this share of the largest variance only tells of the filter.
 STOP_BAND = 1e-3
 
@@ -191,16 +196,11 @@ MOST_LOST_VARIANCE = 0.5
 
 # A spectral line must have this many times the power beside it: three standard deviations.
 CLEAR_LINE = 9.0
-# The window is made to cover a line at any period that holds this share of the variance, and this
-# many times the median power beside it. Noise reaches about 15 times; both are judgements.
-NOTABLE_LINE, SHARP_LINE = 0.05, 100.0
 # A cell counts as constant if more of its values than this are alone in their season.
 MOST_LONE_VALUES = 0.25
 
 # Warnings; all judgements. The share of variance from which a mode matters.
 NOTABLE_MODE = 0.05
-# A mode resolves a harmonic of the year if it lies within this share of its frequency.
-RESOLVED_HARMONIC = 0.01
 # With fewer samples for each entry of the dual, it fits the noise and the bias returns.
 SAMPLES_PER_DUAL_ENTRY = 5
 # A mode cannot be told from a trend if it lasts over this share of the record, goes through fewer
@@ -211,6 +211,8 @@ LONGEST_MEMORY, FEWEST_CYCLES, LEADING_MODE, HIGHEST_DEGREE = 0.1, 1.5, 0.3, 5
 ABOUT_A_YEAR = 0.75
 # A mode is a sharp line if it surely takes this many cycles to decay.
 CYCLES_OF_A_LINE = 4
+# Any other needs this share of the variance to count as an oscillation.
+LEAST_OSCILLATION = 0.001
 # Lasting cycles set the memory if they hold this share s of the signal. Whatever the rest does,
 # the autocorrelation then falls to 1 - 2s within half a period, which is about 1/e.
 CYCLES_SET_THE_MEMORY = 1 / 3
@@ -226,8 +228,14 @@ LEAST_PEAK, FALSE_PEAKS = 3.0, 0.01
 NOTABLE_PEAK, TOWERING_PEAK = 0.05, 30.0
 # It is known if a mode with this share of the variance lies within this share of its frequency.
 KNOWN_MODE, NEAR_A_MODE = 0.01, 0.1
-# The cure averages to this many steps in its period, but leaves the record this many steps.
+# A fit at a coarser step has this many steps in its period, but leaves the record this many steps.
 STEPS_IN_A_PERIOD, FEWEST_AVERAGED_STEPS = 8, 48
+
+# The vote, tuned on 31 real records and tried on 12 others. Its longer window ends where the
+# autocovariance has fallen to this share of its lag 1. Then come its rows and its ranks.
+FORGOTTEN, FEWEST_VOTING_ROWS, HIGHEST_VOTING_RANK = 0.15, 300, 6
+# A pair votes if it holds this share. So many periods must lie within this factor of one of them.
+VOTING_SHARE, FEWEST_VOTES, NEIGHBOURS = 0.04, 3, 1.35
 
 # Spikes lie this many times further from a running median of so many steps than any other value,
 # and are at most this share of the values. They matter if they hold this share of the variance.

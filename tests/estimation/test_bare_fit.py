@@ -37,10 +37,8 @@ def test_red_noise_gets_no_oscillation_and_no_warning(memory):
 
 @pytest.mark.parametrize("noise", [0.05, 0.5])
 def test_a_period_of_many_windows_is_found(noise):
-    model = followed(
-        labelled(noisy(cosine(40_000, 4000), noise)).assign_coords(time=range(40_000))
-    )[0]
-    assert has_period(model, 3960, 4040)
+    model = fit(labelled(noisy(cosine(40_000, 4000), noise)))[0]
+    assert model.oscillations().period[0] == pytest.approx(4000, rel=0.01)
 
 
 def test_growth_by_accident_is_named_and_held_neutral():

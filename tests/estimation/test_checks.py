@@ -6,11 +6,10 @@ import checks
 import numpy as np
 import pytest
 import xarray as xr
-from bare_fits import fit, has_period
-from cures import followed
+from bare_fits import fit
+from periods import slow_sine
 from scipy.signal import lfilter
 from short_records import cosine, dated, red, red_field, store, wave
-from signals import CountedReads
 
 import xkoopman as xk
 
@@ -22,17 +21,12 @@ def as_field(series, cells=60, seed=0):
     return xr.DataArray(values, {"time": series.time}, ("time", "cell"))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_slow_sine_is_named_and_found_after_the_cure(seed):
-    assert checks.found_after_the_cure(seed)
-
-
 KINDS = {
-    "field": lambda: (as_field(checks.slow_sine(0)), {"delays": "auto"}),
-    "holes": lambda: (checks.slow_sine(0).where(np.random.default_rng(0).random(8000) > 0.1), {}),
-    "absent stamps": lambda: (checks.slow_sine(0).drop_isel(time=range(3000, 3203)), {}),
+    "field": lambda: (as_field(slow_sine(0)), {"delays": "auto"}),
+    "holes": lambda: (slow_sine(0).where(np.random.default_rng(0).random(8000) > 0.1), {}),
+    "absent stamps": lambda: (slow_sine(0).drop_isel(time=range(3000, 3203)), {}),
     "members": lambda: (
-        xr.concat(map(checks.slow_sine, range(8, 11)), "run"),
+        xr.concat(map(slow_sine, range(8, 11)), "run"),
         {"realizations": "run"},
     ),
     "complex": lambda: (
@@ -44,54 +38,28 @@ KINDS = {
         ),
         {"delays": 7},
     ),
-    "anomalies": lambda: (checks.slow_sine(0) + 3 * cosine(8000, 365.25), {"deseasonalize": 3}),
+    "anomalies": lambda: (slow_sine(0) + 3 * cosine(8000, 365.25), {"deseasonalize": 3}),
 }
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_record_is_checked_and_cured(kind):
+def test_a_slow_peak_is_found_in_every_kind_of_record(kind):
     data, options = KINDS[kind]()
-    options = {"delays": 7} | options
-    if kind == "members":
-        data = data - data.mean("run")
-    named = re.search(r"missed a peak at a period of about (\d+) days", fit(data, **options)[1])
-    assert int(named[1]) == pytest.approx(436, rel=0.05)
-    model, _, left = followed(data, **options)
-    assert has_period(model, 410, 460)
-    assert not left
+    table = fit(data, **{"delays": 7} | options)[0].oscillations()
+    assert abs(table.period / 436 - 1).min() < 0.05
 
 
-def test_a_peak_that_the_forcing_explains_is_not_missed():
-    forcing = checks.slow_sine(0).rename("u")
+def test_a_peak_that_the_forcing_explains_is_no_oscillation():
+    forcing = slow_sine(0).rename("u")
     response = lfilter([0.3], [1, -0.7], forcing) + 0.5 * red(8000, 0.5, 10, 1)
-    assert not fit(dated(response, "D"), forcing=forcing)[1]
-    warned = fit(dated(response + 0.5 * cosine(8000, 700), "D"), forcing=forcing, delays=7)[1]
-    assert re.search(r"about (69|70)\d days.*both records", warned)
-
-
-def test_the_check_takes_no_read_and_knows_no_chunks(tmp_path):
-    data = checks.slow_sine(0)
-    counted = CountedReads(data, 700)
-    model, warned = fit(counted.data, delays=7)
-    assert counted.passes < 1.2
-    assert warned == fit(data, delays=7)[1] != ""
-    model.to_netcdf(tmp_path / "model.nc")
-    texts = xk.open_model(tmp_path / "model.nc").plot.summary().subfigs[0].texts
-    assert any("missed a peak" in each.get_text() for each in texts)
-
-
-def test_a_missed_peak_comes_before_a_higher_trend():
-    data = dated(3 * cosine(8000, 2200) + red(8000, 0.3, 10), "D")
-    warned = fit(data, delays=7, detrend=True)[1]
-    assert "missed a peak" in warned
-    assert "detrend" not in warned
+    assert not xk.fit(dated(response, "D"), forcing=forcing).oscillations().period.size
+    model = fit(dated(response + 0.5 * cosine(8000, 700), "D"), forcing=forcing, delays=7)[0]
+    assert model.oscillations().period.item() == pytest.approx(700, rel=0.05)
 
 
 @pytest.mark.parametrize("kind", checks.QUIET)
 def test_a_record_with_nothing_to_miss_raises_no_alarm(kind):
-    warned = " ".join(fit(dated(checks.QUIET[kind](seed), "D"))[1] for seed in range(5))
-    assert checks.MISSED not in warned
-    assert checks.SPIKES not in warned
+    assert not any(any(checks.alarms(dated(checks.QUIET[kind](seed), "D"))) for seed in range(5))
 
 
 def test_red_noise_has_no_bounded_period():

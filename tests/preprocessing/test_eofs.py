@@ -96,9 +96,7 @@ def test_a_first_tenth_that_is_unlike_the_rest(sea, chunks, change):
 @pytest.mark.parametrize("chunks", [(1, *SLABS), (2, *TILES)])
 def test_an_ensemble(sea, chunks):
     values = (sea.groupby("time.dayofyear") - sea.groupby("time.dayofyear").mean()).values
-    values = (values - np.nanmean(values.reshape(4, -1, 36, 48), 1).repeat(1094, 0)).reshape(
-        4, -1, 36, 48
-    )
+    values = (values - values.reshape(4, -1, 36, 48).mean(1).repeat(1094, 0)).reshape(4, -1, 36, 48)
     data = xr.DataArray(values, dims=("member", "time", "y", "x"))
     share = share_of_exact(CountedReads(data, chunks).data, filled(data), realizations="member")
     assert 0.995 < share < 1.003

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 
 from xkoopman import thresholds
 from xkoopman.arrays import Array, column_squares
@@ -12,7 +13,7 @@ _WIDEST = 200  # frequencies on either side
 # A line stands this far above the median of so many frequencies. Noise does once in a million.
 _LINE, _AROUND = 20, 41
 _LEAST_OF_THE_LEAK = 0.2  # Gaps leak power, and taking that off must leave this share.
-_AROUND_A_LINE = 40  # frequencies; a line must have a quarter as many cycles
+_AROUND_A_LINE = 15  # frequencies on either side; a line must have more cycles than that
 
 
 def periodogram(series: Array, is_real: bool) -> tuple[Array, Array]:
@@ -48,11 +49,24 @@ def _frequencies(length: int) -> Array:
     return np.fft.fftshift(np.fft.fftfreq(length))
 
 
+def _reach(frequencies: Array, length: int) -> Array:
+    return np.minimum(_BAND * np.abs(frequencies) * length + 1, _WIDEST).astype(int)
+
+
+def red_envelope(frequencies: Array, persistence: float, length: int, series: float) -> Array:
+    """Return the 95% quantile of the `periodogram` of so many red `series` of unit variance."""
+    turns = np.cos(2 * np.pi * frequencies)
+    red = (1 - persistence**2) / (1 + persistence**2 - 2 * persistence * turns)
+    # The taper makes neighbouring frequencies alike, and so widens the scatter by 1.35.
+    freedom = series * np.maximum((2 * _reach(frequencies, length) + 1) / 1.35, 1)
+    return np.asarray(red * scipy.special.gammaincinv(freedom, 0.95) / freedom)
+
+
 def _smoothed(density: Array, frequencies: Array) -> Array:
     """Return the running mean over each band. Spectral lines keep their height."""
     places = np.arange(len(density))
     level = scipy.ndimage.median_filter(np.abs(density), _AROUND, mode="wrap")
-    reach = np.minimum(_BAND * np.abs(frequencies) * len(density) + 1, _WIDEST).astype(int)
+    reach = _reach(frequencies, len(density))
     lines, total, count = density > _LINE * level, np.zeros(len(density)), np.zeros(len(density))
     rest = np.where(lines, 0, density)
     for width in np.unique(reach):  # Running sums would lose a spectrum's weakest parts.
@@ -62,17 +76,24 @@ def _smoothed(density: Array, frequencies: Array) -> Array:
     return np.where(lines, density, total / np.maximum(count, 1))
 
 
-def strongest_line(members: Array) -> float | None:
-    """Return the period in rows of a sharp spectral line that holds much variance, if any does."""
+def sharp_lines(members: Array) -> Array:
+    """Return the angles in one step of the sharp spectral lines in real, evenly spaced series."""
     values, present = member_mean(members)
-    if present.sum() < _AROUND_A_LINE:
-        return None
+    if present.sum() < 4 * _AROUND_A_LINE or np.iscomplexobj(values):
+        return np.empty(0)
     values = (values - values[present].mean(axis=0)) * (present * np.hanning(len(values)))[:, None]
-    power = column_squares(np.fft.rfft(values.real, axis=0).T)
+    power = column_squares(np.fft.rfft(values, axis=0).T)
     lines = np.convolve(power, np.ones(3), "same")  # The taper spreads a line over three bins.
-    for at in np.argsort(-lines[_AROUND_A_LINE // 4 :])[:3] + _AROUND_A_LINE // 4:
-        beside = np.median(power[max(at - _AROUND_A_LINE // 2, 1) : at + _AROUND_A_LINE // 2])
-        if lines[at] > max(thresholds.NOTABLE_LINE * power.sum(), thresholds.SHARP_LINE * beside):
-            near = np.arange(at - 1, min(at + 2, len(power)))
-            return float(len(values) / np.average(near, weights=power[near]))
-    return None
+    near = sliding_window_view(np.pad(power, _AROUND_A_LINE, "reflect"), 2 * _AROUND_A_LINE + 1)
+    found = np.flatnonzero(lines > thresholds.NOTABLE_LINE * power.sum())
+    found = found[(found > _AROUND_A_LINE) & (found < len(power) - 1)]
+    # The ups and downs within one broad peak, or a line's own side bands, are not lines.
+    is_highest = power[found] >= near[found, _AROUND_A_LINE // 2 : -(_AROUND_A_LINE // 2)].max(
+        axis=1
+    )
+    found = found[
+        is_highest & (power[found] > thresholds.SHARP_LINE * np.median(near[found], axis=1))
+    ]
+    return np.asarray(
+        2 * np.pi * (found + (power[found + 1] - power[found - 1]) / lines[found]) / len(values)
+    )

@@ -2,6 +2,8 @@
 
 The rule keeps the observable's size, p (d + 1), near 0.5 √n p^¼. Other windows are scored by the
 information criterion in `rank`, all on the same samples, and must gain enough to replace it.
+One step ahead, a window that blends two spectral lines predicts about as well as one that parts
+them. So the window then climbs the same ladder, until each line has a mode of its own.
 """
 
 import math
@@ -11,16 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman import thresholds
+from xkoopman.arrays import Array
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
 from xkoopman.estimation.estimate import estimate
 from xkoopman.estimation.rank import RankScore, best_rank
 from xkoopman.estimation.solver import SolveOptions
+from xkoopman.statespace.modes import logarithm
 
 _LADDER = (0, 1, 2, 3, 5, 7, 11, 15, 23, 31, 47, 63, 95, 127, 191, 255, 383)
 # These limit the time that a fit takes. Sizes are the entries of the observable.
 _MOST_DELAYS, _LARGEST_SIZE = 95, 200
-_CHEAP_SIZE, _LARGEST_SIZE_FOR_LINES, _LARGEST_SIZE_FOR_A_CYCLE = 256, 400, 600
+_LARGEST_SIZE_FOR_LINES = 600
 
 
 class Extent(NamedTuple):
@@ -70,13 +74,8 @@ def delays_to_try(extent: Extent) -> list[int]:
     return sorted({*shorter, rule, *(delays for delays in others if delays > rule)})
 
 
-def best_window(
-    sums: RecordSums, extent: Extent, least_rank: int, longer: Callable[[Window], RecordSums] | None
-) -> tuple[Window, int]:
-    """Return the window that predicts best one step ahead, and its rank, or 0 for only noise.
-
-    `longer` gives the sums of a longer window, where that costs no read.
-    """
+def best_window(sums: RecordSums, extent: Extent, least_rank: int) -> tuple[Window, int]:
+    """Return the window that predicts best one step ahead, and its rank, or 0 for only noise."""
     window, rule, tried = sums.window, rule_of_thumb(extent), delays_to_try(extent)
     scores, gain = _scores(sums, tried, rule, least_rank), thresholds.LEAST_WINDOW_GAIN
     if rule not in scores:
@@ -85,17 +84,6 @@ def best_window(
         few = _scores(sums, fewer, rule, least_rank) if fewer else {}
         return window.with_delays(max(few, default=rule)), few[max(few)].rank if few else 0
     chosen = min(scores, key=lambda d: (scores[d].score + gain * (d != rule), d != rule))
-    while longer and chosen >= tried[-1] and _has_sharp_lines(scores[chosen], chosen):
-        possible = extent.worth_trying(_LARGEST_SIZE_FOR_LINES)
-        more = max((each for each in possible if chosen < each <= 2 * chosen + 1), default=None)
-        before = scores[max((each for each in scores if each < chosen), default=chosen)]
-        promising = before.score - scores[chosen].score > thresholds.PROMISING_GAIN * extent.samples
-        if more is None or (window.with_delays(more).now.size > _CHEAP_SIZE and not promising):
-            break
-        pair = _scores(longer(window.with_delays(more)), [chosen, more], rule, least_rank)
-        if len(pair) < 2 or pair[more].score + gain >= pair[chosen].score:
-            break
-        chosen, scores = more, pair
     return window.with_delays(chosen), scores[chosen].rank
 
 
@@ -118,14 +106,39 @@ def _scores(sums: RecordSums, tried: list[int], rule: int, least_rank: int) -> d
     return scores
 
 
-def _has_sharp_lines(best: RankScore, delays: int) -> bool:
-    """Return whether an oscillation outlasts the window several times over."""
-    steps = thresholds.WINDOWS_IN_A_SHARP_LINE * (delays + 1)
-    lasting = np.abs(best.eigenvalues) > np.exp(-1 / steps)
-    return bool(np.isfinite(best.score) and (lasting & (best.eigenvalues.imag != 0)).any())
+def window_for_lines(
+    summing: Callable[[Window], RecordSums],
+    window: Window,
+    lines: Array,
+    extent: Extent,
+    rank: int | None,
+) -> Window:
+    """Return the shortest window from this one on that gives the most `lines` a mode each."""
+    possible = [
+        each for each in extent.worth_trying(_LARGEST_SIZE_FOR_LINES) if each > window.delays
+    ]
+    lines = lines[2 * np.pi / lines < 2 * max(possible, default=0)]
+    best, most = window, -1
+    for delays in [window.delays, *possible[::-2][::-1]] if lines.size else ():
+        sums = summing(window.with_delays(delays))
+        if not sums.by_block or (moments := sums.moments()).unpaired[0]:
+            break
+        solver = estimate(moments, SolveOptions(None, "robust", True)).solver
+        own = min(rank or best_rank(solver, moments).rank, int(solver.supported_rank[0]))
+        eigenvalues = np.linalg.eigvals(solver.reduced_operator(own)[0])
+        if (count := _with_a_mode(lines, eigenvalues, sums)) > most:
+            best, most = sums.window, count
+        if count == len(lines):
+            break
+    return best
 
 
-def delays_for_a_line(period: float, extent: Extent) -> int | None:
-    """Return the fewest delays that cover a `period` of so many rows; None if too many."""
-    possible = extent.worth_trying(_LARGEST_SIZE_FOR_A_CYCLE)
-    return next((each for each in possible if each + 1 > 0.95 * period), None)
+def _with_a_mode(lines: Array, eigenvalues: Array, sums: RecordSums) -> int:
+    """Return how many lines each lie within the peak of a mode that lasts, and holds no other."""
+    growth, angles = logarithm(eigenvalues.astype(complex))
+    lasts = np.abs(growth) < thresholds.DAMPING_OF_A_LINE * angles
+    reach = np.abs(growth)
+    if sums.window.features > 1:  # Their short windows blur a cycle such as the day.
+        reach = np.minimum(reach, thresholds.PLACE_OF_A_LINE * angles)
+    holds = lasts & (np.abs(lines[:, None] - angles) < reach + 2 * np.pi / sums.length)
+    return int((holds & (holds.sum(axis=0) == 1)).any(axis=1).sum())

@@ -4,7 +4,6 @@ All advice ends somewhere: it names one setting that should cure the problem, or
 record is too short or holds only noise.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -36,8 +35,6 @@ class Evidence:
     anomalies: "Anomalies"
     prefilter: Prefilter | None
     automatic: tuple[str, ...]  # the settings that were chosen by rule
-    missed: Advice | None  # what the residual check found
-    dim: Hashable
 
     @property
     def clock(self) -> "Clock":
@@ -78,7 +75,7 @@ def diagnostics(evidence: Evidence) -> list[Advice]:
     if smoothed := _smoothed(evidence):
         checks += [_only_noise]
     else:
-        checks += [_missed_peak, _only_noise, _rank_in_the_noise, _slow_mode]
+        checks += [_only_noise, _rank_in_the_noise, _slow_mode]
         checks += [_false_growth, _growing_year]
     of_fit = next(filter(None, (check(evidence) for check in checks)), None)
     return [advice for advice in (smoothed, of_fit) if advice]
@@ -90,12 +87,15 @@ def _smoothed(evidence: Evidence) -> Advice | None:
     own_past = evidence.fitted.solver.options.method == "robust" and not window.source_features
     if not (smoothing and own_past) or smoothing.is_cleared_by(window.dual_lag):
         return None
+    if smoothing.is_band:
+        return Advice(
+            f"The record seems to have been through {smoothing}, which may set its periods."
+        )
     return Advice(
-        f"The record seems to have been smoothed, by {smoothing}. That invents oscillations. "
-        f"Pass {{}}, or keep one step in {smoothing.steps} {{}}. A wide gap is for the modes: "
-        "it takes away the skill of short forecasts.",
+        f"The record seems to have been smoothed, by {smoothing}. That lengthens its memory, and "
+        "gives the modes false periods, which the table of oscillations leaves out. For the modes "
+        "before smoothing, pass {}. That takes away the skill of short forecasts.",
         Phrase(f"dual=xk.Dual(gap={smoothing.lag})", f"--gap {smoothing.lag}"),
-        Phrase(f"with data.isel({{{evidence.dim!r}: slice(None, None, {smoothing.steps})}})"),
     )
 
 
@@ -181,10 +181,6 @@ def _slow_mode(evidence: Evidence) -> Advice | None:
         evidence.clock.units,
         detrend=degree if degree > 1 else True,
     )
-
-
-def _missed_peak(evidence: Evidence) -> Advice | None:
-    return evidence.missed
 
 
 def _false_growth(evidence: Evidence) -> Advice | None:

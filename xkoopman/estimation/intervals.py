@@ -22,7 +22,7 @@ from xkoopman.statespace.modes import logarithm
 from xkoopman.statespace.response import step_response
 
 _LARGEST_SIMULATED_SIZE = 600  # of the observable; larger ones take too long
-_LARGEST_QUICK_SIZE = 200
+_LARGEST_QUICK_SIZE = 600
 
 
 class Intervals(NamedTuple):
@@ -167,8 +167,8 @@ class ErrorBars:
 
     @staticmethod
     def are_quick(window: Window) -> bool:
-        """Return whether error bars for a window of this size take about a second at most."""
-        return window.size * (1.5 if window.masked else 1) <= _LARGEST_QUICK_SIZE
+        """Return whether error bars for a window of this size take a few seconds at most."""
+        return window.size * (4 if window.masked else 1) <= _LARGEST_QUICK_SIZE
 
 
 def with_hidden_direction(sums: RecordSums, counted: Estimate) -> Estimate:

@@ -4,7 +4,7 @@ Smoothing correlates the noise, which then reads as oscillations. A running mean
 response (sin πfq / sin πf)², with zeros at the frequencies k / q. A low-pass filter leaves a cliff.
 """
 
-from functools import cache
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -18,7 +18,8 @@ from xkoopman.preprocessing.subsample import Excerpt
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT, _SEGMENTS = 32, 1024, 5
 _MOST_FEATURES, _MOST_MEMBERS = 12, 4
 _LOWEST_BIN = 4  # The taper leaks the mean into the bins below this.
-_DEPTHS = 1, 0.99, 0.9  # of the zeros, which rounding and later noise fill
+_FLOORS = 1e-5, 1e-3, 3e-2  # of the response, whose zeros rounding and later noise fill
+_LONGEST_MEAN, _LONGEST_RUN, _BURST = 60, 1500, 24
 
 
 class Prefilter(NamedTuple):
@@ -27,6 +28,7 @@ class Prefilter(NamedTuple):
     steps: int  # the running mean's length, or the shortest period that the filter passes
     lag: int  # the least `Dual.gap` that clears it
     is_mean: bool
+    is_band: bool = False  # whether the filter cuts long periods too, so that no gap clears it
 
     def is_cleared_by(self, lag: int) -> bool:
         """Return whether a gap of `lag` is wide enough. An even mean is taken as not centred."""
@@ -35,6 +37,8 @@ class Prefilter(NamedTuple):
     def __str__(self) -> str:
         if self.is_mean:
             return f"a running mean of {self.steps} steps"
+        if self.is_band:
+            return "a band-pass filter"
         return f"a filter that cuts periods below about {self.steps} steps"
 
 
@@ -47,67 +51,73 @@ def find_prefilter(excerpt: Excerpt) -> Prefilter | None:
         edges = np.r_[0, np.flatnonzero(breaks) + 1, len(whole)]
         for at in np.flatnonzero(np.diff(edges) >= _SHORTEST_SEGMENT):
             runs.append(values[whole[edges[at] : edges[at + 1]], :_MOST_FEATURES].real)
-    if (welch := _spectrum(runs)) is None:
-        return None
-    power, segments = welch
-    alive = power[:, power.min(axis=0) > 0].T
-    candidates = (_low_pass(each) or _running_mean(np.log(each), segments) for each in alive)
+    power = _spectrum(runs)
+    candidates = [] if power is None else [_low_pass(x) for x in power.T if x.min() > 0]
+    if runs and not any(candidates):
+        size = min(max(map(len, runs)), _LONGEST_RUN)
+        longest = np.stack([run[-size:] for run in runs if len(run) >= size])
+        candidates = [_running_mean(each) for each in np.moveaxis(longest, 2, 0)]
     return max(filter(None, candidates), key=lambda each: each.lag, default=None)
 
 
-def _spectrum(runs: list[Array]) -> tuple[Array, float] | None:
-    """Return Welch's (frequency, feature) estimate, and how many segments long the runs are.
-
-    Blackman and Harris's taper keeps the zeros deep. No segment counts for more than the median
-    one, as a single burst of a few steps has the spectrum of a running mean too.
-    """
+def _spectrum(runs: list[Array]) -> Array | None:
+    """Return Welch's (frequency, feature) estimate. Blackman and Harris's taper keeps it deep."""
     size = _LONGEST_SEGMENT
     while size >= _SHORTEST_SEGMENT:
         long = [run for run in runs if len(run) >= size]
         if sum(len(run) // size for run in long) >= _SEGMENTS:
-            parts = np.concatenate(
-                [sliding_window_view(run, size, 0)[:: size // 4] for run in long]
-            )
-            parts = (parts - parts.mean(axis=2, keepdims=True)) * _taper(size)
-            power = np.abs(np.fft.rfft(parts)[..., _LOWEST_BIN:-1]) ** 2
-            levels = np.exp(np.log(power + 1e-300).mean(axis=2, keepdims=True))
-            levels = np.maximum(levels, np.median(levels, axis=0))
-            return (power / levels).mean(axis=0).T, len(parts) / 4
+            parts = np.concatenate([sliding_window_view(x, size, 0)[:: size // 4] for x in long])
+            angles = 2 * np.pi * np.outer(np.arange(size), np.arange(4)) / size
+            taper = np.cos(angles) @ [0.35875, -0.48829, 0.14128, -0.01168]
+            parts = (parts - parts.mean(axis=2, keepdims=True)) * taper
+            return np.asarray((np.abs(np.fft.rfft(parts)[..., _LOWEST_BIN:-1]) ** 2).mean(axis=0).T)
         size //= 2
     return None
 
 
-def _taper(size: int) -> Array:
-    angles = 2 * np.pi * np.outer(np.arange(size), np.arange(4)) / size
-    return np.asarray(np.cos(angles) @ [0.35875, -0.48829, 0.14128, -0.01168])
-
-
-@cache
-def _responses(bins: int) -> tuple[Array, Array, list[Prefilter]]:
-    """Return a basis of cubics in log f, and the log response of each running mean beyond it."""
-    size = 2 * (bins + _LOWEST_BIN)
-    frequencies, taper = np.arange(_LOWEST_BIN, size // 2) / size, _taper(size)
-    cubics = np.linalg.qr(np.vander(np.log(frequencies), 4))[0]
-    responses, means = [], []
-    for steps, depth, times in product(range(2, size // 6 + 1), _DEPTHS, (1, 2)):
-        blur = taper[steps:] @ taper[:-steps] / (taper @ taper)  # The taper fills narrow zeros.
-        zeros = 1 - depth * blur * np.cos(2 * np.pi * frequencies * steps)
-        responses.append(times * np.log(zeros / np.sin(np.pi * frequencies) ** 2))
+@lru_cache(2)
+def _responses(size: int) -> tuple[Array, list[Prefilter | None]]:
+    """Return one over the response of no mean and of each running one, at a geometric mean of 1."""
+    angles = np.pi * np.arange(1, (size + 1) // 2) / size
+    responses, means = [np.ones(len(angles))], list[Prefilter | None]([None])
+    for steps, times in product(range(2, min(size // 10, _LONGEST_MEAN) + 1), (1, 2)):
+        response = (np.sin(angles * steps) / (steps * np.sin(angles))) ** (2 * times)
+        responses += [response + floor / steps ** (2 * times) for floor in _FLOORS]
         # A centred mean of an even length has half weights at its ends, and so one more step.
-        means.append(Prefilter(steps, times * (steps - 1) + 1 + (steps % 2 == 0), True))
-    return cubics, responses - responses @ cubics @ cubics.T, means
+        means += [Prefilter(steps, times * (steps - 1) + 1 + (steps % 2 == 0), True)] * len(_FLOORS)
+    logarithms = np.log(responses)
+    return np.exp(logarithms.mean(axis=1, keepdims=True) - logarithms), means
 
 
-def _running_mean(logarithm: Array, segments: float) -> Prefilter | None:
-    """Return the running mean that best explains a log spectrum, if it does so clearly."""
-    cubics, responses, means = _responses(len(logarithm))
-    residual = logarithm - cubics @ (cubics.T @ logarithm)
-    misfits = residual @ residual - 2 * responses @ residual + column_squares(responses.T)
-    best = int(misfits.argmin())
-    # The logarithm's variance is about 1 / (2 segments), and two bins make an independent one.
-    chi_square = (residual @ residual - misfits[best]) * segments
-    clear = residual @ residual > thresholds.RUNNING_MEAN_GAIN * misfits[best]
-    return means[best] if clear and chi_square > thresholds.RUNNING_MEAN_CHI_SQUARE else None
+def _running_mean(runs: Array) -> Prefilter | None:
+    """Return the running mean that best explains (run, row) series, if it does so clearly.
+
+    The periodogram is divided by a mean's response, and an autoregression is fitted to that.
+    Whittle's deviance is then n ln σ², for the innovations' variance σ² under a unit gain.
+    """
+    size, changes = runs.shape[1], np.diff(runs) ** 2
+    # A single burst of a few steps has the spectrum of a running mean too.
+    totals = changes.cumsum()
+    if not (totals[_BURST:] - totals[:-_BURST]).max() < max(0.5, 4 * _BURST / size) * totals[-1]:
+        return None
+    taper = (
+        np.sin(
+            np.pi / 2 * np.minimum(np.minimum(np.arange(size), np.arange(size)[::-1]) * 5 / size, 1)
+        )
+        ** 2
+    )
+    spectra = np.fft.rfft((runs - runs.mean(axis=1, keepdims=True)) * taper)
+    power, (inverses, means) = column_squares(spectra[:, 1 : (size + 1) // 2]), _responses(size)
+    lags = np.arange(np.clip(size // thresholds.ROWS_PER_LAG_OF_A_MEAN, 4, 16) + 1)
+    turns = np.exp(2j * np.pi * np.outer(np.arange(1, len(power) + 1), lags) / size)
+    adjusted = inverses * (power / power.mean())
+    covariances = (adjusted @ turns.real)[:, np.abs(lags[:, None] - lags)]
+    ridge = 1e-12 * covariances[:, :1, :1] * np.eye(len(lags))
+    weights = np.linalg.inv(covariances + ridge)[:, 0]  # Yule and Walker's, at any scale
+    gains = (weights @ turns.real.T) ** 2 + (weights @ turns.imag.T) ** 2
+    deviances = runs.size * (np.log((adjusted * gains).mean(axis=1)) - np.log(gains).mean(axis=1))
+    least = max(2 * np.log(runs.size), thresholds.RUNNING_MEAN_GAIN * runs.size)
+    return means[int(deviances.argmin())] if deviances[0] - deviances.min() > least else None
 
 
 def _low_pass(power: Array) -> Prefilter | None:
@@ -124,4 +134,5 @@ def _low_pass(power: Array) -> Prefilter | None:
         return None
     edge = np.flatnonzero(level > level[cliff[0]] / 10)[-1]
     period = round(2 * (len(power) + _LOWEST_BIN) / bins[edge])
-    return Prefilter(int(period), 4 * int(period), False)
+    is_band = power[0] < thresholds.BAND_PASS_DROP * level.max()
+    return Prefilter(int(period), 4 * int(period), False, bool(is_band))

@@ -22,8 +22,9 @@ from xkoopman.arrays import Array, adjoint, diagonal
 from xkoopman.covariance.kernel import lagged_sums
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.record_sums import RecordSums
-from xkoopman.estimation.estimate import Estimate, estimate
+from xkoopman.estimation.estimate import Estimate
 from xkoopman.estimation.memory import Autocovariance
+from xkoopman.estimation.solver import Solver
 from xkoopman.execution.resources import blas_threads_for
 from xkoopman.statespace.modes import logarithm, partners, rates_and_times
 from xkoopman.statespace.system import StateSpace
@@ -155,9 +156,10 @@ class Replicates(NamedTuple):
         """Solve each of the `samples` with the settings and the rank of the `fitted` estimate."""
         options = replace(fitted.solver.options, rank=fitted.rank)
         eigenvalues, memories, systems = [], [], []
+        near = None if fitted.moments.window.forcings else fitted.solver.leading(fitted.rank)
         with blas_threads_for(fitted.moments.window.size):
             for moments in samples:
-                replicate = estimate(moments, options)
+                replicate = Estimate(Solver(moments, options, near), fitted.rank)
                 values, right = replicate.solver.eigenpairs(fitted.rank)
                 eigenvalues += list(values)
                 if moments.window.forcings:

@@ -21,7 +21,6 @@ from xkoopman.arrays import (
     adjoint,
     column_squares,
     inverse_root,
-    spread_over,
     with_straight_lines,
 )
 from xkoopman.preprocessing.subsample import Excerpt
@@ -52,7 +51,7 @@ def missed_peak(system: StateSpace, mode_shares: Array, excerpt: Excerpt) -> Pea
 
     `mode_shares` has each mode's share of the variance, with that of its conjugate.
     """
-    series = evenly_spaced(excerpt, min(_MOST_ROWS, _MOST_STATES // len(system.drift)))
+    series = excerpt.evenly_spaced(min(_MOST_ROWS, _MOST_STATES // len(system.drift)))
     with np.errstate(all="ignore"):  # A growing mode may overflow.
         series = (unforced(system, series) if system.B.size else series) - system.mean
         errors, used = _innovations(system, series)
@@ -98,14 +97,6 @@ def _is_known(angle: float, precision: float, eigenvalues: Array, shares: Array)
         shares >= thresholds.KNOWN_MODE, thresholds.NEAR_A_MODE * abs(angle), precision
     )
     return bool(((np.abs(angles - angle) < reach) & (np.abs(angles) > -growth)).any())
-
-
-def evenly_spaced(excerpt: Excerpt, most_rows: int) -> Array:
-    """Return the last rows with NaN for absent stamps, of as many members as `most_rows` allow."""
-    rows = excerpt.axis.padded(most_rows)[1]
-    first = np.searchsorted(rows, rows[-1] - most_rows + 1)
-    rows = rows[first:] - rows[first]
-    return spread_over(excerpt.values[: max(most_rows // (rows[-1] + 1), 1), first:], rows)
 
 
 def unforced(system: StateSpace, values: Array) -> Array:

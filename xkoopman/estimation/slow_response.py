@@ -19,7 +19,7 @@ from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
 from xkoopman.estimation.delays import Extent
 from xkoopman.estimation.estimate import Estimate, estimate
-from xkoopman.estimation.residuals import evenly_spaced, unforced
+from xkoopman.estimation.residuals import unforced
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.estimation.validation import Choice
 from xkoopman.preprocessing.subsample import Excerpt
@@ -37,7 +37,7 @@ def window_for_the_response(
     fixed_rank: bool,
 ) -> Choice | None:
     """Return longer delays and their rank, if the forcing then explains clearly more."""
-    values, possible = evenly_spaced(excerpt, _MOST_ROWS), extent.worth_trying(_LARGEST_SIZE)
+    values, possible = excerpt.evenly_spaced(_MOST_ROWS), extent.worth_trying(_LARGEST_SIZE)
     sizes = (window.delays + 1) * np.array([2, 4, 8])
     longer = {max((each for each in possible if each < size), default=0) for size in sizes}
     residuals: dict[tuple[int, int], Array] = {}

@@ -44,6 +44,8 @@ from xkoopman.statespace.modes import Modes, by_falling_modulus
 # Whitening turns variances into amplitudes, and magnifies rounding in the weakest of them.
 _NULL_WHITENED = 1e-9
 _ROUNDING = 1e-14
+# The iteration squares the singular values, and so needs them to lie within this range.
+_ITERATIONS, _SPARE_VECTORS, _MOST_SQUARED_RANGE = 2, 12, 1e5
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,9 @@ class _Factors(NamedTuple):
 class Solver:
     """The singular value decomposition of G0, from which every rank follows. It is lazy."""
 
-    def __init__(self, moments: Moments, options: SolveOptions) -> None:
+    def __init__(self, moments: Moments, options: SolveOptions, near: Array | None = None) -> None:
+        """With `leading` vectors of much the same moments, `near`, it finds only so many itself."""
+        self._near = near
         self.whole = moments = copy(moments)
         moments.oversampling = options.oversampling
         moments.least_variance = thresholds.STOP_BAND if options.drops_stop_band else NULL_VARIANCE
@@ -91,6 +95,8 @@ class Solver:
 
     @cached_property
     def _svd(self) -> _Factors:
+        if self._near is not None:
+            return self._iterated(self._near)
         whitened = self.options.whiten and self._robust
         g0 = self._g0 @ self._dual_whitener if whitened else self._g0
         w, s, vh = np.linalg.svd(g0, full_matrices=False)
@@ -103,6 +109,29 @@ class Solver:
         )
         live = np.logical_and.accumulate(live & (s > _ROUNDING * left * right), axis=1)
         return _Factors(w, reciprocal(s, live), v)
+
+    def _iterated(self, w: Array) -> _Factors:
+        """Return the leading factors by subspace iteration on G0 cov(g)⁻¹ G0*, from `w` on."""
+        weights = np.linalg.solve(self.moments.gram(self._dual, self._dual), adjoint(self._g0))
+        for _ in range(_ITERATIONS):
+            w = np.linalg.qr(self._g0 @ (weights @ w))[0]
+        squares, rotation = (
+            x[..., ::-1] for x in np.linalg.eigh(adjoint(w) @ self._g0 @ (weights @ w))
+        )
+        inverse_s, w = inverse_root(squares, 0), w @ rotation
+        return _Factors(w, inverse_s, weights @ w * inverse_s[:, None])
+
+    def leading(self, rank: int) -> Array | None:
+        """Return the vectors from which a replicate can start; None if it must be factored whole.
+
+        There are more than the `rank`, so that a mode of noise can still change places with others.
+        """
+        count, inverse_s = 2 * rank + _SPARE_VECTORS, self._svd.inverse_s[0]
+        is_plain = self._robust and self.options.whiten and not self.moments.window.masked
+        if not is_plain or 2 * count > len(inverse_s) or self.dual_rank[0] < self._dual.size:
+            return None
+        is_sound = 0 < inverse_s[count] < _MOST_SQUARED_RANGE * inverse_s[0]
+        return self._svd.w[..., :count] if is_sound else None
 
     @property
     def supported_rank(self) -> Array:

@@ -5,16 +5,12 @@ The rank is chosen when the sums are solved, unless cross-validation has settled
 
 import numpy as np
 
-from xkoopman import thresholds
-from xkoopman.covariance.periodogram import strongest_line
+from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
-from xkoopman.estimation.delays import Extent, best_window, delays_for_a_line
-from xkoopman.estimation.estimate import estimate
+from xkoopman.estimation.delays import best_window, window_for_lines
 from xkoopman.estimation.prefilters import Prefilter, find_prefilter
 from xkoopman.estimation.slow_response import window_for_the_response
-from xkoopman.estimation.solver import SolveOptions
 from xkoopman.estimation.validation import better_window
-from xkoopman.fitting.job import Job
 from xkoopman.fitting.survey import Summed, Survey
 
 
@@ -26,47 +22,32 @@ def chosen_window(survey: Survey) -> tuple[Window, int | None, str | None]:
     options, longest, extent = survey.job.options, survey.longest(), survey.extent
     if not survey.job.tries_windows:
         return longest.sums.window, None, None
-    summing = (lambda window: survey.sums_for(window).sums) if survey.is_small else None
-    window, rank = best_window(longest.sums, extent, options.least_rank, summing)
+    window, rank = best_window(longest.sums, extent, options.least_rank)
     if not (survey.is_small and rank) or options.rank is None:
         return window, None, None
-    rank_is_given = options.rank != "auto"
-    rank = options.least_rank if rank_is_given else rank
-    if summing and window.forcings:
-        summed = survey.sums_for(window)
+    given = None if options.rank == "auto" else options.least_rank
+    summed = survey.sums_for(window)
+
+    def summing(longer: Window) -> RecordSums:
+        return survey.sums_for(longer).sums
+
+    if window.forcings:
         excerpt = summed.subsample.excerpt(summed.axis)
-        slower = window_for_the_response(summing, excerpt, window, rank, extent, rank_is_given)
+        slower = window_for_the_response(
+            summing, excerpt, window, given or rank, extent, bool(given)
+        )
         if slower is None:
             return window, None, None
         return window.with_delays(slower.delays), slower.rank, "response"
-    if covering := _covering_a_line(survey.job, survey.sums_for(window), extent, rank):
-        return covering, None, "line"
+    if (longer := window_for_lines(summing, window, survey.lines, extent, given)) != window:
+        return longer, None, "line"
     if options.center and (
-        better := better_window(survey.values(), survey.axis, window, rank, extent, rank_is_given)
+        better := better_window(
+            survey.values(), survey.axis, window, given or rank, extent, bool(given)
+        )
     ):
         return window.with_delays(better.delays), better.rank, "forecasts"
     return window, None, None
-
-
-def _covering_a_line(job: Job, summed: Summed, extent: Extent, rank: int) -> Window | None:
-    """Return a window that spans the strongest spectral line, or None if this one resolves it.
-
-    Several features have short windows, which blur a cycle such as the day.
-    """
-    window, clock = summed.sums.window, job.anomalies.clock
-    if window.features == 1 or window.is_complex:
-        return None
-    period = strongest_line(summed.of_data.excerpt(summed.axis, for_a_spectrum=True).values)
-    delays = period and delays_for_a_line(period, extent)
-    if not (period and delays) or delays <= window.delays:
-        return None
-    in_a_year = (clock.year or 0) / clock.step / period
-    if 0.9 < in_a_year < 4.1 and abs(in_a_year - round(in_a_year)) < 0.1:
-        return None  # The seasons have a warning of their own, with a better cure.
-    modes = estimate(summed.sums.moments(), SolveOptions(rank, "robust", True)).modes
-    angle = 2 * np.pi / period
-    miss = np.abs(modes.eigenvalues - np.exp(1j * angle)).min()
-    return None if miss < thresholds.RESOLVED_HARMONIC * angle else window.with_delays(delays)
 
 
 def smoothing_of(survey: Survey, summed: Summed) -> Prefilter | None:

@@ -21,7 +21,6 @@ from xkoopman.estimation.memory import Memory, memory_of
 from xkoopman.estimation.replicates import grows_by_accident
 from xkoopman.estimation.solver import SolveOptions, scaled_modes
 from xkoopman.execution.resources import blas_threads_for
-from xkoopman.fitting.checks import check
 from xkoopman.fitting.training import Choices, Training
 from xkoopman.inputs.tables import spectrum_table
 from xkoopman.statespace.continuous import sampled_model
@@ -31,6 +30,8 @@ from xkoopman.statespace.system import StateSpace
 
 # Eigenvectors of a larger condition number are one pattern, as far as covariances can tell.
 _DEFECTIVE = 1e6
+_LARGEST_KEPT = 400
+_LARGEST_WITH_NOISE = 2000  # An observable with more entries than this averages the noise away.
 
 
 class Statistics(NamedTuple):
@@ -83,7 +84,6 @@ class Fit:
     options: SolveOptions
     modes: Modes
     operator: Array  # as users are shown it
-    missed: Advice | None = None  # on a peak of the record that the modes lack
     given: Parts | None = None
     edit: Edit | None = None
 
@@ -198,6 +198,19 @@ class Fit:
         signal = 1 - memory.noise.sum() / memory.variance.sum()
         return float(max(1 - signal * self.training.data.captured - self.red_fraction, 0))
 
+    @cached_property
+    def shares(self) -> Array:
+        """Each mode's share of the variance, with that of its conjugate in real data.
+
+        An amplitude from a short window holds noise too, so their sum is cut to the signal's.
+        """
+        fractions = self.modes.variance_fraction
+        shares = fractions * (1 + (self.training.has_pairs & (self.modes.eigenvalues.imag != 0)))
+        if self.training.window.now.size > _LARGEST_WITH_NOISE:
+            return np.asarray(shares)
+        signal = 1 - self.noise_fraction - self.red_fraction
+        return np.asarray(shares * (signal / fractions.sum() if fractions.sum() > signal else 1))
+
     @property
     def red_fraction(self) -> float:
         """The share of the variance that lies outside the EOFs, and is no white noise."""
@@ -226,7 +239,7 @@ class Fit:
 def _diagnostics(fit: Fit, fitted: Estimate) -> list[Advice]:
     training, choices = fit.training, fit.training.choices
     automatic = choices.automatic + (("rank",) if fit.options.rank == "auto" else ())
-    about = training.anomalies, choices.smoothing, automatic, fit.missed, training.dim
+    about = training.anomalies, choices.smoothing, automatic
     return diagnostics(Evidence(training.sums, replace(fitted, known=fit.modes), *about))
 
 
@@ -255,7 +268,7 @@ def edited(fit: Fit, edit: Edit) -> Fit:
     statistics = Statistics(mean, covariance, whole, *of_modes, memory_of(system))
     operator = system.C[0] @ system.A[0] @ np.linalg.inv(system.C[0])
     options = replace(fit.options, rank=rank, oversampling=1.0)
-    return Fit(training, options, modes, operator, None, Parts(system, None, statistics), edit)
+    return Fit(training, options, modes, operator, Parts(system, None, statistics), edit)
 
 
 def solve(training: Training, options: SolveOptions) -> Fit:
@@ -274,17 +287,25 @@ def _solved(training: Training, options: SolveOptions) -> Fit:
         counted = checked_estimate(training.sums, replace(options, drops_stop_band=True))
         rank = (with_hidden_direction(training.sums, counted) if default else counted).rank
     fitted = checked_estimate(training.sums, replace(options, rank=rank))
+    fit = fit_of(training, fitted, options)
+    vars(fit)["diagnostics"] = _diagnostics(fit, fitted)
+    for advice in fit.diagnostics:
+        warn(advice)
+    return fit
+
+
+def fit_of(training: Training, fitted: Estimate, options: SolveOptions | None = None) -> Fit:
+    """Return the fit of an estimate. One of a small window keeps it, and so the factors of G0."""
+    options = options or replace(fitted.solver.options, rank=fitted.rank)
     if options.rank is None:
         operator = training.with_cells_set_aside(fitted.solver.full_operator(fitted.rank)[0], False)
     else:
         operator = fitted.solver.reduced_operator(fitted.rank)[0]
-    modes = modes_of(fitted, training)
-    # A rank that was given may leave out oscillations on purpose.
-    missed = check(training, fitted) if options.rank == "auto" else None
-    fit = Fit(training, options, modes, operator, missed)
-    vars(fit)["diagnostics"] = _diagnostics(fit, fitted)  # That spares factoring G0 again.
-    for advice in fit.diagnostics:
-        warn(advice)
+    fit = Fit(training, options, modes_of(fitted, training), operator)
+    if training.window.size <= _LARGEST_KEPT and fitted.solver.options == replace(
+        options, rank=fitted.solver.options.rank
+    ):
+        vars(fit)["estimate"] = replace(fitted, known=fit.modes)
     return fit
 
 

@@ -51,6 +51,8 @@ def policy(survey: Survey) -> str:
     span = 2 * (rule_of_thumb(Extent(rows, runs - holes, survey.extent.features)) + 1)
     if options.delays != "auto":
         span = survey.job.window(options.delays, survey.widths).span - 1
+    elif len(survey.lines) > 1 and are_costly(holes * span * thresholds.WINDOWS_FOR_LINES, rows):
+        return "impute"  # It takes a long window to part the lines.
     if not are_costly(holes * span, rows):
         return "skip"
     if options.seasonal:

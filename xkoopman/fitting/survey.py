@@ -8,6 +8,7 @@ import numpy as np
 
 from xkoopman.arrays import Array
 from xkoopman.covariance.moments import Timing
+from xkoopman.covariance.periodogram import sharp_lines
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.stretches import Blocks
 from xkoopman.covariance.summing import PassResult, PassSettings, policy_of, sum_prepared
@@ -20,10 +21,12 @@ from xkoopman.preprocessing.eofs.iteration import FirstBundles
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.preprocessing.series import prepare
-from xkoopman.preprocessing.subsample import Subsample, gather, to_keep
+from xkoopman.preprocessing.subsample import Excerpt, Subsample, gather, to_keep
 from xkoopman.records.axis import Axis, Gaps
 from xkoopman.records.loading import is_small
 from xkoopman.records.record import Record, Role
+
+_VALUES_FOR_LINES = 2**17
 
 
 class Series(NamedTuple):
@@ -106,6 +109,14 @@ class Survey:
         )
         rows = self.usable.size if job.options.missing == "fill" else round(rows * self.measured)
         return Extent(rows, runs, widths["data"] + widths.get("forcing", 0), "forcing" in widths)
+
+    @cached_property
+    def lines(self) -> Array:
+        """The angles of a small record's sharp spectral lines."""
+        if not self.is_small:
+            return np.empty(0)
+        most = _VALUES_FOR_LINES // self.widths["data"]
+        return sharp_lines(Excerpt(self.values(), self.axis).evenly_spaced(most))
 
     def under(self, missing: str) -> "Survey":
         """Return the survey with this policy for missing values."""

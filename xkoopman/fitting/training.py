@@ -45,7 +45,8 @@ class Choices(NamedTuple):
 
     automatic: tuple[str, ...]  # the names of the settings that rules chose
     # What decided the delays, if not the prediction of one step: cross-validated "forecasts", a
-    # spectral "line" to be covered, or a slow "response" to a forcing.
+    # spectral "line" to be covered, or a slow "response" to a forcing. A "focus" has those of one
+    # oscillation.
     reason: str | None
     rank: int | None  # if cross-validation chose it together with the delays
     smoothing: Prefilter | None  # what the first record seems to have been smoothed by
@@ -69,7 +70,7 @@ class Training:
     last_stamps: xr.Dataset  # for simulations to continue; empty without a time coordinate
     arguments: dict[str, Any]  # those that nothing else here shows; an array of weights is "areas"
     cautions: tuple[str, ...] = ()  # what the reads warned of
-    excerpt: Excerpt | None = None  # of the first record, to check fits against
+    excerpt: Excerpt | None = None  # for the further fits that `oscillations` takes
     has_absences: bool = False  # whether that record lacks stamps
 
     @property

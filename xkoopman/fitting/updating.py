@@ -25,6 +25,7 @@ from xkoopman.preprocessing.eofs.record_matrix import RecordMatrix
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.preprocessing.spikes import warn_of_spikes
+from xkoopman.preprocessing.subsample import Excerpt, Subsample, gather, to_keep
 from xkoopman.records.axis import Axis, Gaps
 from xkoopman.records.bad_values import refuse_missing
 from xkoopman.records.record import Record, Role
@@ -73,7 +74,7 @@ def _added(
         axis, records, _ = bridged(axis, {k: x for k, (x, _) in series.items()}, old.window, absent)
         series = {role: (records[role], own) for role, (_, own) in series.items()}
     axis = axis.continuing() if old.window.bridges or not absent else axis
-    sums, summed = _summed(training, series, axis, missing, runner)
+    sums, summed, excerpt = _summed(training, series, axis, missing, runner)
     inspections = summed.inspections
     warn_of_spikes(summed.spikes, intake.title)
     for role, each in intakes.items():
@@ -93,10 +94,8 @@ def _added(
         series, axis, measured = holes.imputed_later(
             old, series, usable, axis, gaps.longest, runner
         )
-        sums, training = (
-            _summed(training, series, axis, "skip", runner)[0],
-            replace(training, missing="impute", is_imputed=True),
-        )
+        sums, _, excerpt = _summed(training, series, axis, "skip", runner)
+        training = replace(training, missing="impute", is_imputed=True)
     else:
         measured = 1.0
     _refuse_a_stale_trend(training, sums)
@@ -106,7 +105,9 @@ def _added(
         training.choices._replace(rank=None),
         replace(sums, measured=1 - imputed / sums.count),
     )
-    return replace(training, sums=sums, choices=choices, last_stamps=intake.last_stamps())
+    return replace(
+        training, sums=sums, choices=choices, excerpt=excerpt, last_stamps=intake.last_stamps()
+    )
 
 
 def _summed(
@@ -115,20 +116,22 @@ def _summed(
     axis: Axis,
     missing: str,
     runner: Runner,
-) -> tuple[RecordSums, PassResult]:
-    """Return the sums with those of the new `series`, and what else that read found."""
+) -> tuple[RecordSums, PassResult, Excerpt | None]:
+    """Return the sums with the new `series`, what else that read found, and the excerpt."""
     old = training.sums
     records = {role: record for role, (record, _) in series.items()}
     preparations = {role: preparation for role, (_, preparation) in series.items()}
     length = old.length + axis.length
     blocks = Blocks.choose(series["data"][0].members, length, old.window)
     blocks = max(blocks, old.blocks, key=lambda each: each.length)
+    rows, members = to_keep(axis.length, old.window.measured)
     settings = PassSettings(
         old.window,
         blocks,
         missing,
         old.length,
         inspect=True,
+        sampled=(rows + old.length, members),
         year=old.timing.year,
         limits=training.spike_limits,
     )
@@ -140,7 +143,16 @@ def _summed(
     sums = replace(
         old, blocks=blocks, by_block=whole.sums, tail=whole.tail, length=length, timing=timing
     )
-    return sums, summed
+    values = (
+        gather(summed.subsample, rows + old.length).values + old.origin[0, : old.window.measured]
+    )
+    later = Subsample(rows, values).excerpt(axis)
+    is_whole = later.axis.length == axis.length
+    return (
+        sums,
+        summed,
+        training.excerpt and (training.excerpt.followed_by(later) if is_whole else later),
+    )
 
 
 def _series(

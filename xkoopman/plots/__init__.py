@@ -52,8 +52,8 @@ class Plots:
     def summary(self, data: Input | None = None, *, forcing: Input | None = None) -> "Figure":
         """One page: what was found, how sure it is, and whether the model fits.
 
-        It has the modes with their 95% intervals, the fit's warnings, the power spectrum and the
-        leading patterns.
+        It has the oscillations and decays with their 95% intervals, the fit's warnings, the power
+        spectrum and the leading patterns.
 
         Parameters
         ----------
@@ -150,8 +150,8 @@ class Plots:
 
         Fields are drawn as maps, profiles as lines and indices as bars. A single index has no
         pattern in space, so its modes are drawn along the delays. Phase fades where the
-        amplitude is small. A title's share of the variance is that of both modes of a pair. The
-        sizes are those of `Model.modes`, so the pair together swings by twice as much.
+        amplitude is small. A title's share of the variance is that of both modes of a pair. A
+        pattern is drawn as large as that share, and an oscillation with its whole swing.
         It draws a 3-D field's strongest level, and indices of unlike units in standard deviations.
         If a page has no room for all variables, each mode shows those that hold most of it.
 
@@ -164,7 +164,8 @@ class Plots:
         phases : int, optional
             Draw each oscillation as so many signed patterns through half a cycle, in the order of
             time and without its decay. Two give its real part and, a quarter of a cycle later,
-            minus its imaginary part. The other half repeats them with the opposite sign.
+            minus its imaginary part. The other half repeats them with the opposite sign. Each
+            variable has a row, with one colour bar.
 
         Returns
         -------

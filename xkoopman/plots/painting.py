@@ -51,10 +51,38 @@ def _label(panel: xr.DataArray, signed: bool) -> str:
     return label if panel.name is None else f"{literal(short(panel.name, 20))}\n{label}"
 
 
-def paint_map(
-    places: Places, values: Array, axes: Sequence[Axes], projected: Projected | None
+def paint(
+    panel: Places | xr.DataArray, values: Array, axes: Sequence[Axes], projected: Projected | None
 ) -> None:
     """On one axes, the real part of a mode's `values`; on two, their amplitude and phase."""
+    if isinstance(panel, Places):
+        _paint_map(panel, values, axes, projected, axes[:1])
+    else:
+        _paint_profile(panel, values, axes)
+
+
+def paint_cycle(
+    panel: Places | xr.DataArray, phases: Array, axes: Sequence[Axes], projected: Projected | None
+) -> None:
+    """The real part at each of the `phases`, on one scale."""
+    for ax, values in zip(axes, phases, strict=True):
+        if isinstance(panel, Places):
+            _paint_map(panel, values, [ax], projected, axes if ax is axes[-1] else [])
+        else:
+            _paint_profile(panel, values, [ax], is_a_phase=True)
+        if (spot := ax.get_subplotspec()) and not spot.is_first_col():
+            ax.set_ylabel("")
+            ax.tick_params(labelleft=False)
+
+
+def _paint_map(
+    places: Places,
+    values: Array,
+    axes: Sequence[Axes],
+    projected: Projected | None,
+    beside: Sequence[Axes],
+) -> None:
+    """The colour bar of a signed map stands `beside` some axes, if there are any."""
     signed = len(axes) == 1
     largest = np.nanmax(np.abs(values)) or 1.0
     diverging: Style = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
@@ -83,10 +111,11 @@ def paint_map(
             ax.pcolormesh(*places.edges(), colours, rasterized=True, **where)
         else:
             cells = _paint(ax, places, shown, style | where)
-        bar = ax.figure.colorbar(cells, ax=ax, ticks=ticks, aspect=14, pad=0.02)
-        bar.set_label(label, fontsize="small")
-        for each in (ax, bar.ax):
-            each.tick_params(labelsize="small")
+        ax.tick_params(labelsize="small")
+        if owners := list(beside if signed else [ax]):
+            bar = ax.figure.colorbar(cells, ax=owners, ticks=ticks, aspect=14, pad=0.02)
+            bar.set_label(label, fontsize="small")
+            bar.ax.tick_params(labelsize="small")
         if projected:
             if apart and np.isnan(values).any():
                 grey = {"cmap": ListedColormap([_LAND]), **where}
@@ -108,7 +137,9 @@ def _paint(ax: Axes, places: Places, values: Array, style: Style) -> Collection:
     )
 
 
-def paint_profile(panel: xr.DataArray, values: Array, axes: Sequence[Axes]) -> None:
+def _paint_profile(
+    panel: xr.DataArray, values: Array, axes: Sequence[Axes], is_a_phase: bool = False
+) -> None:
     """The same along one dimension: as a line over numbers, and as bars over names."""
     coord, as_line, upright = panel[panel.dims[1]], _is_line(panel), _is_upright(panel)
     places = coord.values if as_line and coord.dtype.kind in "fiu" else np.arange(len(values))
@@ -123,7 +154,7 @@ def paint_profile(panel: xr.DataArray, values: Array, axes: Sequence[Axes]) -> N
         axes[0].bar(places, sizes, 0.7, color=colour(0))
         margin = max(_FEWEST_BARS - len(places), 0) / 2 + 0.6  # A lone bar is no wider than others.
         axes[0].set_xlim(-margin, len(places) - 1 + margin)
-    if signed and np.abs(values.imag).max() > 1e-9 * largest:  # A cycle's phases share one scale.
+    if is_a_phase:
         axes[0].set(**{f"{side}lim": (-largest, largest)})
     labels = [_label(panel, signed), _PHASE_LABEL]
     for ax in axes[1:]:  # Phase wraps around, and a line would cross the whole panel where it does.

@@ -5,10 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from xkoopman.arrays import Array, diagonal
-from xkoopman.covariance.periodogram import periodogram
+from xkoopman.covariance.periodogram import periodogram, red_envelope
 from xkoopman.errors import DataError
 from xkoopman.fitting.fit import Fit
 from xkoopman.plots.style import GREY, axes_or_new, colour, literal, number_points, short
+from xkoopman.preprocessing.subsample import Excerpt
 from xkoopman.records.axis import Axis
 from xkoopman.results import stationary
 from xkoopman.results.mode_table import ModeTable
@@ -28,7 +29,9 @@ def own_spectrum(fit: Fit, series: Array, axis: Axis) -> Periodogram:
             f"The data has {axis.length} of the 3 steps or more that a power spectrum needs. "
             "Pass a longer record, or none."
         )
-    return periodogram(_evenly_spaced(series, axis), fit.training.is_real)
+    return periodogram(
+        Excerpt(series, axis).evenly_spaced(4 * series[..., 0].size), fit.training.is_real
+    )
 
 
 def draw_power(
@@ -47,11 +50,16 @@ def draw_power(
     cycles = np.angle(fit.system.annual.damped.eigenvalues) / (2 * np.pi)
     factor, label = _scale(fit)
     slowest = _slowest(fit) if own is None else np.abs(own[0][own[0] != 0]).min()
-    marked = table.oscillations if table else by_importance(fit)
-    shown = [mode for mode in marked[:_MOST_MARKS] if abs(cycles[mode]) >= slowest]
+    own_rows = table is None or table.lists_all
+    marked = (table.oscillations if table else by_importance(fit)) if own_rows else []
+    marks: dict[object, float] = {mode: cycles[mode] for mode in marked}
+    if table and not own_rows:
+        marks = {f"#{at}": 1 / row.period[0] for at, row in enumerate(table.found.rows)}
+    marks = {name: x for name, x in list(marks.items())[:_MOST_MARKS] if abs(x) >= slowest}
+    shown = np.array(list(marks.values()))
     unit = (table or ModeTable.of(fit)).period_unit
     shown_step = step * unit.factor
-    rising = np.union1d(np.geomspace(slowest, 0.5, _POINTS), np.abs(cycles[shown]))
+    rising = np.union1d(np.geomspace(slowest, 0.5, _POINTS), np.abs(shown))
 
     def power(frequencies: Array) -> Array:
         if own is not None and not modelled:
@@ -76,6 +84,9 @@ def draw_power(
                 linewidth=2,
                 label=f"model{suffix}",
             )
+    if not fit.edit:
+        envelope = _red_envelope(fit, rising, own) * factor
+        ax.plot(shown_step / rising, envelope, ":", color=GREY, label="95% of red noise")
     ax.set(xscale="log", yscale="log", xlim=(2 * shown_step, shown_step / slowest))
     ax.set(xlabel=literal(f"period ({short(unit.name)})"), ylabel=literal(label))
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if slowest > 1e-3 else (1,)))
@@ -86,12 +97,28 @@ def draw_power(
     low, high = ax.get_ylim()
     if high < 30 * low:  # so that the axis has two labels
         ax.set_ylim(np.sqrt(low * high / 30), np.sqrt(low * high * 30))
-    if shown:
-        places = shown_step / np.abs(cycles[shown]), power(cycles[shown])
-        ax.scatter(*places, 30, color=colour(1), zorder=3, label="modes")
-        number_points(ax, shown, *places)
+    if marks:
+        places = shown_step / np.abs(shown), power(shown)
+        ax.scatter(
+            *places, 30, color=colour(1), zorder=3, label="modes" if own_rows else "oscillations"
+        )
+        number_points(ax, list(marks), *places)
     ax.legend(loc="best", fontsize="small")
     return ax
+
+
+def _red_envelope(fit: Fit, frequencies: Array, own: Periodogram | None) -> Array:
+    """Return it for red noise with the record's variance and its correlation at lag 1."""
+    moments, window = fit.estimate.unforced_moments, fit.training.window
+    lag_0, lag_1 = (moments.gram(window.samples(h, h + 1), window.samples(0, 1))[0] for h in (0, 1))
+    variance, length = np.trace(lag_0).real, fit.sums.length
+    # Features that are alike average as few independent ones.
+    series = variance**2 / (np.abs(lag_0) ** 2).sum() * max(fit.sums.count // length, 1)
+    length = length if own is None else round(1 / np.abs(own[0]).min())
+    persistence = min(np.trace(lag_1).real / variance, 1 - 1 / length)
+    return np.asarray(
+        red_envelope(frequencies, persistence, length, series) * variance / window.features
+    )
 
 
 def _slowest(fit: Fit) -> float:
@@ -115,12 +142,3 @@ def _scale(fit: Fit) -> tuple[float, str]:
     units = short(fields[0].attrs.get("units", "1"), 16)
     squared = "" if units in ("", "1") else f"{units}² " if units.isalpha() else f"({units})² "
     return factor / scales[0] ** 2, f"power ({squared}{clock.unit})"
-
-
-def _evenly_spaced(series: Array, axis: Axis) -> Array:
-    """With NaN for absent stamps. Very long gaps are cut short."""
-    steps = np.clip(np.round(np.diff(axis.positions()) / axis.step), 1, axis.length // 4 + 1)
-    rows = np.concatenate([[0], steps.cumsum()]).astype(int)
-    even = np.full((len(series), rows[-1] + 1, series.shape[2]), np.nan, series.dtype)
-    even[:, rows] = series
-    return even

@@ -78,14 +78,22 @@ def draw_spectrum(
     table: ModeTable, intervals: xr.Dataset, modes: list[int], ax: Axes | None, style: Style
 ) -> Axes:
     """Draw some `modes` in the units of the `table`, or of the first model on these axes."""
+    return draw_points(
+        table, table.fit.spectrum().isel(mode=modes), intervals.isel(mode=modes), ax, style
+    )
+
+
+def draw_points(
+    table: ModeTable, spectrum: xr.Dataset, intervals: xr.Dataset, ax: Axes | None, style: Style
+) -> Axes:
     ax = axes_or_new(ax, (6.4, 4.6))
     # The place for infinite times depends on all the models shown, so all are drawn again.
     layers, artists, known = vars(ax).get(_DRAWN, ([], [], {}))
     artists = [artist for artist in artists if artist in ax.get_children()]
     clock, known = table.fit.training.clock, known if artists else {}
     units = known.setdefault(clock.unit, table.units)
-    tables = table.fit.spectrum(), intervals.assign_attrs(time_step=clock.time_step)
-    spectrum, intervals = (in_units(each.isel(mode=modes), units) for each in tables)
+    tables = spectrum, intervals.assign_attrs(time_step=clock.time_step)
+    spectrum, intervals = (in_units(each, units) for each in tables)
     layers = [*(layers if artists else []), _Layer(spectrum, intervals, next_style(ax, style))]
     for artist in artists:
         artist.remove()

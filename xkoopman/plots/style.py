@@ -58,7 +58,7 @@ def with_units(name: Hashable, attrs: Attrs) -> str:
     return literal(f"{short(name)} ({short(units)})" if units not in ("", "1") else short(name))
 
 
-def number_points(ax: Axes, numbers: Sequence[int], x: Array, y: Array) -> Array:
+def number_points(ax: Axes, numbers: Sequence[object], x: Array, y: Array) -> Array:
     """Write each number beside its point, where there is room. Mark the points in a crowd."""
     ax.autoscale_view()
     ax.apply_aspect()
@@ -75,8 +75,8 @@ def number_points(ax: Axes, numbers: Sequence[int], x: Array, y: Array) -> Array
         best = int(np.argmax(np.minimum(room, 1.04)))
         crowded[at] = room[best] < 1 or np.count_nonzero(abs(points - points[at]) < 0.6 * size) > 1
         if room[best] >= 1:
-            taken += [spots[best] + shift * size * (number > 9) for shift in (-0.3, 0.3)]
-            offset = sides[best].real * (1.2 if number > 9 else 1), sides[best].imag
+            taken += [spots[best] + shift * size * (len(str(number)) > 1) for shift in (-0.3, 0.3)]
+            offset = sides[best].real * (1.2 if len(str(number)) > 1 else 1), sides[best].imag
             look: Style = {"fontsize": "small", "ha": "center", "va": "center", "in_layout": False}
             look |= {"textcoords": "offset points", "gid": NUMBER_MARK}
             ax.annotate(str(number), (x[at], y[at]), offset, **look)

@@ -5,11 +5,12 @@ which show its spectrum, its spikes, and how well a model predicts it. A small r
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from xkoopman.arrays import Array, reciprocal
+from xkoopman.arrays import Array, reciprocal, spread_over
 from xkoopman.records.axis import Axis
 from xkoopman.records.sample import scattered_rows
 
@@ -23,6 +24,23 @@ class Excerpt(NamedTuple):
 
     values: Array  # (member, row, channel), and NaN where nothing was used
     axis: Axis
+
+    def evenly_spaced(self, most_rows: int) -> Array:
+        """Return the last rows with NaN for absent stamps, of as many members as fit in so many."""
+        rows = self.axis.padded(most_rows)[1]
+        first = np.searchsorted(rows, rows[-1] - most_rows + 1)
+        rows = rows[first:] - rows[first]
+        return spread_over(self.values[: max(most_rows // (rows[-1] + 1), 1), first:], rows)
+
+    def followed_by(self, later: "Excerpt") -> "Excerpt":
+        """Return the last rows of both. There may be a gap between them."""
+        members, own = min(len(self.values), len(later.values)), self.axis
+        values = np.concatenate([self.values[:members], later.values[:members]], axis=1)
+        times = np.concatenate([own.positions(), later.axis.positions()])
+        starts = np.flatnonzero(np.abs(np.diff(times, prepend=-np.inf) / own.step - 1) > 0.5)
+        axis = replace(own, length=len(times), run_starts=starts, run_positions=times[starts])
+        last = slice(-_last_rows(values.shape[2]), None)
+        return Excerpt(values[:, last], axis.rows(last))
 
 
 class Subsample(NamedTuple):
@@ -59,9 +77,13 @@ def member_mean(values: Array) -> tuple[Array, Array]:
     return np.where(present, values, 0).sum(axis=0) * reciprocal(counts)[:, None], counts > 0
 
 
+def _last_rows(channels: int) -> int:
+    return min(_MOST_LAST_ROWS, _VALUES_OF_A_MEMBER // channels)
+
+
 def to_keep(length: int, channels: int) -> tuple[Array, int]:
     """Return the rows to keep of a record, and of how many members at most."""
-    first = max(length - min(_MOST_LAST_ROWS, _VALUES_OF_A_MEMBER // channels), 0)
+    first = max(length - _last_rows(channels), 0)
     scattered = scattered_rows(length)
     rows = np.concatenate([scattered[scattered < first], np.arange(first, length)])
     return rows, max(_VALUES_OF_ALL_MEMBERS // (len(rows) * channels), 1)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -49,9 +49,8 @@ class Design:
         if members == 1:
             return self
         by_row = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
-        return Design(
-            **vars(self) | {name: np.concatenate([x] * members) for name, x in by_row.items()}
-        )
+        tiled: dict[str, Any] = {name: np.concatenate([x] * members) for name, x in by_row.items()}
+        return replace(self, **tiled)
 
     def coarse(self, most: int) -> "Design":
         """With neighbouring seasons joined, so that at most `most` occur."""

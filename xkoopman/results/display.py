@@ -1,12 +1,11 @@
 """Grams and models as text and as notebook HTML. The summary figure shows the same report."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html import escape
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from xkoopman.errors import Setting
 from xkoopman.fitting.fit import Fit
@@ -14,6 +13,7 @@ from xkoopman.fitting.training import Training
 from xkoopman.inputs.forcing import input_labels
 from xkoopman.inputs.time.clock import Clock, Unit
 from xkoopman.results.mode_table import IF_ANY, UNRESOLVED, ModeTable, number, percent, with_bounds
+from xkoopman.results.modes import by_importance
 from xkoopman.results.responses import gain_units, in_cells, strongest_column
 from xkoopman.results.spectra import memory
 
@@ -32,15 +32,17 @@ _USUAL: dict[str, object] = {
 }
 _REASONS = {
     "forecasts": "by cross-validated forecasts of many steps",
-    "line": "to cover the strongest spectral line",
+    "line": "to give each spectral line a mode",
     "response": "to follow a slow response to the forcing",
 }
 
 
 class Report(NamedTuple):
     title: str
+    oscillations: list[list[str]]
+    results: dict[str, str]  # by their titles
+    modes: list[list[str]]
     facts: dict[str, str]
-    table: list[list[str]]
     notes: list[str]
     warnings: list[str]
 
@@ -49,21 +51,25 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
     """Return what the printout says. Slow intervals are left out, unless the caller will `wait`."""
     cautions = list(training.cautions[-_MOST_CAUTIONS:])
     if fit is None:
-        return Report("xkoopman.Gram", _facts(training, None), [], [], cautions)
-    facts = _facts(training, fit)
-    modes = ModeTable.of(fit, wait)
+        return Report("xkoopman.Gram", [], {}, [], _facts(training, None), [], cautions)
+    facts, modes, results = _facts(training, fit), ModeTable.of(fit, wait), {}
     bounded, table = modes.intervals is not None, modes.rows
+    if bounded and (periods := _on_the_periods(modes)):
+        results["periods"] = periods
     if wait or training.window.size <= _LARGEST_DESCRIBED:
-        facts["memory"] = _memory(memory(fit, 0.95 if bounded else None), fit)
+        results["memory"] = _memory(modes)
         if shares := _shares_in_the_eofs(fit):
             facts["data"] += f"\nin the EOFs: {shares}"
-        if cycle := modes.cycle_of_the_memory:
-            facts["memory"] += (
-                f"\nThe cycle of {cycle} sets that time, whatever the rest remembers."
-            )
     if training.window.forcings:
-        facts |= _gains(fit, 0.95 if bounded else None)
-    brackets = "Brackets hold 95% intervals." if bounded else "For error bars, call .intervals()."
+        results |= _gains(fit, 0.95 if bounded else None)
+    if not table:
+        share = percent(fit.shares[by_importance(fit)].sum())
+        results["modes"] = f"{fit.rank} in the spectrum, with {share} of the variance"
+    brackets = (
+        "Brackets hold 95% intervals."
+        if bounded
+        else "For error bars, call .oscillations() and .intervals()."
+    )
     notes = [f"{brackets} Variance is a share of the whole record's, noise included."]
     if fit.edit:
         notes = ["It has no error bars. Variance is a share of this model's own, noise included."]
@@ -72,16 +78,36 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
             f"{brackets} A gain is the lasting change for a unit rise of the input.",
             "Memory, modes and variance describe what the forcing leaves of the record.",
         ]
-    if "memory" in facts:
+    if "memory" in results:
         notes.append("Noise is all that is uncorrelated from step to step, fast weather included.")
     if any(IF_ANY in cell for row in table for cell in row):
         notes.append(f'A pair with a period "{IF_ANY}" may as well be two modes that only decay.')
     if any(UNRESOLVED in cell for row in table for cell in row):
         notes.append(f'A mode that is "{UNRESOLVED}" may be noise, or a blend of others.')
     kind = "edited" if fit.edit else fit.options.method
-    return Report(
-        f"xkoopman.Model ({kind})", facts, table, notes, [*map(str, fit.diagnostics), *cautions]
+    tables, warnings = (
+        (modes.oscillation_rows, results, table),
+        [*map(str, fit.diagnostics), *cautions],
     )
+    return Report(f"xkoopman.Model ({kind})", *tables, facts, notes, warnings)
+
+
+def _on_the_periods(modes: ModeTable) -> str:
+    """Return what the table of oscillations does not say."""
+    (rows, least, missed), training = modes.found, modes.fit.training
+
+    def in_words(steps: float) -> str:
+        unit = Unit.for_time(time := steps * training.clock.time_step, training.clock)
+        return f"{number(time * unit.factor)} {unit.name}"
+
+    lines = [] if rows else ["The record shows none with bounds."]
+    if least:
+        lines[0] += f" Its likeliest pair has one of over {in_words(least)}, if any."
+    if missed:
+        lines.append(f"A peak near {in_words(missed)} has no mode, and no bounds.")
+    if rows and training.choices.smoothing and training.choices.smoothing.is_band:
+        lines.append("The record seems to be band-passed, so the filter may set them.")
+    return "\n".join(lines)
 
 
 def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
@@ -209,7 +235,9 @@ def _shares_in_the_eofs(fit: Fit) -> str:
     return ", ".join(texts)
 
 
-def _memory(table: xr.Dataset, fit: Fit) -> str:
+def _memory(modes: ModeTable) -> str:
+    fit, cycle = modes.fit, modes.cycle_of_the_memory
+    table = memory(fit, None if cycle or modes.intervals is None else 0.95)
     clock, outside = fit.training.clock, 1 - fit.training.data.captured
     time, bounds = float(table.e_folding_time), table.get("e_folding_time_bounds", np.empty(0))
     unit = Unit.for_time(time, clock)
@@ -218,6 +246,8 @@ def _memory(table: xr.Dataset, fit: Fit) -> str:
         noise += f"\nAnother {fit.red_fraction:.0%} lies outside the EOFs, as red noise."
     elif not fit.red and outside >= 0.005:
         noise += f", with the {outside:.0%} outside the EOFs"
+    if cycle:
+        return f"hidden by the lasting cycle of {cycle}; {noise}"
     if np.isinf(time):
         return f"does not fade; {noise}"
     if not np.isfinite([time, *bounds]).all():
@@ -246,28 +276,35 @@ def _gains(fit: Fit, level: float | None) -> dict[str, str]:
 
 
 def text_table(rows: list[list[str]]) -> str:
-    widths = np.max([[len(cell) for cell in row] for row in rows], axis=0)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
 def as_text(contents: Report) -> str:
-    lines = [f"{name + ':':<9} {text}" for name, text in contents.facts.items()]
-    lines = [line.replace("\n", "\n" + " " * 10) for line in lines]
-    table = [text_table(contents.table)] if contents.table else []
-    warnings = (f"Warning: {each}" for each in contents.warnings)
-    return "\n".join([f"<{contents.title}>", *lines, *table, *contents.notes, *warnings])
+    def lines(texts: dict[str, str]) -> list[str]:
+        return [f"{name + ':':<9} {x}".replace("\n", "\n" + " " * 10) for name, x in texts.items()]
+
+    parts = [f"<{contents.title}>", text_table(contents.oscillations), *lines(contents.results)]
+    parts += [text_table(contents.modes), *lines(contents.facts), *contents.notes]
+    return "\n".join([*filter(None, parts), *(f"Warning: {each}" for each in contents.warnings)])
 
 
 def as_html(contents: Report) -> str:
-    def line(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+    def table(rows: list[list[str]]) -> str:
+        tags = ["th", *["td"] * len(rows)]
+        cells = (
+            "".join(f"<{x}>{escape(cell)}</{x}>" for cell in row)
+            for x, row in zip(tags, rows, strict=False)
+        )
+        return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>" if rows else ""
 
-    facts = {name: escape(text).replace("\n", "<br>") for name, text in contents.facts.items()}
-    html = "".join(f"<div><b>{name}:</b> {text}</div>" for name, text in facts.items())
-    if contents.table:
-        body = "".join(line(row, "td") for row in contents.table[1:])
-        head = line(contents.table[0], "th")
-        html += f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    def lines(texts: Iterable[tuple[str, str]]) -> str:
+        return "".join(
+            f"<div><b>{name}:</b> {escape(x)}</div>".replace("\n", "<br>") for name, x in texts
+        )
+
+    html = table(contents.oscillations) + lines(contents.results.items()) + table(contents.modes)
+    html += lines(contents.facts.items())
     html += "".join(f"<div><small>{escape(note)}</small></div>" for note in contents.notes)
-    html += "".join(f"<div><b>Warning:</b> {escape(each)}</div>" for each in contents.warnings)
+    html += lines(("Warning", each) for each in contents.warnings)
     return f"<div><div><code>{contents.title}</code></div>{html}</div>"

@@ -11,11 +11,11 @@ from xkoopman import thresholds
 from xkoopman.arrays import Array
 from xkoopman.estimation.intervals import ErrorBars
 from xkoopman.fitting.fit import Fit
+from xkoopman.fitting.oscillations import Oscillation, Oscillations, oscillations
 from xkoopman.inputs.time.clock import Unit
 from xkoopman.results.modes import (
     by_importance,
     chosen,
-    variance_shares,
 )
 from xkoopman.results.spectra import confidence_intervals
 
@@ -101,7 +101,7 @@ class ModeTable:
     @cached_property
     def shown(self) -> list[int]:
         """The modes that get a row, by falling variance. A sharp line does, however weak it is."""
-        (first, *others), shares = by_importance(self.fit), variance_shares(self.fit)
+        (first, *others), shares = by_importance(self.fit), self.fit.shares
         least = {m: _MINOR if self._is_resolved(m) else _MINOR_IF_UNRESOLVED for m in others}
         major = [first, *(m for m in others if not shares[m] < least[m] * shares.max())][
             :_MOST_ROWS
@@ -116,7 +116,7 @@ class ModeTable:
     @property
     def cycle_of_the_memory(self) -> str | None:
         """The period of the strongest lasting cycle, in words, if such cycles set the memory."""
-        shares = variance_shares(self.fit)
+        shares = self.fit.shares
         cycles = [m for m in self.shown if self._lasts(m, 1) or self._may_oscillate(m)]
         if not (cycles and shares[cycles].sum() > thresholds.CYCLES_SET_THE_MEMORY * shares.sum()):
             return None
@@ -130,6 +130,8 @@ class ModeTable:
 
     @cached_property
     def period_unit(self) -> Unit:
+        if self.found.rows:
+            return self.units_of(self.found.rows)[0]
         if not self.oscillations:
             return self.decay_unit
         period = self._spectrum["period"][self.oscillations[0]]
@@ -172,23 +174,98 @@ class ModeTable:
         return f"grows in {with_bounds(time, *-times[::-1])}{suffix}" if rate else "none"
 
     @property
+    def lists_all(self) -> bool:
+        """Whether the printout lists the modes: the user chose them, or they have no bounds."""
+        return self.fit.options.rank != "auto" or self.intervals is None
+
+    @property
+    def listed(self) -> list[int]:
+        """The modes that the printout lists: all that are `shown`, or only the resolved decays."""
+        decays = (
+            m for m in self.shown if np.isinf(self._spectrum["period"][m]) and self._is_resolved(m)
+        )
+        return self.shown if self.lists_all else list(decays)
+
+    @property
     def rows(self) -> list[list[str]]:
-        """A header, and the rows. The minor modes share the last."""
-        shares = variance_shares(self.fit)
-        units = self.period_unit.name, self.decay_unit.name
+        """A header, and the rows. The other modes share the last."""
+        shares, units = self.fit.shares, (self.period_unit.name, self.decay_unit.name)
         rows = [["mode", f"period ({units[0]})", f"decay time ({units[1]})", "variance"]]
-        for mode in self.shown:
-            numbers = ", ".join(map(str, np.flatnonzero(chosen(self.fit, mode))))
+        for mode in self.listed:
             times = self.period(mode), self.decay_time(mode)
-            rows.append([numbers, *times, percent(shares[mode])])
-        if rest := [mode for mode in by_importance(self.fit) if mode not in self.shown]:
-            more = chosen(self.fit, rest).sum()
-            rows.append([f"{more} more", "", "", percent(shares[rest].sum())])
+            rows.append([_numbers(self.fit, mode), *times, percent(shares[mode])])
+        if rest := [mode for mode in by_importance(self.fit) if mode not in self.listed]:
+            rows.append(
+                [f"{chosen(self.fit, rest).sum()} more", "", "", percent(shares[rest].sum())]
+            )
+        rows = rows if self.lists_all else [[row[0], *row[2:]] for row in rows]
+        return rows if self.listed else []
+
+    @cached_property
+    def found(self) -> Oscillations:
+        """The record's oscillations, if there are error bars."""
+        return Oscillations([], None, None) if self.intervals is None else oscillations(self.fit)
+
+    def units_of(self, rows: list[Oscillation]) -> tuple[Unit, Unit]:
+        """Return the units for the periods and the decay times of some oscillations."""
+        clock = self.fit.training.clock
+        times = rows[0].period[0], np.median([abs(row.decay_time[0]) for row in rows])
+        period, decay = (Unit.for_time(float(x * clock.time_step), clock) for x in times)
+        return period, decay
+
+    def source(self, row: Oscillation) -> str:
+        """Return the fit that an oscillation comes from, in words."""
+        if row.fit is self.fit or row.fit.training is self.fit.training:
+            return f"mode{'s' * self.fit.training.is_real} {_numbers(row.fit, row.mode)}"
+        return (
+            f"means of {row.step} steps"
+            if row.step > 1
+            else f"rank {row.fit.rank}, {row.fit.training.window.delays} delays"
+        )
+
+    @property
+    def oscillation_rows(self) -> list[list[str]]:
+        """A header, and a row for each oscillation; or nothing."""
+        if not (found := self.found.rows):
+            return []
+        units, step = self.units_of(found), self.fit.training.clock.time_step
+        rows = [
+            [
+                "oscillation",
+                f"period ({units[0].name})",
+                f"decay time ({units[1].name})",
+                "variance",
+                "from",
+            ]
+        ]
+        for at, row in enumerate(found):
+            cells = []
+            for times, unit, text in zip(
+                (row.period, row.decay_time), units, (with_bounds, _decay), strict=True
+            ):
+                # A time that is far from the first row's has its own unit.
+                own = Unit.for_time(abs(times[0]) * step, self.fit.training.clock)
+                own = (
+                    unit if 0.1 <= abs(times[0]) * step * unit.factor < 1e4 or times[0] < 0 else own
+                )
+                cells.append(text(*times * step * own.factor) + f" {own.name}" * (own != unit))
+            rows.append([str(at), *cells, percent(row.share), self.source(row)])
         return rows
 
     @property
     def units(self) -> dict[str, Unit]:
         return {"period": self.period_unit, "decay_time": self.decay_unit}
+
+
+def _numbers(fit: Fit, mode: int) -> str:
+    return ", ".join(map(str, np.flatnonzero(chosen(fit, mode))))
+
+
+def _decay(time: float, low: float, high: float) -> str:
+    """Return a decay time with its bounds in words. It is negative for a mode that grows."""
+    if time > 0:
+        return with_bounds(time, low, high)
+    return f"grows in {with_bounds(-time, -high, -low)}" if np.isfinite(low) else "none"
 
 
 def in_units(times: xr.Dataset, units: dict[str, Unit]) -> xr.Dataset:

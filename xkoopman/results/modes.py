@@ -7,7 +7,7 @@ import xarray as xr
 
 from xkoopman import thresholds
 from xkoopman.arguments import listed
-from xkoopman.arrays import Array, adjoint, diagonal, inverse_root
+from xkoopman.arrays import Array, adjoint, column_squares, diagonal, inverse_root
 from xkoopman.errors import Advice, DataError, warn
 from xkoopman.fitting.fit import Fit
 from xkoopman.fitting.training import FittedGrid
@@ -15,8 +15,6 @@ from xkoopman.inputs.dimensions import Labelled
 from xkoopman.options import Input
 from xkoopman.results.new_data import NewData
 from xkoopman.results.rendering import leaving_room
-
-_LARGEST_WITH_NOISE = 2000  # An observable with more entries than this averages the noise away.
 
 
 def upright(data: FittedGrid, patterns: Iterable[Array]) -> Array:
@@ -55,12 +53,31 @@ def labelled_modes(fit: Fit) -> Labelled:
     return grid.labelled(patterns, ["mode"], mode_coords(fit))
 
 
+def _sizes(fit: Fit) -> Array:
+    """Return the factors that give each mode's pattern the variance that its share stands for.
+
+    Modes are not orthogonal, so their own sizes can far exceed the data's. A pair that swings by
+    ±A has the variance A² / 2.
+    """
+    training, own = fit.training, column_squares(fit.modes.right[: fit.training.window.features])
+    is_pair = training.has_pairs & (fit.modes.eigenvalues.imag != 0)
+    total = np.trace(fit.statistics.covariance).real / training.data.captured
+    return np.asarray(np.sqrt((1 + is_pair) * fit.shares * total) * inverse_root(own, 0))
+
+
+def sized_patterns(fit: Fit, share: float = 1.0) -> Labelled:
+    """Return the modes with their whole swing, at this `share` of the variance that they hold."""
+    patterns = np.stack(list(_patterns(fit)))
+    patterns *= (upright(fit.training.data, patterns) * _sizes(fit) * share**0.5)[:, None]
+    return fit.training.data.grid.labelled(patterns, ["mode"], mode_coords(fit))
+
+
 def patterns_to_draw(fit: Fit) -> Labelled:
     """Return the modes or, for a single index, their course along the delays."""
     grid, clock = fit.training.data.grid, fit.training.clock
     if grid.cuts[-1].stop > 1 or not fit.training.window.delays:
-        return labelled_modes(fit)
-    right = fit.modes.right * phases(fit)
+        return sized_patterns(fit)
+    right = fit.modes.right * phases(fit) * _sizes(fit)
     values = fit.training.data.preparation.patterns(right.T[..., None])[..., 0]
     delay = ("delay", np.arange(values.shape[1]) * clock.time_step, {"units": clock.units})
     field = grid.fields[0]
@@ -84,7 +101,7 @@ def chosen(fit: Fit, modes: int | Sequence[int] | None) -> Array:
     return mask
 
 
-def part_of_the_variance(fit: Fit, mask: Array) -> tuple[float, int]:
+def _part_of_the_variance(fit: Fit, mask: Array) -> tuple[float, int]:
     """Return the variance of some modes' part over the record's, and the mode that opposes it."""
     if mask.all():
         return 1.0, 0
@@ -100,7 +117,7 @@ def part_of_the_variance(fit: Fit, mask: Array) -> tuple[float, int]:
 
 def warn_of_cancelling(fit: Fit, mask: Array) -> None:
     """Warn if the part of some modes varies more than the record, as others cancel it."""
-    ratio, cancelling = part_of_the_variance(fit, mask)
+    ratio, cancelling = _part_of_the_variance(fit, mask)
     if ratio > thresholds.CANCELLING_PART:
         warn(
             f"The part of modes {np.flatnonzero(mask).tolist()} has {ratio:.1f} times the record's "
@@ -115,22 +132,9 @@ def distinct_modes(fit: Fit, modes: int | Sequence[int] | None = None) -> list[i
     return list(np.flatnonzero(chosen(fit, modes) & ~repeated).tolist())
 
 
-def variance_shares(fit: Fit) -> Array:
-    """Return each mode's share of the variance, with that of its conjugate in real data.
-
-    An amplitude from a short window holds noise too, so their sum is cut to the signal's.
-    """
-    fractions = fit.modes.variance_fraction
-    shares = fractions * (1 + (fit.training.has_pairs & (fit.modes.eigenvalues.imag != 0)))
-    if fit.training.window.now.size > _LARGEST_WITH_NOISE:
-        return np.asarray(shares)
-    signal = 1 - fit.noise_fraction - fit.red_fraction
-    return np.asarray(shares * (signal / fractions.sum() if fractions.sum() > signal else 1))
-
-
 def by_importance(fit: Fit) -> list[int]:
     """Return the distinct modes, by falling share of the variance."""
-    shares = variance_shares(fit)
+    shares = fit.shares
     return sorted(distinct_modes(fit), key=lambda mode: -shares[mode])
 
 

@@ -16,8 +16,9 @@ from xkoopman.estimation.estimate import Estimate, estimate
 from xkoopman.estimation.intervals import Intervals
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.fitting.fit import Fit, checked_estimate, modes_of
+from xkoopman.fitting.oscillations import LEVEL, oscillations
 from xkoopman.fitting.training import Training
-from xkoopman.inputs.tables import labelled, spectrum_table
+from xkoopman.inputs.tables import LONG_NAMES, labelled, spectrum_table
 from xkoopman.inputs.time.seasons import mid_months
 from xkoopman.statespace.modes import persists, rates_and_times
 
@@ -34,6 +35,56 @@ def confidence_intervals(fit: Fit, level: float) -> tuple[xr.Dataset, list[str |
     table = table.assign_attrs(level=float(level), method=_method(widths.simulated))
     table = table.assign_coords(mode=range(fit.rank), bound=["lower", "upper"])
     return table, list(_reasons(widths, fit))
+
+
+def oscillation_table(fit: Fit) -> xr.Dataset:
+    rows, clock = oscillations(fit).rows, fit.training.clock
+    values = {
+        name: np.reshape([getattr(x, name) for x in rows], (-1, 3)) * clock.time_step
+        for name in ("period", "decay_time")
+    }
+    shares = {"variance_fraction": np.array([row.share for row in rows], float)}
+    table = labelled({name: x[:, 0] for name, x in values.items()} | shares, ["oscillation"], clock)
+    for name, x in values.items():
+        attrs = table[name].attrs | {
+            "long_name": f"bounds of the {LONG_NAMES[name]}",
+            "level": LEVEL,
+        }
+        table[f"{name}_bounds"] = ("oscillation", "bound"), x[:, 1:], attrs
+    windows = [row.fit.training.window for row in rows]
+    settings = {
+        "rank": [row.fit.rank for row in rows],
+        "delays": [window.delays for window in windows],
+        "gap": [window.dual_lag for window in windows],
+        "dual_delays": [window.dual_delays or 0 for window in windows],
+        "averaged_steps": [row.step for row in rows],
+    }
+    coords = {name: ("oscillation", np.array(x, int)) for name, x in settings.items()}
+    return table.assign_coords(coords).assign_coords(
+        oscillation=range(len(rows)), bound=["lower", "upper"]
+    )
+
+
+def focus(fit: Fit, number: int) -> Fit:
+    """Return the fit that one of the oscillations comes from."""
+    rows, training = oscillations(fit).rows, fit.training
+    if whole_number("oscillation", number, 0) >= len(rows):
+        raise DataError(
+            f"There is no oscillation {number}: the record shows {len(rows)} with bounds. "
+            "See oscillations(), or spectrum for all the modes."
+        )
+    if (step := rows[number].step) == 1:
+        return rows[number].fit
+    call, clock = f'coarsen({{{training.dim!r}: {step}}}, boundary="trim")', training.clock
+    if training.has_absences and clock.kind == "date" and clock.scale in ("second", "month"):
+        # Blocks of rows would reach across the gaps.
+        frequency = f"{round(step * clock.step)}{'MS' if clock.scale == 'month' else 's'}"
+        call = f"resample({{{training.dim!r}: {frequency!r}}})"
+    data = "model.anomalies(data)" if training.anomalies else "data"
+    raise DataError(
+        f"This oscillation is too slow for the model's time step, and comes from means of {step} "
+        f"steps. For its modes, fit {data}.{call}.mean()."
+    )
 
 
 def intervals_to_draw(fit: Fit, level: float) -> xr.Dataset:

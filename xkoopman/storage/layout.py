@@ -12,7 +12,6 @@ from xkoopman.covariance.moments import Timing
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.stretches import Blocks, Samples
 from xkoopman.covariance.window import Window
-from xkoopman.errors import Advice
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.fitting.fit import Edit, Fit
@@ -102,7 +101,7 @@ def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
         "member_coords": coordinates.write(writer, "members", training.member_coords),
         "last_stamps": coordinates.write(writer, "times", training.last_stamps, shown=False),
         "state": _pick(training, _TRAINING) | own,
-        "prefilter": smoothing and _pick(smoothing, "steps lag is_mean"),
+        "prefilter": smoothing and _pick(smoothing, "steps lag is_mean is_band"),
         "choices": _pick(training.choices, "automatic reason rank shared"),
         "clock": _pick(training.clock, _CLOCK),
         "anomalies": _pick(training.anomalies, _ANOMALIES),
@@ -113,7 +112,6 @@ def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
         metadata["solve"] = _pick(
             fit.options, "rank method whiten oversampling drops_stop_band in_eofs"
         )
-        metadata["missed"] = fit.missed and str(fit.missed)
         _write_solution(writer, fit)
         metadata["matrices"] = matrices.write(writer, fit.parts)
     for (name, long_name), values in zip(_EDITED.items(), (fit and fit.edit) or (), strict=False):
@@ -196,14 +194,10 @@ def _read(saved: Saved) -> tuple[Training, Fit | None]:
     if "solve" not in metadata:
         return training, None
     modes = Modes(*(reader[name] for name in _MODES.split()))
-    options, missed = SolveOptions(**metadata["solve"]), _advice(metadata.get("missed"))
+    options = SolveOptions(**metadata["solve"])
     given = matrices.read(reader, metadata["matrices"]) if "matrices" in metadata else None
     edit = Edit(*(reader[f"solution_{x}"] for x in _EDITED)) if "solution_rates" in reader else None
-    return training, Fit(training, options, modes, reader["solution_operator"], missed, given, edit)
-
-
-def _advice(text: str | None) -> Advice | None:
-    return Advice("{}", text) if text else None
+    return training, Fit(training, options, modes, reader["solution_operator"], given, edit)
 
 
 def _check_format_1(dataset: xr.Dataset, fit: Fit) -> None:

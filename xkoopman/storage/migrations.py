@@ -34,7 +34,7 @@ def _to_format_5(metadata: Entry) -> Entry:
     state |= {
         "arguments": arguments,
         "has_absences": False,
-        "cautions": (*state["cautions"], *filter(None, [metadata.get("spikes")])),
+        "cautions": (*state["cautions"], *filter(None, map(metadata.get, ("spikes", "missed")))),
         "is_imputed": state["missing"] == "impute",
     }
     parts = []

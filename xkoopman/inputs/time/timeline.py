@@ -67,7 +67,9 @@ def valid_times(clock: Clock, stamps: Stamps, axis: Axis, steps: int, lazy: bool
     elif isinstance(times, pd.DatetimeIndex) and times.tz:
         times = times.tz_convert(None)
     cuts, windows = regular_cuts(len(rows), PIECE_VALUES // steps), Shared(np.asarray(times))
-    chunks = {(at, 0): Call(_following, windows, rows[cut], steps) for at, cut in enumerate(cuts)}
+    chunks: dict[tuple[int, ...], Call[Array]] = {
+        (at, 0): Call(_following, windows, rows[cut], steps) for at, cut in enumerate(cuts)
+    }
     return assemble(
         chunks, [sizes_of(cuts), [steps]], np.asarray(times).dtype, lazy and len(cuts) > 1
     )
