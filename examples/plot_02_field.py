@@ -12,7 +12,7 @@ import xarray as xr
 import xkoopman as xk
 
 sst = xk.datasets.ocean(noise=2.0).data
-model = sst.koopman.fit(weights="coslat")
+model = sst.koopman.fit()
 print(model)
 
 # %%
@@ -26,4 +26,4 @@ figure = model.plot.modes()
 # is plain.
 
 ostia = xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc").surface_temperature
-figure = ostia.koopman.fit(deseasonalize=True).plot.modes(0)
+figure = ostia.koopman.fit().plot.modes(0)

@@ -19,7 +19,7 @@ store = Path(scratch.name) / "ocean.zarr"
 xk.datasets.ocean(4800, shape=(24, 48)).data.chunk(time=400).to_zarr(store, consolidated=False)
 
 sst = xr.open_zarr(store, consolidated=False).sst
-model = sst[:3600].koopman.fit(delays=5, rank=4, eofs=8, weights="coslat")
+model = sst[:3600].koopman.fit(delays=5, rank=4, eofs=8)
 
 # %%
 # The model is small, and keeps the sums that it was solved from. So it can be saved, and later

@@ -15,8 +15,8 @@ sst = xr.open_dataset(arguments.path)[arguments.var] if arguments.path else xk.d
 split = round(0.78 * sst.sizes["time"])
 training = sst.isel(time=slice(split))
 rank = 10 if arguments.path else 4
-model = training.koopman.fit(delays=11, rank=rank, eofs=10, weights="coslat")
-inverse_model = training.koopman.fit(delays=0, rank=None, eofs=10, weights="coslat", method="edmd")
+model = training.koopman.fit(delays=11, rank=rank, eofs=10)
+inverse_model = training.koopman.fit(delays=0, rank=None, eofs=10, method="edmd")
 print(model)
 
 
