@@ -23,9 +23,7 @@ if __name__ == "__main__":  # workers import this file, and must not start clust
         )
         sst = xr.open_zarr(folder / "ocean.zarr", consolidated=False).sst
 
-        first_half = sst.isel(time=slice(2400)).koopman.fit(
-            delays=5, rank=4, eofs=8
-        )
+        first_half = sst.isel(time=slice(2400)).koopman.fit(delays=5, rank=4, eofs=8)
         first_half.to_netcdf(folder / "model.nc")
 
         gram = xk.open_model(folder / "model.nc").gram.update(sst.isel(time=slice(2400, None)))

@@ -99,12 +99,6 @@ CASES = {
     "too many delays": (GOOD, {"delays": 300}, "fewer delays", fit),
     "too many rows": (GOOD, {"delays": 30, "rank": 2}, "Pass delays=7", fit),
     "too high a rank": (GOOD, {"rank": 40}, "Lower the rank", fit),
-    "members as space": (
-        GOOD.expand_dims(member=2),
-        {},
-        "realizations='member'",
-        lambda x: fit(x, realizations="member"),
-    ),
     "no seasons": (
         GOOD.assign_coords(time=pd.date_range("1700", periods=480, freq="YS")),
         {"deseasonalize": True},

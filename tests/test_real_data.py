@@ -67,7 +67,7 @@ def test_el_nino_at_darwin(iris):
         ("E1_north_america", "year", "detrend"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*xarray will not decode timedelta")
+@pytest.mark.filterwarnings("ignore:.*xarray will not decode timedelta", "ignore:A leading mode")
 def test_sample_files_fit_as_opened(iris, tmp_path, name, unit, removed):
     with xr.open_dataset(iris / f"{name}.nc") as file:
         model = file.koopman.fit()

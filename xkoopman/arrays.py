@@ -73,6 +73,19 @@ def left_inverse(matrix: Array) -> Array:
     return np.asarray(unit[:, None] * np.linalg.pinv(matrix * unit))
 
 
+def leading(gram: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of a Gram matrix, at most `count` and none null, with vectors."""
+    variances, directions = np.linalg.eigh(gram)
+    count = min(count, int(np.count_nonzero(variances > NULL_VARIANCE * variances.max(initial=0))))
+    return variances[::-1][:count], directions[:, ::-1][:, :count]
+
+
+def upright(patterns: Array) -> Array:
+    """The factors that make each column's largest entry real and positive."""
+    largest = patterns[np.abs(patterns).argmax(axis=0), np.arange(patterns.shape[1])]
+    return np.asarray(largest.conj() / np.abs(largest))
+
+
 def fixed_rotation(basis: Array) -> Array:
     """The unitary U for which an orthonormal `basis` @ U depends only on its span.
 

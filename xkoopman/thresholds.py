@@ -18,6 +18,11 @@ FEWEST_EOFS, MOST_EOFS = 4, 20
 # Each single index beside a field adds an EOF, up to this many times the rule's number. With five
 # for the rule, 14 in all kept the skill of nine indices, and 25 lost it.
 MOST_EOFS_WITH_INDICES = 3
+# A tree of local EOFs keeps the directions with over this share of the last EOF's variance, up to a
+# width. So many more EOFs may go to the seasons and the trend. Where it has discarded more than the
+# last share, the series are read again: at 0.35 eigenvalues were off by 0.36 standard errors.
+KEPT_IN_A_TREE, WIDEST_TREE, EOFS_OF_A_BASELINE, MOST_DISCARDED = 0.08, 128, 4, 0.15
+LEFT_OF_A_DIRECTION = 0.05  # of its variance, once the baseline is off; a judgement
 # What lies outside the EOFs is red noise that keeps at most this from step to step; a judgement.
 MOST_PERSISTENCE = 0.99
 # With gaps, an EOF's amplitude is missing if less than this share of it can be told from the
@@ -62,6 +67,7 @@ NOTABLE_LINE, SHARP_LINE = 0.002, 25.0
 DAMPING_OF_A_LINE, WINDOWS_FOR_LINES = 0.25, 4
 # With several features, that mode must also lie within this share of the line's frequency.
 PLACE_OF_A_LINE = 0.01
+PULL_OF_A_LINE = 0.05  # of the distance to the next line; a judgement
 
 # Cross-validation, from a trial on single series. Windows from half to eight times the rule's are
 # tried, with these many ranks and folds. The gain is in the mean log of the square error: records
@@ -99,6 +105,9 @@ SEASONS_OF_A_HARMONIC = 12
 # and no other. A running mean must gain 2 ln n in Whittle's deviance, and this for each row. Its
 # autoregression has a lag for so many rows.
 RUNNING_MEAN_GAIN, ROWS_PER_LAG_OF_A_MEAN = 0.05, 100
+# The periodogram near such a mean's zeros has a fourteenth of the power of their flanks, and some
+# more under later noise. A spectrum that falls as the sixth power of frequency has 0.4.
+DEPTH_OF_A_ZERO = 0.35
 # After a low-pass filter, the spectrum falls by this factor within an octave.
 LOW_PASS_DROP = 1e5
 # After a band-pass filter, the longest periods have less than this share of the highest power.
@@ -172,6 +181,9 @@ LASTING_INPUT, MEMORIES_IN_A_START = 0.5, 10
 # Seasons and trend, from a trial on 42 real records. A harmonic or a straight line must hold this
 # share of what is left, and a curve the third. The study `defaults` measures the false alarms.
 NEEDED_HARMONIC, NEEDED_LINE, DOMINANT_TREND, MOST_HARMONICS = 0.002, 0.02, 0.2, 8
+# A term with this share of a component is needed whatever it gains. A line has that much of red
+# noise that lasts for ten decay times in under 1% of records.
+SURE_TREND = 0.7
 # They are tested beside an autoregression with a lag for so many rows, up to the second.
 ROWS_PER_WHITENING_LAG, MOST_WHITENING_LAGS = 30, 24
 # A line must gain ln n, but at least this: with 4.8, 12% of red records of 120 steps lost one.

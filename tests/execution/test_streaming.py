@@ -58,7 +58,7 @@ def test_layouts_agree_within_four_reads(wide, small_tasks, monkeypatch, chunks,
 def test_streamed_eofs_capture_the_variance_of_exact_ones(wide, monkeypatch, single):
     if single:
         monkeypatch.setattr(record, "_LARGE_RECORD", 0)
-    gram = wide.koopman.gram(delays=0, eofs=10, dual=xk.Dual(gap=0))
+    gram = wide.koopman.gram(delays=0, eofs=10, dual=xk.Dual(gap=0), weights=None)
     exact = reference.principal_components(wide.values, 10)[:-1].var(axis=0).sum()
     assert 0.995 < np.trace(gram.g0) / exact < 1.0001
 

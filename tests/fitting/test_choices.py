@@ -1,5 +1,6 @@
 """What the rules choose or guess: it is shown, it is chosen again, and it spares explicit fits."""
 
+import re
 import warnings
 
 import numpy as np
@@ -57,7 +58,7 @@ def test_the_memory_across_a_wide_gap_is_right_or_not_given(options, seed):
     model = labelled(noisy(sines, 0.01, seed)).koopman.fit(dual=xk.Dual(gap=108), **options)
     memory = model.memory()
     if memory.e_folding_time.isnull():
-        assert "memory:   not resolved" in repr(model)
+        assert re.search("memory: +(not resolved|hidden by)", repr(model))
         assert memory.noise_fraction < 0.05
     else:
         assert memory.e_folding_time == pytest.approx(6.8, rel=0.1)

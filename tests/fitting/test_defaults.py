@@ -30,7 +30,10 @@ def test_seasons_and_a_trend_are_removed_and_named(eofs, chunks):
     cycle, line = 3 * labelled(cosine(1200, 12)), labelled(np.arange(1200) / 120)
     data = (plain + cycle + line).assign_attrs(units="K")
     model = xk.fit(data.chunk(time=chunks) if chunks else data, eofs=eofs)
-    (seasons, trend), text = re.findall(r"with (\d+)% of", repr(model)), repr(model)
+    (seasons, trend), text = (
+        re.findall(r"(?:seasons|trend), with (\d+)% of", repr(model)),
+        repr(model),
+    )
     assert int(seasons) == pytest.approx(100 * cycle.var() / data.var("time").mean(), abs=2)
     assert int(trend) == pytest.approx(100 * line.var() / data.var("time").mean(), abs=2)
     assert float(re.search(r"by (\S+) K in 100 years", text)[1]) == pytest.approx(10, abs=0.2)
@@ -276,3 +279,14 @@ def test_nearly_redundant_features_do_not_blow_up(options):
     mixing = np.random.default_rng(0).standard_normal((2, 10))
     data = labelled(signals[:, :2] @ mixing + faint, months(600))
     assert abs(xk.fit(data[:400], **PLAIN, **options).hindcast(data, 6)).max() < abs(data).max()
+
+
+def test_a_warming_that_levels_off_is_a_trend():
+    warming = 8 / (1 + np.exp(-(np.arange(240) - 150) / 12))
+    assert xk.fit(dated(warming + red(240, 0.3, 2), "YS")).settings["detrend"]
+
+
+def test_valid_times_of_four_centuries_in_nanoseconds():
+    time = pd.date_range("1700", periods=4800, freq="MS", unit="ns")
+    data = labelled(red(4800, 0.3, 6), time)
+    np.testing.assert_array_equal(xk.fit(data).hindcast(data, 2).valid_time[:-2, 1], time[2:])

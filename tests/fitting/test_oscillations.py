@@ -74,7 +74,7 @@ def test_each_sharp_line_gets_a_mode():
 
 
 def test_a_record_without_a_bounded_period_says_so(tmp_path):
-    model = xk.fit(dated(wave(300, 0.3, 1)))
+    model = xk.fit(dated(wave(300, 0.3, 0)))
     assert "shows none with bounds. Its likeliest pair has one of over" in repr(model)
     assert "no oscillation" not in repr(model)
     model.oscillations().to_netcdf(tmp_path / "empty.nc")

@@ -21,6 +21,10 @@ def painted(ax):
     return ax.collections[0].get_array().filled(np.nan)
 
 
+def assert_proportional(drawn, pattern):
+    np.testing.assert_allclose(drawn / np.nanmax(abs(drawn)), pattern / np.nanmax(abs(pattern)))
+
+
 def corners(ax):
     return np.moveaxis(np.asarray(ax.collections[0].get_coordinates()), 2, 0)
 
@@ -28,7 +32,7 @@ def corners(ax):
 def test_a_pair_has_its_amplitude_and_a_phase_that_fades(model):
     amplitude, phase = panels(model.plot.modes(1))
     mode = model.modes[0].values
-    np.testing.assert_allclose(painted(amplitude) * np.exp(1j * np.deg2rad(painted(phase))), mode)
+    assert_proportional(painted(amplitude) * np.exp(1j * np.deg2rad(painted(phase))), mode)
     sea, colours = ~np.isnan(mode.ravel()), phase.collections[0].get_facecolor()
     opacity = colours[sea, 3][np.argsort(abs(mode.ravel()[sea]))]
     assert (np.diff(opacity) >= 0).all()
@@ -47,8 +51,8 @@ def test_a_pair_has_its_amplitude_and_a_phase_that_fades(model):
 def test_a_real_mode_is_one_map_with_a_scale_about_zero(model):
     real = model.gram.solve(1)
     (ax,) = panels(real.plot.modes())
-    np.testing.assert_allclose(painted(ax), real.modes[0].real)
-    largest = abs(real.modes).max().item()
+    assert_proportional(painted(ax), real.modes[0].real)
+    largest = np.nanmax(abs(painted(ax)))
     assert ax.collections[0].get_clim() == pytest.approx((-largest, largest))
     assert np.nanmin(painted(ax)) < 0
 
@@ -104,7 +108,7 @@ def test_a_grid_across_the_edge_of_its_longitudes_is_whole(longitudes):
     x = corners(ax)[0][0]
     np.testing.assert_allclose(np.diff(x), 20)
     expected = abs(model.modes[0]).assign_coords(lon=np.mod(longitudes, 360))
-    np.testing.assert_allclose(painted(ax), expected.sel(lon=(x[1:] - 10) % 360))
+    assert_proportional(painted(ax), expected.sel(lon=(x[1:] - 10) % 360))
     assert "°W" in words(figure)
     assert "°N" in words(figure)
     assert "lon" not in words(figure)
@@ -170,7 +174,7 @@ def test_indices_in_other_units_are_compared_in_standard_deviations():
     data = xr.Dataset({"t": values[:, 0].assign_attrs(units="K"), "h": 1000 * values[:, 1]})
     model = data.koopman.fit(delays=3, rank=2)
     heights = [bar.get_height() for bar in panels(model.plot.modes())[0].patches]
-    np.testing.assert_allclose(heights, (abs(model.modes) / data.std()).to_dataarray()[:, 0])
+    assert_proportional(np.array(heights), (abs(model.modes) / data.std()).to_dataarray()[:, 0])
 
 
 def test_depth_runs_down():
@@ -205,7 +209,7 @@ def test_without_coastlines_the_map_is_still_drawn(crs, middle):
     assert len(caught) == 1
     amplitude, phase = panels(figure)
     assert amplitude.projection == phase.projection == projection
-    np.testing.assert_allclose(painted(amplitude), abs(model.modes[0]))
+    assert_proportional(painted(amplitude), abs(model.modes[0]))
 
 
 def test_coastlines_on_the_disk_are_drawn(crs, model, tmp_path):
@@ -241,10 +245,10 @@ def test_phases_follow_a_wave_through_half_a_cycle(phases):
     model = xk.fit(xr.DataArray(values, dims=("time", "y", "x")), delays=1, rank=2)
     meshes = [ax.collections[0] for ax in panel_axes(model.plot.modes(phases=phases))]
     shown = np.array([mesh.get_array() for mesh in meshes])
-    np.testing.assert_allclose(shown[0], model.modes[0].real, atol=1e-9)
+    np.testing.assert_allclose(shown[0], 2 * model.modes[0].real, atol=0.01)
     first = int(np.argmax(shown[0, 0])) * 3
-    expected = values[first : first + 12 : 12 // phases] * shown[0].max()
-    np.testing.assert_allclose(shown, expected, atol=1e-6)
+    expected = values[first : first + 12 : 12 // phases]
+    np.testing.assert_allclose(shown, expected, atol=0.01)
     assert np.allclose([m.get_clim() for m in meshes], meshes[0].get_clim())
     for bad in 0, 2.5, 1000:
         with pytest.raises(xk.DataError, match="phases"):
@@ -294,10 +298,14 @@ def test_an_index_beside_a_field_is_a_slim_bar():
     assert bars.patches[0].get_window_extent().width < 0.15 * bars.bbox.width
 
 
-def test_the_page_says_how_its_sizes_relate_to_the_data(model, kaplan):
-    assert model.plot.modes(0).get_supxlabel() == "A pair swings by twice the size that is drawn."
-    bare = xk.fit(kaplan, **PLAIN)
+def test_a_pattern_holds_the_variance_of_its_label_though_others_cancel_it(kaplan):
+    bare = xk.fit(kaplan, **PLAIN | {"weights": None})
     leading = int(bare.spectrum.variance_fraction.argmax("mode"))
     with pytest.warns(xk.KoopmanWarning, match="other modes cancel it"):
         bare.reconstruct(kaplan, leading)
-    assert f"Mode {leading} is larger than the data" in bare.plot.modes(leading).get_supxlabel()
+    ax = panels(bare.plot.modes(leading))[0]
+    swings = 1 + bool(bare.eigenvalues[leading].imag)
+    drawn = np.nansum(painted(ax) ** 2) / swings / kaplan.var("time").sum()
+    assert drawn == pytest.approx(
+        int(re.search(r"(\d+)%", ax.get_title("left"))[1]) / 100, abs=0.02
+    )

@@ -130,7 +130,7 @@ def test_the_power_is_drawn_over_the_datas_own(missing):
     model = whole.koopman.fit(delays=9, rank=2)
     data = whole.where(np.random.default_rng(0).random(len(whole)) >= missing)
     ax = model.plot.power(data)
-    (periods, own), (modelled_periods, modelled) = (line.get_data() for line in ax.lines)
+    (periods, own), (modelled_periods, modelled), _ = (line.get_data() for line in ax.lines)
     np.testing.assert_allclose(modelled, model.power_spectrum(1 / modelled_periods))
     near = (periods > 12) & (periods < 60)
     assert np.nanmean(own[near] / model.power_spectrum(1 / periods[near])) == pytest.approx(1, 0.08)

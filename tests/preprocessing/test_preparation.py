@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import reference
 import xarray as xr
-from signals import POLES, ar2, field, labelled, mixed, months, noisy
+from signals import PLAIN, POLES, ar2, field, labelled, mixed, months, noisy
 
 import xkoopman as xk
 
@@ -63,10 +63,11 @@ def test_random_dropouts_do_not_bias_the_eigenvalues():
     assert reference.distance(gram.solve(2, method="edmd").eigenvalues, POLES) > 0.03
 
 
+@pytest.mark.filterwarnings("ignore:The record seems to have been smoothed")
 def test_a_wider_gap_removes_correlated_noise():
     noise = np.convolve(noisy(np.zeros(50_002)), np.ones(3) / np.sqrt(3), "valid")
     data = labelled(ar2(50_000) + noise)
-    with pytest.warns(xk.KoopmanWarning, match=r"Dual\(gap=3\)"):
+    with pytest.warns(xk.KoopmanWarning, match="running mean of 3"):
         narrow = data.koopman.fit(delays=10, rank=2).eigenvalues
     wide = data.koopman.fit(delays=10, rank=2, dual=xk.Dual(gap=3)).eigenvalues
     assert reference.distance(wide, POLES) < 0.01 < reference.distance(narrow, POLES)
@@ -237,7 +238,7 @@ def test_anomalies_are_least_squares_residuals(freq, calendar, length, detrend):
     seasons = stamps.month if freq == "MS" else stamps.dayofyear * 24 + stamps.hour
     options = {"delays": 2, "missing": "fill"}
     found = data.chunk(time=170).koopman.gram(**options, deseasonalize=True, detrend=detrend)
-    expected = residuals(data, seasons.values, detrend).koopman.gram(**options)
+    expected = residuals(data, seasons.values, detrend).koopman.gram(**options, **PLAIN)
     np.testing.assert_allclose(found.g1, expected.g1, atol=1e-9)
 
 

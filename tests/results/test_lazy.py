@@ -72,7 +72,9 @@ def test_every_lazy_result_is_written_and_read_back(
     data, options = field(shape[0], shape[1:]), {"delays": 1, "rank": 3, "eofs": eofs}
     data[100:103] = np.nan
     if kind == "runs":
-        data = data.expand_dims(run=3, start=2) * xr.DataArray([1, 2, 3], dims="run")
+        data = xr.concat([data.roll(time=50 * at) for at in range(3)], "run").expand_dims(
+            start=2, axis=1
+        )
         options["realizations"] = ["run", "start"]
     model = data.koopman.fit(**options)
     order = {"backwards": np.s_[::-1], "shuffled": np.random.default_rng(0).permutation(shape[0])}
@@ -81,7 +83,7 @@ def test_every_lazy_result_is_written_and_read_back(
     lazy = lazy.chunk(time=(7, shape[0] - 57, 50)) if kind == "uneven" else lazy
     lazy = lazy.chunk(run=2, start=1) if kind == "runs" else lazy
     result, folder = as_dataset(CALLS[call](model, lazy)), tmp_path_factory.mktemp("lazy")
-    assert all(each.chunks for each in result.values())
+    assert all(each.chunks for each in result.values() if each.ndim)
     result.to_zarr(folder / "x.zarr", consolidated=False, zarr_format=2)
     result.to_netcdf(folder / "x.nc", auto_complex=True)
     expected, opening = as_dataset(CALLS[call](model, data)), {"decode_timedelta": False}

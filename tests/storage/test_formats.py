@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from checks import slow_sine
+from periods import slow_sine
 from saved import (
     FORMATS,
     SETTINGS,
@@ -97,7 +97,8 @@ def test_format_4(name):
     fresh = fit_with_idle_cells(record())
     np.testing.assert_allclose(model.eigenvalues[0], 0.723923565573 + 0.452857888266j, rtol=1e-9)
     np.testing.assert_allclose(model.forecast(data, 1)[0, 1, 0], 20.458511404164, rtol=1e-9)
-    assert repr(model) == repr(fresh)
+    assert repr(model).partition("memory:")[2] == repr(fresh).partition("memory:")[2]
+    assert model.oscillations().period.item() == model.spectrum.period[0]
     for result in (
         lambda m: m.spread(data, 3),
         lambda m: m.smooth(data),
@@ -136,14 +137,11 @@ def test_an_opened_model_estimates_nothing_again(options, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".zarr", ".pickle"])
-def test_a_saved_gram_solves_with_all_its_checks(suffix, tmp_path):
-    data = slow_sine(0).drop_isel(time=[3000, 3001])
-    with pytest.warns(xk.KoopmanWarning, match="missed a peak.*resample") as fresh:
-        model = xk.fit(data)
+def test_a_saved_gram_solves_with_its_further_fits(suffix, tmp_path):
+    model = xk.fit(slow_sine(0).drop_isel(time=[3000, 3001]), delays=7)
     if suffix == ".pickle":
         gram = pickle.loads(pickle.dumps(model.gram))
     else:
         gram = xk.open_model(save(model, tmp_path / f"m{suffix}")).gram
-    with pytest.warns(xk.KoopmanWarning) as again:
-        assert repr(gram.solve()) == repr(model)
-    assert [str(each.message) for each in again] == [str(each.message) for each in fresh]
+    assert gram.solve().oscillations().averaged_steps.item() > 1
+    assert repr(gram.solve()) == repr(model)

@@ -16,7 +16,7 @@ from xkoopman.execution.runner import Runner
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.intake import Intake
 from xkoopman.model import open_model
-from xkoopman.preprocessing.eofs.first_read import inspect_wide
+from xkoopman.preprocessing.inspection import inspect_wide
 from xkoopman.records.axis import Axis
 from xkoopman.storage import writing
 from xkoopman.storage.locations import local_path

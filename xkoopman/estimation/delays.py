@@ -140,5 +140,8 @@ def _with_a_mode(lines: Array, eigenvalues: Array, sums: RecordSums) -> int:
     reach = np.abs(growth)
     if sums.window.features > 1:  # Their short windows blur a cycle such as the day.
         reach = np.minimum(reach, thresholds.PLACE_OF_A_LINE * angles)
+    # A mode that is drawn towards a neighbouring line has bounds that miss its own.
+    apart = np.abs(lines[:, None] - lines) + np.diag(np.full(len(lines), np.inf))
+    reach = np.minimum(reach, thresholds.PULL_OF_A_LINE * apart.min(axis=1, keepdims=True))
     holds = lasts & (np.abs(lines[:, None] - angles) < reach + 2 * np.pi / sums.length)
     return int((holds & (holds.sum(axis=0) == 1)).any(axis=1).sum())

@@ -19,7 +19,7 @@ _SHORTEST_SEGMENT, _LONGEST_SEGMENT, _SEGMENTS = 32, 1024, 5
 _MOST_FEATURES, _MOST_MEMBERS = 12, 4
 _LOWEST_BIN = 4  # The taper leaks the mean into the bins below this.
 _FLOORS = 1e-5, 1e-3, 3e-2  # of the response, whose zeros rounding and later noise fill
-_LONGEST_MEAN, _LONGEST_RUN, _BURST = 60, 1500, 24
+_LONGEST_MEAN, _SHORTEST_RUN, _LONGEST_RUN, _BURST, _LEAK = 60, 80, 1500, 24, 1e-5
 
 
 class Prefilter(NamedTuple):
@@ -53,8 +53,8 @@ def find_prefilter(excerpt: Excerpt) -> Prefilter | None:
             runs.append(values[whole[edges[at] : edges[at + 1]], :_MOST_FEATURES].real)
     power = _spectrum(runs)
     candidates = [] if power is None else [_low_pass(x) for x in power.T if x.min() > 0]
-    if runs and not any(candidates):
-        size = min(max(map(len, runs)), _LONGEST_RUN)
+    size = min(max(map(len, runs), default=0), _LONGEST_RUN)
+    if size >= _SHORTEST_RUN and not any(candidates):
         longest = np.stack([run[-size:] for run in runs if len(run) >= size])
         candidates = [_running_mean(each) for each in np.moveaxis(longest, 2, 0)]
     return max(filter(None, candidates), key=lambda each: each.lag, default=None)
@@ -117,7 +117,27 @@ def _running_mean(runs: Array) -> Prefilter | None:
     gains = (weights @ turns.real.T) ** 2 + (weights @ turns.imag.T) ** 2
     deviances = runs.size * (np.log((adjusted * gains).mean(axis=1)) - np.log(gains).mean(axis=1))
     least = max(2 * np.log(runs.size), thresholds.RUNNING_MEAN_GAIN * runs.size)
-    return means[int(deviances.argmin())] if deviances[0] - deviances.min() > least else None
+    likely = dict.fromkeys(
+        means[at] for at in deviances.argsort() if deviances[0] - deviances[at] > least
+    )
+    return next((x for x in likely if x and _has_zeros(power, size, x.steps)), None)
+
+
+def _has_zeros(power: Array, size: int, steps: int) -> bool:
+    """Return whether the periodogram dips at most zeros of a running mean, beside their flanks.
+
+    The deviance alone also gains from sharp lines, from removed seasons, and from multiples of the
+    true length.
+    """
+    if steps == 2 and np.median(power) < _LEAK * power.mean():
+        return False  # What leaks from pure tones has that one zero too.
+    cycles, depths = np.arange(1, len(power) + 1) * steps / size, []
+    for zero in range(1, steps // 2 + 1):
+        offsets = cycles - zero
+        parts = (power[abs(offsets - middle) < 0.1] for middle in (0, -0.2, 0.2))
+        inside, *flanks = (np.log(np.median(each) + 1e-300) for each in parts if each.size)
+        depths.append(inside - np.mean(flanks))
+    return bool(np.quantile(depths, 0.7) < np.log(thresholds.DEPTH_OF_A_ZERO))
 
 
 def _low_pass(power: Array) -> Prefilter | None:

@@ -76,7 +76,7 @@ class _Builder:
 
     def task(self, function: Callable[..., Result], *arguments: Argument) -> Key:
         """Add a task, and return its key."""
-        key = self._new_key(function.__name__)
+        key = self._new_key(getattr(function, "__name__", "merge"))
         self.tasks[key] = Task(key, self._run, function, *arguments)
         return key
 

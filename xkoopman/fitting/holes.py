@@ -19,7 +19,7 @@ from xkoopman.execution.runner import Runner
 from xkoopman.fitting.inspecting import statistics_of
 from xkoopman.fitting.survey import Series, Survey
 from xkoopman.imputation.completion import Rows, completed, continued
-from xkoopman.preprocessing.eofs.iteration import automatic_eofs
+from xkoopman.preprocessing.eofs import automatic_eofs, of_anomalies
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.preprocessing.series import prepare
 from xkoopman.preprocessing.statistics import regress
@@ -140,7 +140,9 @@ def _refitted(survey: Survey, role: Role, series: Series, record: Record, axis: 
     if fitted.eofs is not None:
         return series._replace(record=record)
     plain = replace(axis, describe=None)
-    inspection, start = statistics_of(record, plain, job.scalings[role], series.eofs, survey.runner)
+    scaling, (values,) = job.scalings[role], record.arrays
+    record = Record(tuple(values[..., cut] for cut in series.fitted.grid.cuts))
+    inspection, sketches = statistics_of(record, plain, scaling, series.eofs, survey.runner)
     (level,), _, variance = regress(inspection.statistics)
     is_centred = job.options.center or bool(job.anomalies)
     shift, fill = (np.where(fitted.active, level, x) for x in (0, fitted.fill))
@@ -148,7 +150,8 @@ def _refitted(survey: Survey, role: Role, series: Series, record: Record, axis: 
     own = replace(fitted, fill=fill, variance=np.where(fitted.active, variance, fitted.variance))
     grid = replace(series.fitted, preparation=replace(own, baseline=own.baseline + shift))
     own = replace(own, baseline=shift[None], slopes=own.slopes[:0], span=None, unseen=None)
-    return Series(grid, inspection.brief(), record, own, series.eofs, start)
+    prepared = of_anomalies(sketches, inspection, plain, own, scaling)
+    return Series(grid, inspection.brief(), record, own, series.eofs, prepared)
 
 
 def imputed_later(

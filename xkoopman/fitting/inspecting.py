@@ -12,13 +12,13 @@ from xkoopman.estimation.delays import Extent
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting import checks
 from xkoopman.fitting.job import Job
-from xkoopman.fitting.seasons_and_trend import chosen_anomalies
+from xkoopman.fitting.seasons_and_trend import chosen_anomalies, with_candidates
 from xkoopman.fitting.survey import Series, Summed, Survey, pass_settings, usable_in_all
 from xkoopman.fitting.training import FittedGrid
 from xkoopman.inputs.intake import Intake
-from xkoopman.preprocessing.eofs.first_read import inspect_wide
-from xkoopman.preprocessing.eofs.iteration import FirstBundles, inspect_for_eofs
-from xkoopman.preprocessing.inspection import Inspection, inspect_narrow
+from xkoopman.preprocessing.eof_tree import Sketches
+from xkoopman.preprocessing.eofs import inspect_for_eofs, of_anomalies
+from xkoopman.preprocessing.inspection import Inspection, inspect_narrow, inspect_wide
 from xkoopman.preprocessing.preparation import Preparation, Scaling
 from xkoopman.preprocessing.subsample import Subsample
 from xkoopman.records.axis import Axis
@@ -33,7 +33,8 @@ _FAR_SHIFT = 100
 class _Read(NamedTuple):
     record: Record
     inspection: Inspection
-    start: FirstBundles | None = None
+    sketches: Sketches
+    axis: Axis  # with the design that was summed
 
 
 def inspected(job: Job, runner: Runner) -> Survey:
@@ -48,10 +49,12 @@ def inspected(job: Job, runner: Runner) -> Survey:
     # Only all of a variable's values show what it needs. If a read has assumed otherwise, it is
     # done again.
     reads, first_sums = _read(job, eofs, window, runner)
-    for settle in (_with_ranges, _with_outliers, _with_anomalies):
+    for settle in (_with_ranges, _with_outliers):
         job, must_read = settle(job, {role: each.inspection for role, each in reads.items()})
         if must_read:
             reads, first_sums = _read(job, eofs, window, runner)
+    job = _with_anomalies(job, reads)
+    reads = {role: _of_chosen(job, each, runner) for role, each in reads.items()}
 
     series = {role: _screened(job, role, each, runner) for role, each in reads.items()}
     features = {role: each.preparation.features for role, each in series.items()}
@@ -59,7 +62,7 @@ def inspected(job: Job, runner: Runner) -> Survey:
     series = {role: each._replace(eofs=eofs[role]) for role, each in series.items()}
     columns = {role: (each.inspection, each.preparation.active) for role, each in series.items()}
     survey = Survey(job, series, runner, job.axis, usable_in_all(columns, job.options.missing))
-    if first_sums:
+    if first_sums and not job.anomalies:
         _keep_if_sound(survey, window, *first_sums)
     return survey
 
@@ -80,12 +83,25 @@ def _with_intakes(job: Job, settled: Mapping[Role, tuple[Intake, bool]]) -> tupl
     return replace(job, intakes=intakes), any(must_read for _, must_read in settled.values())
 
 
-def _with_anomalies(job: Job, found: Mapping[Role, Inspection]) -> tuple[Job, bool]:
-    data, inputs = (found[x].extremes if x in found else {} for x in ("data", "forcing"))
+def _with_anomalies(job: Job, reads: Mapping[Role, _Read]) -> Job:
+    data, inputs = (reads[x].inspection.extremes if x in reads else {} for x in ("data", "forcing"))
     samples = {at: each.sample for at, each in data.items()}
     about = job.anomalies, job.options.automatic, job.axis, samples, job.scalings["data"]
-    chosen = chosen_anomalies(*about, [each.sample for each in inputs.values()])
-    return job.with_anomalies(chosen), chosen != job.anomalies
+    return job.with_anomalies(chosen_anomalies(*about, [each.sample for each in inputs.values()]))
+
+
+def _of_chosen(job: Job, read: _Read, runner: Runner) -> _Read:
+    """Return the read with the statistics of the job's anomalies. A field may have them already."""
+    found, axis, own = read.inspection, job.axis, read.inspection.statistics
+    if read.axis.describe == axis.describe:
+        return read
+    if read.axis.rows(slice(1)).design().probes is None:
+        found = runner.run(inspect_narrow(read.record, axis), "seasons and trend")
+    elif axis.rows(slice(1)).design().terms.size and found.is_scattered(own.alive):
+        found = inspect_wide(read.record, axis, runner)
+    else:
+        found = replace(found, tiles={(): own.of_chosen(read.axis, axis, found.present[0, 0] > 0)})
+    return read._replace(inspection=found)
 
 
 def _read(
@@ -93,38 +109,42 @@ def _read(
 ) -> tuple[dict[Role, _Read], tuple[PassResult, Preparations] | None]:
     """Inspect each record. A narrow one without anomalies gives its sums in the same read."""
     records, is_wide = job.records(), any(eofs.values())
-    if job.tries_windows and is_small(records["data"]) and not is_wide:
+    if is_small(records["data"]) and (is_wide or job.tries_windows):
         records["data"] = loaded(records["data"], runner)
     if is_wide or job.anomalies or window.powers > 1 or window.bridges:
-        return {
-            role: _Read(
-                each, *statistics_of(each, job.axis, job.scalings[role], eofs[role], runner)
-            )
-            for role, each in records.items()
-        }, None
+        reads, candidates = {}, with_candidates(job.axis, job.anomalies, job.options.automatic)
+        for role, each in records.items():
+            axis = candidates if eofs[role] else job.axis
+            found = statistics_of(each, axis, job.scalings[role], eofs[role], runner)
+            reads[role] = _Read(each, *found, axis)
+        return reads, None
     step = sum_unprepared(records, job.axis, pass_settings(job, window, job.axis))
     result, guesses = runner.run(step, "lagged sums")
-    return {k: _Read(x, result.inspections[k]) for k, x in records.items()}, (result, guesses)
+    return {k: _Read(x, result.inspections[k], {}, job.axis) for k, x in records.items()}, (
+        result,
+        guesses,
+    )
 
 
 def statistics_of(
     record: Record, axis: Axis, scaling: Scaling, eofs: int | None, runner: Runner
-) -> tuple[Inspection, FirstBundles | None]:
-    """Return a record's inspection, and the first steps towards any `eofs`."""
+) -> tuple[Inspection, Sketches]:
+    """Return a record's inspection, and any sketches that give its `eofs`."""
     if eofs:
         return inspect_for_eofs(record, axis, scaling, eofs, runner)
-    return runner.run(inspect_narrow(record, axis), "means and gaps"), None
+    return runner.run(inspect_narrow(record, axis), "means and gaps"), {}
 
 
 def _screened(job: Job, role: Role, read: _Read, runner: Runner) -> Series:
     """Return the record with its preparation, after any refusals and warnings about its values."""
-    (record, inspection, start), intake, scaling = read, job.intakes[role], job.scalings[role]
+    (record, inspection, sketches, _), intake, scaling = read, job.intakes[role], job.scalings[role]
     grid = checks.screened_grid(intake, inspection)
     preparation = Preparation.fitted(inspection.statistics, scaling)
     preparation = preparation.setting_aside(scaling.weightless)
     if role == "forcing":
         checks.refuse_idle_inputs(intake, preparation, bool(job.anomalies))
     checks.refuse_lifeless(intake.title, preparation, bool(job.anomalies))
+    prepared = of_anomalies(sketches, inspection, job.axis, preparation, scaling)
     if _hides_gaps(inspection, preparation):
         others = replace(record, excluded=~preparation.active)
         inspection = inspect_wide(others, replace(job.axis, describe=None), runner)
@@ -132,7 +152,7 @@ def _screened(job: Job, role: Role, read: _Read, runner: Runner) -> Series:
     if job.options.missing == "raise":
         refuse_missing(inspection.statistics.count[preparation.active] < intake.samples)
     fitted = FittedGrid(grid, preparation)
-    return Series(fitted, inspection.brief(), record, preparation, start=start)
+    return Series(fitted, inspection.brief(), record, preparation, sketches=prepared)
 
 
 def _hides_gaps(inspection: Inspection, preparation: Preparation) -> bool:

@@ -21,7 +21,7 @@ from xkoopman.inputs.tidying import as_record
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.seasons import Anomalies, refuse_unresolved, warn_of_lost_bounds
 from xkoopman.options import Dims, GramOptions, Input
-from xkoopman.preprocessing.eofs.iteration import automatic_eofs
+from xkoopman.preprocessing.eofs import automatic_eofs
 from xkoopman.preprocessing.preparation import Scaling
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Role

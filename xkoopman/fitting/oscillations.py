@@ -190,8 +190,10 @@ def _refitted(fit: Fit, excerpt: Excerpt, step: int = 1, **settings: Any) -> Fit
                 choices=training.choices._replace(smoothing=fit.training.choices.smoothing),
             )
         other = solve(training, SolveOptions("auto", "robust", True))
-        sums = _summed(fit, excerpt, training.window) if step == 1 else training.sums
+        if step > 1:
+            return other
         if training.window.features == window.features:
+            sums = _summed(fit, excerpt, training.window)
             solver = estimate(sums.moments(), replace(other.options, rank=other.rank))
             return _with_sums(fit, sums, solver)
     return None
@@ -279,15 +281,20 @@ def _with_a_missed_peak(
         return rows, None
     step = _coarser_step(fit, peak.period, excerpt.axis.length)
     longer = {"delays": round(min(2 * peak.period, _LARGEST_VOTER / window.features))}
-    if other := _refitted(fit, excerpt, step, **({} if step > 1 else longer)):
-        for row in _own(other):
-            row = row._replace(
-                period=row.period * step, decay_time=row.decay_time * step, step=step
-            )
-            if is_at_the_peak(row):
-                kept = other.statistics.whole.trace().real / fit.statistics.whole.trace().real
-                return [*rows, row._replace(share=row.share * kept)], None
+    # The few means may not support all the features, and a wave needs only two of them.
+    for settings in [longer] if step == 1 else [{}, {"eofs": 2}][: 1 + (window.features > 2)]:
+        other = _refitted(fit, excerpt, step, **settings)
+        for row in _own(other) if other else ():
+            period, decay_time = row.period * step, row.decay_time * step
+            if is_at_the_peak(row := row._replace(period=period, decay_time=decay_time, step=step)):
+                share = row.share * _variance(row.fit) / _variance(fit)
+                return [*rows, row._replace(share=share)], None
     return rows, peak.period
+
+
+def _variance(fit: Fit) -> float:
+    """Return the record's, with what lies outside any EOFs."""
+    return float(fit.statistics.whole.trace().real / fit.training.data.captured)
 
 
 def _coarser_step(fit: Fit, period: float, rows: int) -> int:

@@ -5,21 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from xkoopman.arrays import Array
-from xkoopman.execution.runner import Runner
 from xkoopman.fitting.survey import Series, Survey
 from xkoopman.fitting.training import FittedGrid
-from xkoopman.inputs.grid.layout import Grid
-from xkoopman.preprocessing.eofs.iteration import leading_eofs
-from xkoopman.preprocessing.eofs.record_matrix import RecordMatrix
+from xkoopman.preprocessing.eofs import Field
 from xkoopman.preprocessing.preparation import Preparation
-from xkoopman.preprocessing.series import prepare
 from xkoopman.records.axis import Axis
-from xkoopman.records.loading import loaded
 from xkoopman.records.record import Record, Role
+from xkoopman.records.sample import sampled_rows
 from xkoopman.statespace.red_noise import RedNoise
-
-_SAMPLED_VALUES, _FEWEST_CELLS = 2**20, 8
-_PAIRED_CELLS = 500  # This many cells of a field show whether its cells overlap in time.
 
 
 def reduced(survey: Survey, *waiting: Role) -> Survey:
@@ -29,22 +22,20 @@ def reduced(survey: Survey, *waiting: Role) -> Survey:
 
 
 def _reduced(survey: Survey, role: Role, series: Series) -> Series:
-    fitted, inspection, record, preparation, count, start, _ = series
+    fitted, inspection, record, preparation, count, sketches, _ = series
     axis, runner, options = survey.axis, survey.runner, survey.job.options
     if count is None or (usable := inspection.usable(preparation.active, options.policy)).sum() < 2:
         return _with_loadings(survey, series) if role == "data" else series
     # A source's cells are not imputed, as its noise biases nothing.
     by_least_squares = options.policy not in ("skip", "fill") and series.is_scattered
-    is_red, cells = role == "data" and options.is_red, None
-    if is_red or by_least_squares:
-        cells = _sampled_cells(fitted.grid, preparation, usable.size)
-    matrix = RecordMatrix(record, axis, preparation, usable, runner, cells)
-    eofs, components = leading_eofs(matrix, preparation, count, start)
+    field = Field(record, axis, preparation, usable, runner)
+    eofs, components = field.decomposed(count, sketches)
     variance = preparation.power * inspection.statistics.count / inspection.live_rows
     if by_least_squares:
-        components = components_of(record, axis, replace(preparation, eofs=eofs), runner)
-        variance = preparation.power
-    elif options.policy == "pairwise":
+        components, variance = field.components(eofs, "pairwise"), preparation.power
+    elif components is None:
+        components = field.components(eofs)
+    if options.policy == "pairwise" and not by_least_squares:
         components[~inspection.usable(preparation.active, "skip")] = np.nan
 
     squares = np.abs(components.reshape(-1, len(eofs))) ** 2
@@ -54,16 +45,17 @@ def _reduced(survey: Survey, role: Role, series: Series) -> Series:
         replace(fitted.preparation, eofs=eofs),
     )
     fitted, disjoint = FittedGrid(fitted.grid, reduction, captured, tuple(variances.tolist())), 0.0
-    if is_red and cells is not None and matrix.sample is not None:
-        sampled = preparation.columns(cells)
-        scaled = (matrix.sample - sampled.expected(axis.design())) * sampled.scale
-        fitted = _with_red_noise(fitted, cells, scaled, components, axis)
-    if by_least_squares and matrix.sample is not None:
-        sample = matrix.sample.reshape(usable.size, -1)
-        present = 1.0 * ~np.isnan(sample[:, :: sample.shape[1] // _PAIRED_CELLS + 1])
+    cuts = fitted.grid.cuts
+    samples = [(x.start + y.cells, y.values) for x, y in zip(cuts, inspection.samples, strict=True)]
+    if role == "data" and options.is_red:
+        red = (_red_noise(*x, replace(preparation, eofs=eofs), components, axis) for x in samples)
+        fitted = replace(fitted, red=tuple(red))
+    if by_least_squares:
+        present = 1.0 * ~np.isnan(np.concatenate([x for _, x in samples], axis=2))
+        present = present.reshape(-1, present.shape[2])
         disjoint = float(np.mean(present.T @ present < 2))
     identity = Preparation.identity(len(eofs))
-    return Series(fitted, inspection, Record((components,)), identity, None, None, disjoint)
+    return Series(fitted, inspection, Record((components,)), identity, None, (), disjoint)
 
 
 def _with_loadings(survey: Survey, series: Series) -> Series:
@@ -72,33 +64,20 @@ def _with_loadings(survey: Survey, series: Series) -> Series:
     if fitted.basis is not None or not fitted.weightless.any():
         return series
     everything = np.ones((record.members, record.length), bool)
-    covariance = RecordMatrix(record, survey.axis, own, everything, survey.runner).covariance()
+    covariance = Field(record, survey.axis, own, everything, survey.runner).covariance()
     return series._replace(
         fitted=replace(series.fitted, preparation=fitted.with_loadings(covariance))
     )
 
 
-def components_of(record: Record, axis: Axis, preparation: Preparation, runner: Runner) -> Array:
-    """Return the principal components that the present values alone give."""
-    components = Record((prepare(record, axis, preparation, "pairwise"),))
-    return np.asarray(loaded(components, runner).arrays[0])
-
-
-def _sampled_cells(grid: Grid, preparation: Preparation, rows: int) -> Array:
-    """Return the columns whose remainder is measured: all, or a fixed sample of each variable."""
-    most = max(_SAMPLED_VALUES // (rows * len(grid.fields)), _FEWEST_CELLS)
-    random, columns = np.random.default_rng(0), np.arange(len(preparation.active))
-    shuffled = (random.permutation(columns[cut][preparation.active[cut]]) for cut in grid.cuts)
-    return np.sort(np.concatenate([each[:most] for each in shuffled]))
-
-
-def _with_red_noise(
-    fitted: FittedGrid, columns: Array, scaled: Array, components: Array, axis: Axis
-) -> FittedGrid:
-    """Return the grid with red noise for what the `components` leave of some scaled `columns`."""
-    assert fitted.preparation.eofs is not None
-    remainders = scaled - components @ fitted.preparation.eofs[:, columns]
-    by_variable = (
-        remainders[..., (columns >= x.start) & (columns < x.stop)] for x in fitted.grid.cuts
+def _red_noise(
+    columns: Array, sample: Array, preparation: Preparation, components: Array, axis: Axis
+) -> RedNoise:
+    """Return the red noise that the `components` leave of a `sample` of some `columns`."""
+    rows, own = sampled_rows(axis.length), preparation.columns(columns)
+    assert own.eofs is not None
+    scaled = (sample - own.expected(axis.design(rows))) * own.scale
+    follows = axis.follows()[rows] & (np.diff(rows, prepend=-2) == 1)
+    return RedNoise.of(
+        (scaled - components[: len(sample), rows] @ own.eofs)[..., own.active], follows
     )
-    return replace(fitted, red=tuple(RedNoise.of(each, axis.follows()) for each in by_variable))

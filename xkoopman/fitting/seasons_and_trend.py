@@ -21,9 +21,29 @@ from xkoopman.inputs.time.seasons import Anomalies
 from xkoopman.preprocessing.preparation import Preparation, Scaling
 from xkoopman.preprocessing.statistics import ColumnStatistics
 from xkoopman.records.axis import Axis, trend_terms
-from xkoopman.records.sample import MOST_CELLS, Sample, scattered_rows
+from xkoopman.records.sample import MOST_CELLS, Sample, sampled_rows, scattered_rows
 
 _FEWEST_ROWS, _COMPONENTS, _HIGHEST_DEGREE = 18, 4, 3
+
+
+def with_candidates(axis: Axis, given: Anomalies, automatic: Sequence[str]) -> Axis:
+    """Return the axis whose sums serve for any anomalies that may be chosen."""
+    most = given
+    if "deseasonalize" in automatic and (harmonics := _most_harmonics(given)):
+        most = _with_harmonics(most, harmonics)
+    if "detrend" in automatic:
+        most = replace(most, detrend=_HIGHEST_DEGREE)
+    return axis if most == given else replace(axis, describe=most.as_candidates)
+
+
+def _most_harmonics(given: Anomalies) -> int:
+    resolved = int((given.clock.year or 0) / given.clock.step / 1.99)
+    return min(thresholds.MOST_HARMONICS, resolved) if given.years >= 1.99 else 0
+
+
+def _with_harmonics(given: Anomalies, count: int) -> Anomalies:
+    """Steps of a month or more get calendar means."""
+    return given.with_seasons(True if (given.clock.year or 0) < 12.5 * given.clock.step else count)
 
 
 def chosen_anomalies(
@@ -40,12 +60,13 @@ def chosen_anomalies(
     """
     if not {"deseasonalize", "detrend"} & set(automatic):
         return given
-    times = axis.positions(scattered_rows(axis.length))
-    series = [each.values[..., [at]] for each in inputs for at in range(len(each.cells))]
+    rows = scattered_rows(axis.length)
+    times, rows = axis.positions(rows), np.searchsorted(sampled_rows(axis.length), rows)
+    series = [each.values[:, rows, at : at + 1] for each in inputs for at in range(len(each.cells))]
     drivers = [_Record(times, [values], [np.ones(1)], False) for values in series]
     starts, weights = np.cumsum([0, *scaling.sizes]), scaling.weights
     most = max(MOST_CELLS // len(samples), 1)
-    values = [each.values[..., :most] for each in samples.values()]
+    values = [each.values[:, rows, :most] for each in samples.values()]
     areas = [
         np.ones(len(x.cells[:most])) if weights is None else weights[starts[at] + x.cells[:most]]
         for at, x in samples.items()
@@ -101,9 +122,8 @@ class _Record:
 
     def with_seasons(self, given: Anomalies) -> Anomalies:
         """Return the anomalies with all harmonics up to the highest that is needed."""
-        in_a_year = (given.clock.year or 0) / given.clock.step
-        most = min(thresholds.MOST_HARMONICS, int(in_a_year / 1.99), len(self.times) // 4)
-        if given.years < 1.99 or not most or (rest := self.rest(given)) is None:
+        most = min(_most_harmonics(given), len(self.times) // 4)
+        if not most or (rest := self.rest(given)) is None:
             return given
         chosen, waves, cost = given, self._waves(given, most), np.log(len(self.times))
         while chosen.argument is not True:
@@ -113,7 +133,7 @@ class _Record:
             needed = (gains > least) & (held > thresholds.NEEDED_HARMONIC * left)
             if (highest := (needed * np.arange(1, most + 1)).max()) <= chosen.harmonics:
                 break
-            more = given.with_seasons(True if in_a_year < 12.5 else int(highest))
+            more = _with_harmonics(given, int(highest))
             if (rest := self.rest(more)) is None:
                 return given  # A pure cycle is the record's dynamics.
             chosen = more
@@ -187,6 +207,9 @@ def _tested(
         squares = np.asarray(np.linalg.qr(windows @ np.append(-weights[::-1], 1), "r"))[:, -1] ** 2
         ratios = np.add.reduceat(squares[:-1], starts) / (squares[-1] + floor)
         own = (rows - 2 * order - design.shape[1]) * np.log1p(ratios)
+        # A trend that levels off leaves so slow a residual that the filter removes it too.
+        if least_share and residuals @ residuals < (1 - thresholds.SURE_TREND) * (series @ series):
+            own = np.full(len(terms), np.inf)
         gains = np.maximum(
             gains, _of_a_curve(own, weights.sum(), rows, design.shape[1]) if least_share else own
         )

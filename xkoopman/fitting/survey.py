@@ -17,7 +17,7 @@ from xkoopman.estimation.delays import Extent
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting.job import Job, Widths
 from xkoopman.fitting.training import FittedGrid
-from xkoopman.preprocessing.eofs.iteration import FirstBundles
+from xkoopman.preprocessing.eof_tree import Sketch
 from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.preprocessing.series import prepare
@@ -37,7 +37,7 @@ class Series(NamedTuple):
     record: Record
     preparation: Preparation  # how `record` does
     eofs: int | None = None  # how many it is yet to be reduced to
-    start: FirstBundles | None = None  # of the iteration that will give them
+    sketches: tuple[Sketch, ...] = ()  # of the prepared values, if its first read gave any
     disjoint_pair_fraction: float = 0.0  # of cells that are never present together
 
     @property

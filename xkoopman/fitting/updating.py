@@ -13,16 +13,14 @@ from xkoopman.estimation.delays import longest_hole
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting import checks, holes
 from xkoopman.fitting.job import source_intake
-from xkoopman.fitting.reduction import components_of
 from xkoopman.fitting.second_look import less_the_members_mean
 from xkoopman.fitting.survey import bridged, usable_in_all
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.grid.layout import differing_coordinate
 from xkoopman.inputs.intake import Intake
 from xkoopman.options import Input
-from xkoopman.preprocessing.eofs.first_read import inspect_wide
-from xkoopman.preprocessing.eofs.record_matrix import RecordMatrix
-from xkoopman.preprocessing.inspection import Inspection
+from xkoopman.preprocessing.eofs import components_of
+from xkoopman.preprocessing.inspection import Inspection, inspect_wide
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.preprocessing.spikes import warn_of_spikes
 from xkoopman.preprocessing.subsample import Excerpt, Subsample, gather, to_keep
@@ -166,12 +164,11 @@ def _series(
         return record, preparation
     inspection = inspect_wide(record, replace(axis, describe=None), runner)
     _screen(intake, preparation, inspection, missing)
-    if missing not in ("skip", "fill") and inspection.is_scattered(preparation.active):
-        components = components_of(record, axis, preparation, runner)
-    else:
-        usable = inspection.usable(preparation.active, "fill" if missing == "fill" else "skip")
-        matrix = RecordMatrix(record, axis, preparation, usable, runner)
-        components = matrix.components(preparation.eofs)
+    by_least_squares = missing not in ("skip", "fill") and inspection.is_scattered(
+        preparation.active
+    )
+    policy = "pairwise" if by_least_squares else "fill" if missing == "fill" else "skip"
+    components = components_of(record, axis, preparation, policy, runner)
     return Record((components,)), Preparation.identity(preparation.features)
 
 

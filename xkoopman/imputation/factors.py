@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xkoopman import thresholds
-from xkoopman.arrays import Array, adjoint, column_squares, diagonal, outer, root
-from xkoopman.preprocessing.eofs.subspace import upright
+from xkoopman.arrays import Array, adjoint, column_squares, diagonal, outer, root, upright
 from xkoopman.records.regions import even_cuts
 from xkoopman.statespace.system import normal
 

@@ -6,13 +6,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from xkoopman.arrays import Array
-from xkoopman.execution.plan import Call, Fold, merge_by_key, total
+from xkoopman.execution.plan import WIDE_FOLD, Call, Fold, merge_by_key, total
+from xkoopman.execution.runner import Runner
 from xkoopman.preprocessing.preparation import usable_rows
 from xkoopman.preprocessing.statistics import ColumnStatistics, merge_rows, side_by_side
 from xkoopman.records.axis import Axis, Design
 from xkoopman.records.extremes import Extremes, merge_extremes
 from xkoopman.records.record import Record, Region, RegionValues
-from xkoopman.records.regions import PIECE_VALUES, even_cuts, regions_in_time, taken_pieces
+from xkoopman.records.regions import (
+    PIECE_VALUES,
+    even_cuts,
+    regions_in_time,
+    taken_pieces,
+    wide_regions,
+)
+from xkoopman.records.sample import Sample
 
 
 def from_patches(patches: Mapping[tuple[int, int], Array]) -> Array:
@@ -32,7 +40,6 @@ class Inspection:
     extremes: dict[int, Extremes]  # by variable
     live_rows: int  # with any value present
     present: dict[tuple[int, int], Array] = field(default_factory=dict)  # values in each row
-    probes: dict[tuple[int, int], Array] = field(default_factory=dict)
 
     @classmethod
     def of_piece(cls, values: Array, design: Design) -> "Inspection":
@@ -55,6 +62,10 @@ class Inspection:
     @property
     def statistics(self) -> ColumnStatistics:
         return self.tiles[()]
+
+    @property
+    def samples(self) -> list[Sample]:
+        return [each.sample for _, each in sorted(self.extremes.items())]
 
     def brief(self) -> "Inspection":
         return replace(self, tiles={(): self.statistics.brief()})
@@ -101,7 +112,6 @@ def merge_inspections(parts: Sequence[Inspection]) -> Inspection:
         merge_by_key([part.extremes for part in parts], merge_extremes),
         sum(part.live_rows for part in parts),
         merge_by_key([part.present for part in parts], total),
-        {corner: each for part in parts for corner, each in part.probes.items()},
     )
 
 
@@ -120,49 +130,44 @@ def inspect_narrow(record: Record, axis: Axis) -> Fold[Inspection]:
     return Fold(merge_inspections, [Call(_inspect_region, *read) for read in reads])
 
 
-def real_probes(probes: Array) -> Array:
-    """(row, probe), with the parts of a complex probe side by side."""
-    return np.ascontiguousarray(probes).view(float).reshape(probes[..., 0].size, -1)
-
-
-def column_groups(width: int, near: Array | None) -> list[Array]:
-    """The columns that had values in the first rows, and the others.
-
-    The others are mostly land. They get sums only where a region finds values in them.
-    """
-    seen = np.ones(width, bool) if near is None else ~np.isnan(near)
-    return [np.flatnonzero(seen), np.flatnonzero(~seen)]
-
-
-def inspect_columns(
-    region: RegionValues,
-    axis: Axis,
-    place: Region,
-    single: bool,
-    probes: Array | None = None,
-    near: Array | None = None,
-) -> Inspection:
-    """The inspection of a wide region, a few columns at a time, with a tile for each group."""
+def inspect_columns(region: RegionValues, axis: Axis, place: Region, single: bool) -> Inspection:
+    """The inspection of a wide region, a few columns at a time."""
     members, length, width = region.values.shape
     design = axis.design().repeated(members)
-    if probes is not None:
-        probes = real_probes(probes).astype(np.float32 if single else float, copy=False)
     live = ~np.isnan(np.fmax.reduce(region.values, axis=(0, 1)))
     live[0] |= not live.any()  # which gives the sums their shape
     present = np.full(members * length, np.count_nonzero(live), np.int32)
 
-    def pieces(group: Array) -> Iterator[tuple[Array, ColumnStatistics]]:
-        for columns, values in taken_pieces(region.values, group[live[group]]):
+    def pieces() -> Iterator[tuple[Array, ColumnStatistics]]:
+        for columns, values in taken_pieces(region.values, np.flatnonzero(live)):
             flat = values.reshape(len(present), -1)
-            about = None if near is None else near[columns]
-            found = ColumnStatistics.of(flat, design, probes, about, reuse_buffer=True)
+            found = ColumnStatistics.of(flat, design, reuse_buffer=True)
             if (found.count < len(flat)).any():
                 present[...] -= np.isnan(flat).sum(axis=1, dtype=np.int32)
-            yield group.searchsorted(columns), found
+            yield columns, found
 
-    tiles = {
-        (*place.tile, number): side_by_side(pieces(group), len(group), single)
-        for number, group in enumerate(column_groups(width, near))
-        if live[group].any()
-    }
+    tiles = {place.tile: side_by_side(pieces(), width, single)}
     return Inspection(tiles, region.extremes, 0, {place.corner: present.reshape(members, length)})
+
+
+def inspect_wide(record: Record, axis: Axis, runner: Runner) -> Inspection:
+    """The inspection of a field in any layout."""
+    reads = ((record.read(each, True), axis.rows(each.rows), each) for each in wide_regions(record))
+    parts = [Call(inspect_columns, *read, record.is_single) for read in reads]
+    return joined_tiles(
+        runner.run(Fold(merge_inspections, parts, WIDE_FOLD), "means and gaps"), record
+    )
+
+
+def joined_tiles(found: Inspection, record: Record) -> Inspection:
+    """The inspection of a field, from the merged ones of its regions, whose tiles it uses up."""
+    every = np.arange(record.features)
+    places = {each.tile: each for each in wide_regions(record)}
+    placed = ((every[record.columns(places[x])], found.tiles.pop(x)) for x in list(found.tiles))
+    whole, present = (
+        side_by_side(placed, record.features, record.is_single),
+        from_patches(found.present),
+    )
+    return Inspection(
+        {(): whole}, found.extremes, int(np.count_nonzero(present)), {(0, 0): present}
+    )

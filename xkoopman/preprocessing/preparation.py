@@ -37,6 +37,13 @@ class Scaling:
     weights: Array | None = None  # (feature,) areas
 
     @property
+    def root_weights(self) -> Array:
+        """The factor that each feature's weight gives its values."""
+        return np.sqrt(
+            np.ones(sum(self.sizes)) if self.weights is None else np.nan_to_num(self.weights)
+        )
+
+    @property
     def weightless(self) -> Array:
         """Which features have no weight beside the largest of their variable, such as a pole's."""
         weights = np.ones(sum(self.sizes)) if self.weights is None else self.weights
@@ -281,13 +288,13 @@ def scale_of(variance: Array, alive: Array, scaling: Scaling) -> Array:
     """The factor on each column, for its weight and any standardization."""
     features = sum(scaling.sizes)
     variance = (variance * alive).reshape(-1, features)
-    weights = np.ones(features) if scaling.weights is None else np.nan_to_num(scaling.weights)
+    roots = scaling.root_weights
     if scaling.standardize == "feature":
         factor = inverse_root(variance, 0)
     elif scaling.standardize == "variable":
         starts = np.cumsum([0, *scaling.sizes[:-1]])
-        totals = np.add.reduceat(variance * weights, starts, axis=1)
+        totals = np.add.reduceat(variance * roots**2, starts, axis=1)
         factor = np.repeat(inverse_root(totals, 0), scaling.sizes, axis=1)
     else:
         factor = np.ones_like(variance)
-    return np.asarray(factor * np.sqrt(weights)).ravel()
+    return np.asarray(factor * roots).ravel()

@@ -23,7 +23,8 @@ from xkoopman.arrays import (
     reciprocal,
 )
 from xkoopman.execution.resources import scratch
-from xkoopman.records.axis import Design
+from xkoopman.records.axis import Axis, Design
+from xkoopman.records.sample import scattered_rows
 
 _VALUES_IN_A_RUN = 500
 _CACHED_VALUES = 2**16
@@ -34,8 +35,7 @@ _NOTHING_SEEN = np.array([[2.0], [-2.0], [0.0]])
 class ColumnStatistics:
     """Sums over the values that are present, taken about `shift` to keep their precision.
 
-    `response` holds the sums of each column times the season indicators, the terms and any
-    probes, which are real series.
+    `response` holds the sums of each column times the season indicators, the terms and any probes.
     `exposure` holds the same sums of 1, then those of each term within each
     season and of each product of terms. It has a single column if it is the same for every
     column that is alive.
@@ -56,11 +56,9 @@ class ColumnStatistics:
         cls,
         values: Array,
         design: Design,
-        probes: Array | None = None,
-        near: Array | None = None,
         reuse_buffer: bool = False,
     ) -> "ColumnStatistics":
-        """Of (row, column) `values`, in which NaN is missing, about `near` if not NaN.
+        """Of (row, column) `values`, in which NaN is missing.
 
         With `reuse_buffer`, the result shares a buffer that this thread's next call overwrites.
         """
@@ -76,29 +74,19 @@ class ColumnStatistics:
             live_rows = ~missing.all(axis=1, keepdims=True)
             uniform = missing.size - np.count_nonzero(missing) == live_rows.sum() * alive.sum()
             present = (live_rows if uniform else ~missing).astype(float)
-        if near is not None:
-            shift = np.where(np.isnan(near), shift, near)
         shifted = departures(values, shift, scratch("shifted", values.shape, shift.dtype))
         if gappy:
             np.copyto(shifted, 0, where=missing)
         terms = design.terms
-        factors = terms if probes is None else np.concatenate([terms, probes], axis=1)
+        factors = terms if design.probes is None else np.hstack([terms, design.probes])
         exposure = [design.season_sums(present), factors.T @ present]
         exposure += [design.season_sums(term[:, None] * present) for term in terms.T]
         exposure += [(terms * term[:, None]).T @ present for term in terms.T]
         shape = design.seasons + factors.shape[1], values.shape[1]
         dtype = shift.dtype
         response = scratch("response", shape, dtype) if reuse_buffer else np.empty(shape, dtype)
-        ends = np.cumsum([design.seasons, terms.shape[1]])
-        by_season, by_term, by_probe = np.split(response, ends)
-        design.season_sums(shifted, by_season)
-        by_term[...] = terms.T @ shifted
-        if probes is not None:
-            operand = shifted
-            if probes.dtype == np.float32:
-                operand = scratch("single", values.shape, np.float32)
-                operand[...] = shifted
-            by_probe[...] = probes.T @ operand
+        design.season_sums(shifted, response[: design.seasons])
+        np.matmul(factors.T, shifted, out=response[design.seasons :])
         sums = column_squares(shifted), response, np.concatenate(exposure)
         seen = _seen(design, present > 0, alive)
         return cls(design.seasons, terms.shape[1], alive, shift, *sums, design.degree, seen)
@@ -143,16 +131,32 @@ class ColumnStatistics:
         sums = self._total[None], self.count[None]
         return ColumnStatistics(1, 0, self.alive, self.shift, self.squares, *sums)
 
-    def against_residuals(self, coefficients: Array) -> Array:
-        """(column, probe): the centred columns times what the design leaves of the probes.
+    def of_chosen(self, summed: Axis, chosen: Axis, live: Array) -> "ColumnStatistics":
+        """Return the statistics of a `chosen` design, from those of the `summed` candidates.
 
-        `coefficients` are the probes' own, on the seasons and then on the terms.
+        If it has terms, each column that is alive must have all the `live` (member, row) values.
         """
-        mix = np.hstack([-coefficients.T, np.eye(coefficients.shape[1])])
-        response = mix.astype(self.response.real.dtype) @ self.response
-        exposure = mix.astype(self.exposure.dtype) @ self.exposure[: len(self.response)]
-        response += exposure * ((self.shift - self.mean) * self.alive).astype(response.dtype)
-        return np.asarray(response.T)
+        candidates, design = (x.design(scattered_rows(x.length)) for x in (summed, chosen))
+        response, counts = self.response[: self.seasons], self.exposure[: self.seasons]
+        if design.seasons < self.seasons:
+            response, counts = self._total[None].astype(response.dtype), counts.sum(axis=0)[None]
+        own = replace(self, seasons=design.seasons, response=response, exposure=counts)
+        if candidates.probes is None or not design.terms.size:
+            return own
+        picks = np.linalg.lstsq(candidates.probes, design.terms)[0].T.astype(response.real.dtype)
+        response = np.vstack([response, picks @ self.response[self.seasons :]])
+        like = self.of(
+            np.where(live, 0.0, np.nan).reshape(-1, 1), chosen.design().repeated(len(live))
+        )
+        seen = None if like.seen is None else np.where(self.alive, like.seen, _NOTHING_SEEN)
+        return replace(
+            like,
+            alive=self.alive,
+            shift=self.shift,
+            squares=self.squares,
+            response=response,
+            seen=seen,
+        )
 
 
 def _seen(design: Design, present: Array, alive: Array) -> Array | None:

@@ -39,6 +39,7 @@ class Design:
     degree: int = 0  # of the trend
     along: Array | None = None  # (row,): for a trend, the time from -1 to 1 over the fitted record
     week: Array | None = None  # (row,): for harmonics, a bit for the week of the year
+    probes: Array | None = None  # (row, probe): terms that are summed, in case they are chosen
 
     @classmethod
     def constant(cls, rows: int) -> "Design":
@@ -51,14 +52,6 @@ class Design:
         by_row = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         tiled: dict[str, Any] = {name: np.concatenate([x] * members) for name, x in by_row.items()}
         return replace(self, **tiled)
-
-    def coarse(self, most: int) -> "Design":
-        """With neighbouring seasons joined, so that at most `most` occur."""
-        if self.season is None:
-            return self
-        occurring, season = np.unique(self.season, return_inverse=True)
-        seasons = max(min(most, len(occurring)), 1)
-        return replace(self, seasons=seasons, season=season * seasons // len(occurring))
 
     @cached_property
     def _membership(self) -> "scipy.sparse.csr_array":
@@ -155,11 +148,11 @@ class Axis:
         """The axis one step on."""
         return replace(self, run_positions=self.run_positions + self.step)
 
-    def design(self) -> Design:
-        """The seasons and trend of each row."""
+    def design(self, rows: Array | None = None) -> Design:
+        """The seasons and trend of each row, or of some."""
         if self.describe is None:
-            return Design.constant(self.length)
-        return self.describe(self.positions())
+            return Design.constant(self.length if rows is None else len(rows))
+        return self.describe(self.positions(rows))
 
 
 class Gaps(NamedTuple):

@@ -14,7 +14,7 @@ from xkoopman.arrays import Array, double, spread_over
 from xkoopman.execution.plan import Call, Chunk, Gate, Shared, Step, Values
 from xkoopman.records.bad_values import Validity, masked
 from xkoopman.records.extremes import Extremes, Outliers, without_outliers
-from xkoopman.records.sample import patches_of, scattered_rows
+from xkoopman.records.sample import patches_of, sampled_rows
 
 if TYPE_CHECKING:
     from dask.array.core import Array as DaskArray
@@ -140,7 +140,7 @@ class Record:
 
     @cached_property
     def _sampling(self) -> Shared[tuple[list[tuple[int, ...]], Array]]:
-        return Shared(([each.shape for each in self.arrays], scattered_rows(self.length)))
+        return Shared(([each.shape for each in self.arrays], sampled_rows(self.length)))
 
     def read(
         self,

@@ -12,7 +12,7 @@ import numpy as np
 from xkoopman.arrays import Array
 
 MOST_CELLS = 128
-_MOST_ROWS, _MOST_MEMBERS = 4096, 8
+_MOST_ROWS, _LAST_ROWS, _MOST_MEMBERS = 4096, 8192, 8
 
 
 class Patch(NamedTuple):
@@ -25,7 +25,7 @@ class Patch(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """A variable's (member, row, cell) values in the `scattered_rows`."""
+    """A variable's (member, row, cell) values in the `sampled_rows`."""
 
     cells: Array
     values: Array
@@ -37,22 +37,27 @@ def scattered_rows(length: int) -> Array:
     return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
+def sampled_rows(length: int) -> Array:
+    """Return the scattered rows, and the last ones, which show how a step follows from the last."""
+    return np.union1d(scattered_rows(length), np.arange(max(length - _LAST_ROWS, 0), length))
+
+
 def _in_order(cells: Array) -> Array:
     """Return the indices that put `cells` in their fixed order, which is by Knuth's hash."""
     return np.argsort(cells.astype(np.uint32) * np.uint32(2654435761))
 
 
 def patches_of(
-    values: Array, corner: Sequence[int], shape: Sequence[int], sampled_rows: Array
+    values: Array, corner: Sequence[int], shape: Sequence[int], sampled: Array
 ) -> tuple[Patch, ...]:
     """Return any patch in the `values` that start at this `corner` of an array of this `shape`."""
-    first, stop = np.searchsorted(sampled_rows, [corner[1], corner[1] + values.shape[1]])
+    first, stop = np.searchsorted(sampled, [corner[1], corner[1] + values.shape[1]])
     if first == stop or corner[0] >= _MOST_MEMBERS:
         return ()
     sides = [at + np.arange(size) for at, size in zip(corner[2:], values.shape[2:], strict=True)]
     cells = np.ravel(np.ravel_multi_index(np.ix_(*sides), shape[2:]) if sides else 0)
     flat = values[: _MOST_MEMBERS - corner[0]].reshape(-1, values.shape[1], len(cells))
-    rows, order = sampled_rows[first:stop, None] - corner[1], _in_order(cells)
+    rows, order = sampled[first:stop, None] - corner[1], _in_order(cells)
     some = order[: 2 * MOST_CELLS]
     is_live = ~np.isnan(flat[:, rows, some]).all(axis=(0, 1))
     if is_live.sum() < MOST_CELLS and len(some) < len(order):  # It is mostly land.

@@ -1,6 +1,6 @@
 """The modes as a person would read them: by falling variance, with their intervals, in words."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -240,9 +240,8 @@ class ModeTable:
         ]
         for at, row in enumerate(found):
             cells = []
-            for times, unit, text in zip(
-                (row.period, row.decay_time), units, (with_bounds, _decay), strict=True
-            ):
+            texts: tuple[Callable[..., str], ...] = with_bounds, _decay
+            for times, unit, text in zip((row.period, row.decay_time), units, texts, strict=True):
                 # A time that is far from the first row's has its own unit.
                 own = Unit.for_time(abs(times[0]) * step, self.fit.training.clock)
                 own = (

@@ -213,7 +213,9 @@ class Clock:
                 "The forecast runs past the last date that the time coordinate's type can hold. "
                 'Convert it to a coarser resolution, such as "datetime64[s]", or to cftime.'
             )
-        return np.asarray(stamps.ticks[-1].item() + np.round(ahead).astype(np.int64))
+        # Nanoseconds hold dates that are 584 years apart, but differences of only half of that.
+        halves = np.round(ahead) // 2, np.round(ahead) - np.round(ahead) // 2
+        return np.asarray(sum((x.astype(np.int64) for x in halves), stamps.ticks[-1].item()))
 
 
 def _months(stamps: Stamps) -> Array:

@@ -108,6 +108,11 @@ class Anomalies:
         columns = np.reshape(terms, (len(terms), len(positions))).T
         return Design(seasons, season, columns, self.detrend, along, week)
 
+    def as_candidates(self, positions: Array) -> Design:
+        """The design whose terms are only probes. Its sums give those of any fewer anomalies."""
+        design = self(positions)
+        return Design(design.seasons, design.season, design.terms[:, :0], probes=design.terms)
+
     def without_trend(self, positions: Array) -> Design:
         """The seasons, at the record's mean level."""
         design = self(positions)

@@ -1,1 +1,0 @@
-"""The leading EOFs of a wide record. Start at `iteration`."""
