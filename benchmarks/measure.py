@@ -3,8 +3,11 @@
 import multiprocessing
 import threading
 import time
+import timeit
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from operator import truediv
+from statistics import median
 from typing import NamedTuple
 
 import psutil
@@ -53,6 +56,16 @@ def _measure(setup, arguments):
         peaks.append(max(sizes) / 1e9)
     done.set()
     return Cost(min(times), peaks[0], peaks[-1], (max(sizes) - sizes[0]) / 1e9)
+
+
+def ratios(reference, *works, turns=5):
+    """The median of each work's time over the `reference`'s, in turns; and the reference's time."""
+    times = [
+        [timeit.timeit(x, "gc.enable()", number=1) for x in (reference, *works)]
+        for _ in range(turns)
+    ]
+    of_reference, *others = zip(*times, strict=True)
+    return [median(map(truediv, each, of_reference)) for each in others], median(of_reference)
 
 
 def table(header, rows):

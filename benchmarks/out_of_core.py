@@ -8,13 +8,14 @@ from concurrent.futures import ProcessPoolExecutor
 
 import dask
 import numpy as np
-from measure import in_turn, measure, table
-from records import POLE, opened, sea, stored_sea, stored_series, yearly_files
+from measure import in_turn, measure, ratios, table
+from records import opened, sea, stored_sea, stored_series, yearly_files
 
 import xkoopman as xk
 
 WIDE = {"eofs": 20, "delays": 8, "rank": 12, "remainder": "white"}
-ANOMALIES = WIDE | {"deseasonalize": True, "detrend": True}
+WITH, WITHOUT = (dict.fromkeys(["deseasonalize", "detrend"], each) for each in (True, False))
+ANOMALIES, PLAIN = WIDE | WITH, WIDE | WITHOUT
 MAP = {"delays": 4, "rank": 1}
 LONG = {"delays": 15, "rank": 12}
 
@@ -26,7 +27,7 @@ def one_read(path):
 
 def ours(path, options):
     data = opened(path)
-    return lambda: data.koopman.fit(**options)
+    return lambda: xk.fit(data, **options)
 
 
 def our_map(path, options):
@@ -41,26 +42,29 @@ def xeofs(path):
     return lambda: POP(n_modes=12, n_pca_modes=20).fit(data, dim="time")
 
 
-def _reads_and_quality(path, options):
-    """Reads, by the values loaded; the share of the exact EOFs' variance; the pair's error."""
+WORK = {
+    "`fit` with no anomalies": (ours, PLAIN),
+    "`fit` with a daily climatology and a trend": (ours, ANOMALIES),
+    "a bare `fit`": (ours, {}),
+    "`local_spectra` with no anomalies": (our_map, MAP | WITHOUT),
+    "`local_spectra` with both": (our_map, MAP | WITH),
+}
+
+
+def _against_a_read(path):
+    warnings.simplefilter("ignore")
+    return ratios(
+        one_read(path), *(work(path, options) for work, options in WORK.values()), turns=3
+    )
+
+
+def _reads(path):
+    """By the values that a fit with anomalies loads."""
     warnings.simplefilter("ignore")
     data, loaded = opened(path), []
     counted = data.data.map_blocks(lambda x: (loaded.append(x.size), x)[1], dtype=data.dtype)
-    model = data.copy(data=counted).koopman.fit(**options)
-    values = data.values.reshape(len(data), -1)
-    values = values[:, np.isfinite(values[0])].astype(float)
-    design = np.ones((len(data), 1))
-    if options.get("deseasonalize"):
-        days = np.eye(366)[data.time.dt.dayofyear.values - 1]
-        design = np.column_stack([days, np.linspace(-1, 1, len(data))])
-    basis = np.linalg.qr(design)[0]
-    values -= basis @ (basis.T @ values)
-    exact = np.linalg.eigvalsh(values @ values.T)[-options["eofs"] :].sum() / len(values)
-    alone = {key: options[key] for key in options.keys() - {"rank"}}
-    alone |= {"delays": 0, "dual": xk.Dual(gap=0)}
-    held = np.trace(data.koopman.gram(**alone).g0) / exact
-    error = abs(model.eigenvalues - POLE).min().item()
-    return f"{sum(loaded) / data.size:.2f}", f"{held:.2%}", f"{error:.3f}"
+    data.copy(data=counted).koopman.fit(**ANOMALIES)
+    return f"{sum(loaded) / data.size:.2f}"
 
 
 def _apart(function, *arguments):
@@ -74,15 +78,16 @@ def _against_one_read(path, options):
 
 
 def wide(folder):
-    tiles = stored_sea(folder, chunks=(1460, 75, 70))
-    cases = [
-        ("Zarr, 365 days of the whole grid", stored_sea(folder), WIDE),
-        ("the same, with `deseasonalize` and `detrend`", stored_sea(folder), ANOMALIES),
-        ("Zarr, 1460 × 75 × 70, with both", tiles, ANOMALIES),
-        ("yearly compressed netCDF, with both", yearly_files(folder), ANOMALIES),
+    paths = stored_sea(folder), stored_sea(folder, chunks=(1460, 75, 70)), yearly_files(folder)
+    columns = [
+        [f"{seconds:.3g} s", *(f"{x:.1f}×" for x in found), _apart(_reads, path)]
+        for path in paths
+        for found, seconds in [_apart(_against_a_read, path)]
     ]
-    rows = ((title, *_apart(_reads_and_quality, *case)) for title, *case in cases)
-    table(["chunks", "reads", "variance", "error of the pair"], rows)
+    titles = "one read", *WORK, "values loaded by the fit with both, in reads"
+    table(["work", "slabs", "tiles", "yearly netCDF"], zip(titles, *columns, strict=True))
+    peaks = ((k, f"{measure(work, paths[0], x).peak:.2f} GB") for k, (work, x) in WORK.items())
+    table(["work on slabs", "peak"], peaks)
 
 
 def long(folder):
@@ -92,7 +97,7 @@ def long(folder):
 
 def pop(folder):
     path = stored_sea(folder)
-    own, peer = measure(ours, path, WIDE), measure(xeofs, path)
+    own, peer = measure(ours, path, PLAIN), measure(xeofs, path)
     row = "the wide field", own, f"{peer} (**{peer.seconds / own.seconds:.3g}×**)"
     table(["Zarr", "xkoopman", "xeofs POP"], [row])
 
@@ -126,7 +131,7 @@ def scaling(folder):
 
     cases = [
         ("5,000,000 × 8, `fit`", ours, stored_series, 5_000_000, LONG),
-        ("the wide field, `fit`", ours, stored_sea, 5840, WIDE),
+        ("the wide field, a bare `fit`", ours, stored_sea, 5840, {}),
         ("the same, with `deseasonalize` and `detrend`", ours, stored_sea, 5840, ANOMALIES),
         ("the wide field, `local_spectra`", our_map, stored_sea, 5840, MAP),
     ]
@@ -173,7 +178,7 @@ def _cluster(folder):
     ):
         header = ["threads", "two workers of 1.5 GB", "eigenvalues differ by", "workers restarted"]
         cases = (
-            ("`fit`", WIDE),
+            ("a bare `fit`", {}),
             ("with `deseasonalize` and `detrend`", ANOMALIES),
             ("`local_spectra`", MAP),
         )

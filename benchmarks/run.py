@@ -12,6 +12,8 @@ MODULES = {
     "out_of_core": "wide long pop members scaling cluster",
     "after_a_fit": "after remainder window_costs long_smooth",
     "proportion": "proportion",
+    "worst_calls": "worst_calls",
+    "trees": "trees",
     "shortcuts": "shortcuts",
     "accuracy": "accuracy",
     "losses": "losses",

@@ -17,6 +17,7 @@ from processes import exit_code, start
 from signals import CountedReads, field, labelled, mixed, red
 
 import xkoopman as xk
+from xkoopman.execution.resources import single_threaded_blas
 
 pytestmark = pytest.mark.timeout(180)
 
@@ -59,6 +60,18 @@ for each in [data, *[data.chunk(time=20_000)] * 6, fails(OSError), fails(Keyboar
 @pytest.mark.slow
 def test_blas_threads_are_as_they_were():
     assert subprocess.check_output([sys.executable, "-c", BLAS], text=True) == "2" * 9
+
+
+def test_the_end_of_one_task_leaves_the_limit_to_another():
+    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    first, second = single_threaded_blas(), single_threaded_blas()
+    before = {each["num_threads"] for each in libraries.info()}
+    with ThreadPoolExecutor(1) as other:
+        with first:
+            other.submit(second.__enter__).result()
+        assert {each["num_threads"] for each in libraries.info()} == {1}
+        other.submit(second.__exit__, None, None, None).result()
+        assert {each["num_threads"] for each in libraries.info()} == before
 
 
 def test_small_matrices_get_one_thread_of_blas(monkeypatch):

@@ -187,7 +187,7 @@ def test_the_active_client_does_the_work(client, wide, small_tasks, tmp_path, ca
     xr.testing.assert_allclose(
         spectra, wide[:, 3, :4].koopman.local_spectra("lon", delays=4, rank=2)
     )
-    assert "EOFs, read 1: 100%" in capsys.readouterr().err
+    assert "reading: 100%" in capsys.readouterr().err
 
 
 @pytest.mark.slow

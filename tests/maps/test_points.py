@@ -8,6 +8,7 @@ from signals import CountedReads, field, labelled, mixed, months, noisy, red
 
 import xkoopman as xk
 from xkoopman.maps import points
+from xkoopman.maps.one_read import RawSums
 from xkoopman.maps.sliding import BatchSums
 from xkoopman.records import regions
 
@@ -91,7 +92,7 @@ def test_bad_points_are_nan_and_the_map_is_lazy_and_can_be_saved(tmp_path):
     spectra = counted.data.koopman.local_spectra(["lat", "lon"], delays=4, rank=2)
     assert not counted.reads
     spectra = spectra.compute()
-    assert counted.most == 1
+    assert counted.most == 2
     bad = np.zeros((5, 8), bool)
     bad[:2, :2] = True
     np.testing.assert_array_equal(spectra.decay_time.isnull().all("mode"), bad)
@@ -139,29 +140,32 @@ def test_refusals(options, message):
         data.koopman.local_spectra(**{"over": ["lat", "lon"], "delays": 4, "rank": 1} | options)
 
 
-@pytest.mark.parametrize("detrend", [False, True])
+@pytest.mark.parametrize("hole", [0, np.nan])
 @pytest.mark.parametrize("rows", [4, 2])
-def test_few_sums_wait_however_many_chunks_there_are(rows, detrend, tmp_path, monkeypatch):
+def test_few_sums_wait_however_many_chunks_there_are(rows, hole, tmp_path, monkeypatch):
     monkeypatch.setattr(regions, "_MOST_CHUNKS_IN_A_TASK", 1)
     values = np.random.default_rng(0).standard_normal((4000, 4, 200))
+    values[7, 0, 0] = hole
     data = xr.DataArray(values, dims=("time", "y", "x"), name="data")
     data.chunk(time=100, y=rows).to_zarr(tmp_path / "data.zarr", consolidated=False)
     data = xr.open_zarr(tmp_path / "data.zarr", consolidated=False)["data"]
     waiting = []
 
     def count(key, result, graph, state, worker):
-        values = (x[0] if type(x) is tuple else x for x in state["cache"].values())
-        waiting.append(sum(isinstance(x, list) and isinstance(x[0], BatchSums) for x in values))
+        firsts = (
+            x[-1] if isinstance(x, list | tuple) and x else x for x in state["cache"].values()
+        )
+        waiting.append(sum(isinstance(x, BatchSums | RawSums) for x in firsts))
 
     with Callback(posttask=count):
-        spectra = data.koopman.local_spectra(["y", "x"], delays=4, rank=1, detrend=detrend)
+        spectra = data.koopman.local_spectra(["y", "x"], delays=4, rank=1, detrend=True)
         spectra.compute(scheduler="sync")
-    assert 0 < max(waiting) <= (2 * points._REGIONS_AHEAD + 2 if detrend else 5)
+    assert 0 < max(waiting) <= (2 * points._REGIONS_AHEAD + 4 if hole else 5)
 
 
 @pytest.mark.parametrize("options", [*OPTIONS[:3], *OPTIONS[-2:], {"window": 100}])
 @pytest.mark.parametrize("kind", ["field", "dataset", "late start"])
-def test_a_map_without_anomalies_takes_one_read(kind, options, monkeypatch):
+def test_a_map_with_holes_takes_two_reads(kind, options, monkeypatch):
     monkeypatch.setattr(regions, "_MOST_CHUNKS_IN_A_TASK", 2)
     data = field(400) + 270
     data = data.where(np.random.default_rng(0).random(data.shape) > 0.02)
@@ -174,18 +178,15 @@ def test_a_map_without_anomalies_takes_one_read(kind, options, monkeypatch):
         return both.koopman.local_spectra(["lat", "lon"], delays=2, rank=1, level=0.9, **options)
 
     xr.testing.assert_allclose(spectra(counted.data).compute(), spectra(data), rtol=1e-6)
-    # The means that fill the holes must be known first.
-    assert (counted.most == 1) != (options.get("missing") == "fill")
+    assert counted.most <= (3 if kind == "dataset" else 2)  # Each variable reads its source.
 
 
-def test_a_late_cell_that_one_read_would_round_away_is_refused_and_the_cure_works(monkeypatch):
+def test_a_late_cell_far_from_the_others_keeps_its_precision(monkeypatch):
     monkeypatch.setattr(regions, "_MOST_CHUNKS_IN_A_TASK", 1)
-    data = labelled(mixed(2000, 2) + np.array([0, 1e8]))
+    data = labelled(mixed(2000, 2))
     data[:1000, 1] = np.nan
-    with pytest.raises(xk.DataError, match="Subtract each cell's mean"):
-        data.chunk(time=100).koopman.local_spectra("a", delays=2, rank=1).compute()
-    cured = (data - data.mean("time")).chunk(time=100).koopman.local_spectra("a", delays=2, rank=1)
-    xr.testing.assert_allclose(cured, data.koopman.local_spectra("a", delays=2, rank=1))
+    far = (data + np.array([0, 1e8])).chunk(time=100).koopman.local_spectra("a", delays=2, rank=1)
+    xr.testing.assert_allclose(far, data.koopman.local_spectra("a", delays=2, rank=1))
 
 
 @pytest.mark.parametrize("sensors", [1, 2])

@@ -1,5 +1,7 @@
 """A record's own power spectrum, whatever its gaps: a smoothed periodogram, and its sharp lines."""
 
+from itertools import pairwise
+
 import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
@@ -64,15 +66,14 @@ def red_envelope(frequencies: Array, persistence: float, length: int, series: fl
 
 def _smoothed(density: Array, frequencies: Array) -> Array:
     """Return the running mean over each band. Spectral lines keep their height."""
-    places = np.arange(len(density))
     level = scipy.ndimage.median_filter(np.abs(density), _AROUND, mode="wrap")
-    reach = _reach(frequencies, len(density))
-    lines, total, count = density > _LINE * level, np.zeros(len(density)), np.zeros(len(density))
-    rest = np.where(lines, 0, density)
-    for width in np.unique(reach):  # Running sums would lose a spectrum's weakest parts.
-        centres = places[reach == width]
-        bands = (centres[:, None] + np.arange(-width, width + 1)) % len(density)
-        total[centres], count[centres] = rest[bands].sum(axis=1), (~lines)[bands].sum(axis=1)
+    reach, lines = _reach(frequencies, len(density)), density > _LINE * level
+    rest = np.pad([np.where(lines, 0, density), ~lines], [(0, 0), (_WIDEST, _WIDEST)], "wrap")
+    total, count = sums = np.zeros((2, len(density)))
+    edges = np.flatnonzero(np.diff(reach, prepend=-1, append=-1))
+    for start, stop in pairwise(edges):  # Running sums would lose a spectrum's weakest parts.
+        near = rest[:, _WIDEST + start - reach[start] : _WIDEST + stop + reach[start]]
+        sums[:, start:stop] = sliding_window_view(near, 2 * reach[start] + 1, axis=1).sum(axis=2)
     return np.where(lines, density, total / np.maximum(count, 1))
 
 

@@ -5,9 +5,11 @@ then costs more than the arithmetic, so each thread reuses its temporaries.
 """
 
 import math
+import os
 import sys
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 
@@ -37,7 +39,41 @@ def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return np.ndarray(shape, dtype, buffers[purpose])
 
 
-_owner = threading.RLock()
+class _Limit:
+    """The limit on BLAS. It holds for the whole process, but only its own thread can lift it.
+
+    So a task that ends before the others hands it to a keeper, which lifts it after the last.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._stack, self._keeper = threading.Lock(), ExitStack(), ThreadPoolExecutor(1)
+        self._holders: list[int] = []
+        self._owner: int | None = None  # None for the keeper
+
+    def _set(self) -> None:
+        controller = _controller("scipy.linalg" in sys.modules)
+        self._stack.enter_context(controller.limit(limits=1, user_api="blas"))
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._set()
+                self._owner = threading.get_ident()
+            self._holders.append(threading.get_ident())
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._holders.remove(threading.get_ident())
+            if self._owner is None and not self._holders:
+                self._keeper.submit(self._stack.close).result()
+            elif self._owner is not None and self._owner not in self._holders:
+                self._stack.close()
+                if self._holders:
+                    self._keeper.submit(self._set).result()
+                    self._owner = None
+
+
+_limits: dict[int, _Limit] = {}  # by process, as a forked one has none of its parent's tasks
 
 
 @cache
@@ -48,15 +84,7 @@ def _controller(has_scipy: bool) -> ThreadpoolController:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit holds for the whole process, and only the thread that set it can lift it.
-
-    So one thread owns it at a time, and the others leave it alone.
-    """
-    with ExitStack() as stack:
-        if _owner.acquire(blocking=False):
-            stack.callback(_owner.release)
-            controller = _controller("scipy.linalg" in sys.modules)
-            stack.enter_context(controller.limit(limits=1, user_api="blas"))
+    with _limits.setdefault(os.getpid(), _Limit()):
         yield
 
 

@@ -17,6 +17,7 @@ from xkoopman.statespace.system import normal
 
 _LEAST_NOISE = 1e-8  # This share of a cell's variance keeps a noise-free record well posed.
 _ITERATIONS, _SPARE_PATTERNS, _BATCH_VALUES = 8, 12, 2**22
+_ENOUGH_VALUES = 1000  # of each cell, which is 50 for each of the most factors
 _MOST_ROUNDS, _LEAST_GAIN = 40, 1e-3  # The gain is in the mean logarithm of the noise.
 
 
@@ -31,7 +32,7 @@ class Factors(NamedTuple):
         """Return the mean and the covariance of z in each row. `values` has 0 in its holes."""
         count, weights = self.loadings.shape[1], self.loadings.conj() / self.noise[:, None]
         overlaps = sum(
-            np.tensordot(present[:, cut], outer(weights[cut], self.loadings[cut].conj()), 1)
+            _weighted_sums(present[:, cut], outer(weights[cut], self.loadings[cut].conj()))
             for cut in _batches(self)
         )
         covariances = np.linalg.inv(overlaps + np.eye(count))
@@ -57,6 +58,15 @@ class Factors(NamedTuple):
         return np.asarray(self.mean + scores @ self.loadings.T)
 
 
+def _weighted_sums(weights: Array, matrices: Array) -> Array:
+    """Return a sum of Hermitian `matrices` for each row of `weights`, from one triangle of them."""
+    rows, columns = np.triu_indices(size := matrices.shape[1])
+    places = np.zeros((size, size), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    sums = (weights @ matrices[:, rows, columns]).take(places, axis=1)
+    return np.where(np.tri(size, dtype=bool), sums.conj(), sums) if np.iscomplexobj(sums) else sums
+
+
 def _batches(factors: Factors) -> list[slice]:
     """Return cuts of the cells that are few enough for each to have a matrix."""
     cells, count = factors.loadings.shape
@@ -77,6 +87,13 @@ def fitted_factors(values: Array, count: int, random: np.random.Generator) -> Fa
     cells, ratio = len(mean), len(mean) / len(values)
     least_gain = thresholds.FACTOR_MARGIN * (2 * ratio**0.5 + ratio) / present.mean()
     factors = Factors(np.zeros(cells), np.zeros((cells, 0)), np.ones(cells))
+    # Some rows find the factors as well as all do, which then only have to refine them.
+    stride = max(int(counts.min()) // _ENOUGH_VALUES, 1)
+    whole, some = (
+        (values, present),
+        np.sort(np.random.default_rng(0).permutation(len(values))[::stride]),
+    )
+    values, present = values[some], present[some]
     # The factors are taken in by doubling. If all came at once, each era of a network would start
     # with its own, and one cycle would stay split among them.
     for size in np.unique(np.minimum(2 ** np.arange(count.bit_length() + 1), count)):
@@ -90,14 +107,19 @@ def fitted_factors(values: Array, count: int, random: np.random.Generator) -> Fa
             before, factors = factors, _regressed(values, present, factors)
             if np.average(np.log(before.noise / factors.noise), weights=counts) < _LEAST_GAIN:
                 break
-        gains, axes = np.linalg.eigh(adjoint(factors.loadings) / factors.noise @ factors.loadings)
-        if gains[0] < least_gain:
+        if _gains(factors)[0][0] < least_gain * stride**0.5:
             break
+    gains, axes = _gains(factors := _regressed(*whole, factors) if stride > 1 else factors)
     clear = max(int((gains > least_gain).sum()), 1)
     loadings, weak = np.split(factors.loadings @ axes[:, ::-1] * spread[:, None], [clear], axis=1)
     noise = factors.noise * spread**2 + column_squares(weak.T)
     # Rounding decides the sign of an axis, and must not decide what the seed draws.
     return Factors(mean + factors.mean * spread, loadings * upright(loadings), noise)
+
+
+def _gains(factors: Factors) -> tuple[Array, Array]:
+    """Return the rising ratios of signal to noise along the factors' axes, and those axes."""
+    return np.linalg.eigh(adjoint(factors.loadings) / factors.noise @ factors.loadings)
 
 
 def _leading_patterns(values: Array, count: int, random: np.random.Generator) -> Array:
@@ -131,7 +153,7 @@ def _regressed(values: Array, present: Array, before: Factors) -> Factors:
     prior_precision = np.linalg.inv(scatter + np.eye(count + 1) / counts.mean())
     slopes, fitted = np.empty((2, *cross.shape, 1), cross.dtype)
     for cut in _batches(before):
-        normal_matrices = np.tensordot(present[:, cut].T, squares, 1)
+        normal_matrices = _weighted_sums(present[:, cut].T, squares)
         prior = prior_precision * before.noise[cut, None, None]
         slopes[cut] = np.linalg.solve(
             normal_matrices + prior, (cross[cut] + prior @ centre)[..., None]

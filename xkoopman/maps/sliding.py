@@ -17,11 +17,12 @@ from xkoopman.covariance.summing import PassSettings, Preparations, sum_region
 from xkoopman.covariance.window import Window
 from xkoopman.execution.plan import merge_by_key, total
 from xkoopman.fitting.holes import are_costly
-from xkoopman.preprocessing.inspection import Inspection
 from xkoopman.preprocessing.preparation import Scaling, scale_of
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import RegionValues, Role
 from xkoopman.records.regions import taken_columns
+
+MATRIX_VALUES = 2**18  # for the points or spans that are solved at once
 
 
 class Spans(NamedTuple):
@@ -87,7 +88,7 @@ class Sliding:
         """How the windows with holes are summed, if they are."""
         window = replace(self.settings.window, masked=True)
         return (
-            replace(self.settings, window=window, missing="pairwise", inspect=False, holed=True)
+            replace(self.settings, window=window, missing="pairwise", holed=True)
             if self.bridges
             else None
         )
@@ -98,31 +99,21 @@ class Sliding:
         batches: list[Batch],
         axis: Axis,
         corner: tuple[int, int],
-    ) -> tuple[list[BatchSums], dict[Role, Inspection]]:
-        """The sums of each batch and, if the settings ask for them, a tile of its statistics."""
-        sums, tiles = [], {role: dict[tuple[int, ...], Any]() for role in read}
-        settings, pairwise = self.settings, self._pairwise
-        skips_land = settings.inspect and settings.missing not in ("fill", "pairwise")
-        for number, batch in enumerate(batches):
+    ) -> list[BatchSums]:
+        """The sums of each batch."""
+        sums, pairwise = [], self._pairwise
+        for batch in batches:
             own = {}
             for role, region in read.items():
                 columns = columns_of(batch.points, self.widths[role])
                 own[role] = RegionValues(taken_columns(region.values, columns, role), {})
-            # Land has no windows, and the sums of its first rows can stand for those of all.
-            if skips_land and all(np.isnan(np.fmax.reduce(x.values, None)) for x in own.values()):
-                span = self.settings.window.span
-                own = {role: RegionValues(x.values[:, :span], {}) for role, x in own.items()}
-            rows = axis.rows(slice(own["data"].values.shape[1]))
-            read_of_batch = own, batch.preparations, batch.origin, rows
-            summed, holed = sum_region(*read_of_batch, settings, corner), None
+            read_of_batch = own, batch.preparations, batch.origin, axis
+            summed, holed = sum_region(*read_of_batch, self.settings, corner), None
             if pairwise and not summed.is_complete:
                 holed = sum_region(*read_of_batch, pairwise, corner).stretch
-            sums.append(
-                BatchSums(summed.stretch, holed, self._powers(own["data"], batch, rows, corner[1]))
-            )
-            for role, inspection in summed.inspections.items():
-                tiles[role][number,] = inspection.statistics
-        return sums, {role: Inspection(tiles[role], x.extremes, 0) for role, x in read.items()}
+            powers = self._powers(own["data"], batch, axis, corner[1])
+            sums.append(BatchSums(summed.stretch, holed, powers))
+        return sums
 
     def _powers(self, region: RegionValues, batch: Batch, axis: Axis, row: int) -> dict[int, Array]:
         if self.rescaling is None:
@@ -133,7 +124,7 @@ class Sliding:
         cuts = self.single_rows.blocks.cut(row, axis.length)
         return {block: terms[rows].sum(axis=0)[None] for block, rows in cuts}
 
-    def needed(self, leaf: tuple[list[BatchSums], object], some: slice) -> list[BatchSums]:
+    def needed(self, leaf: list[BatchSums], some: slice) -> list[BatchSums]:
         """The sums that `of_region` gave, without the blocks that `some` spans do not hold."""
 
         def held(stretch: Stretch) -> Stretch:
@@ -141,7 +132,7 @@ class Sliding:
 
         return [
             BatchSums(held(stretch), holed and held(holed), self.single_rows.within(powers, some))
-            for stretch, holed, powers in leaf[0]
+            for stretch, holed, powers in leaf
         ]
 
     def adder(

@@ -76,7 +76,7 @@ def local_spectra(
     settings = PassSettings(
         window, spans.blocks, "skip" if is_auto else options.policy, all_columns=True
     )
-    solving = Solving(solve, options.center, level, slides, job.anomalies.detrend * (not slides))
+    solving = Solving(solve, options.center, level, slides)
     sliding = Sliding(settings, spans, Spans.of(starts, stops, 1), job.features, rescaling, is_auto)
     found = fit_points(job, records, axis, sliding, solving)
     dims = (job.intake.dim, *points) if slides else tuple(points)

@@ -117,7 +117,10 @@ class ColumnStatistics:
 
     @property
     def _total(self) -> Array:
-        return np.asarray(self.response[: self.seasons].sum(axis=0, dtype=self.shift.dtype))
+        return np.asarray(
+            np.ones(self.seasons, self.response.real.dtype) @ self.response[: self.seasons],
+            self.shift.dtype,
+        )
 
     def columns(self, columns: slice | Array) -> "ColumnStatistics":
         """The statistics of some columns, in double precision."""

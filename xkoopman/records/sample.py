@@ -57,13 +57,13 @@ def patches_of(
     sides = [at + np.arange(size) for at, size in zip(corner[2:], values.shape[2:], strict=True)]
     cells = np.ravel(np.ravel_multi_index(np.ix_(*sides), shape[2:]) if sides else 0)
     flat = values[: _MOST_MEMBERS - corner[0]].reshape(-1, values.shape[1], len(cells))
-    rows, order = sampled[first:stop, None] - corner[1], _in_order(cells)
+    rows, order = sampled[first:stop] - corner[1], _in_order(cells)
     some = order[: 2 * MOST_CELLS]
-    is_live = ~np.isnan(flat[:, rows, some]).all(axis=(0, 1))
+    is_live = ~np.isnan(flat.take(some, 2)[:, rows]).all(axis=(0, 1))
     if is_live.sum() < MOST_CELLS and len(some) < len(order):  # It is mostly land.
         some, is_live = order, ~np.isnan(np.fmax.reduce(flat, axis=(0, 1)))[order]
     live = some[is_live][:MOST_CELLS]
-    return (Patch(corner[0], int(first), cells[live], flat[:, rows, live]),)
+    return (Patch(corner[0], int(first), cells[live], flat.take(live, 2)[:, rows]),)
 
 
 def _first_cells(patches: Sequence[Patch]) -> Array:

@@ -6,6 +6,7 @@ x is the prepared series, and u is any forcing less its mean. s is the state as 
 it, and the innovation e is the part of x that the past did not predict.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -28,6 +29,7 @@ from xkoopman.statespace.seasonal import SeasonalCycle
 
 NULL_DECAY = 1e-9  # A mode that loses less than this share in a step does not decay.
 _FEW_PATHS = 2000  # With less work than this in a step, a loop over the steps is mostly overhead.
+_MANY_STEPS = 1000
 
 
 @dataclass(frozen=True)
@@ -237,6 +239,8 @@ class StateSpace:
             for row, path in np.ndindex(states.shape[:2]):
                 noise = series[:, row, path]
                 noise[...] = self._path(states[row, path], noise, seasons[row])
+        elif steps >= _MANY_STEPS and not self.cycle:
+            self._run_in_blocks(states.reshape(-1, rank), series.reshape(steps, -1, len(self.mean)))
         else:
             a, c, k, roots = (x.swapaxes(1, 2) for x in (self.A, self.C, self.K, self._noise_root))
             for values, now in zip(series, seasons.T if self.cycle else [0] * steps, strict=True):
@@ -244,6 +248,24 @@ class StateSpace:
                 values[...] = states @ c[now] + innovations
                 states = states @ a[now] + innovations @ k[now]
         return (series.real if self.is_real else series).transpose(2, 1, 0, 3)
+
+    def _run_in_blocks(self, states: Array, draws: Array) -> None:
+        """Turn (step, path, feature) standard `draws` into paths from (path, state) `states`.
+
+        All blocks of √steps run side by side from rest. Each then gains what its start gives it.
+        """
+        a, c, k, roots = (x[0].T for x in (self.A, self.C, self.K, self._noise_root))
+        size, outputs = math.isqrt(len(draws)), [c]
+        ends = np.zeros((len(draws[::size]), *states.shape), np.result_type(states, draws, a))
+        for at in range(size):
+            innovations, own = np.tensordot(draws[at::size], roots, 1), ends[: len(draws[at::size])]
+            draws[at::size] = own @ c + innovations
+            own[...] = own @ a + np.tensordot(innovations, k, 1)
+            outputs.append(a @ outputs[-1])
+        across, free = np.linalg.matrix_power(a, size), np.stack(outputs)
+        for block, end in zip(np.split(draws, range(size, len(draws), size)), ends, strict=True):
+            block += states @ free[: len(block)]
+            states = states @ across + end
 
     def _path(self, start: Array, draws: Array, seasons: Array) -> Array:
         """Return one (step, feature) path from its standard `draws`, without a loop."""
