@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from bare_fits import fit
+from skill import nino34
+
+import xkoopman as xk
 
 LEADS = 1, 3, 6
 
@@ -16,18 +18,15 @@ def cell_scores(field, **options):
 
     The fit sees the first 70% of the record, and the scores are those of the rest.
     """
-    split = int(0.7 * len(field))
-    model = fit(field[:split], **options)[0]
-    hindcasts, spread = model.hindcast(field, max(LEADS)), model.spread(field, max(LEADS))
-    values, cells, scores = field.values, field.notnull().all("time").values, []
-    for lead in LEADS:
-        outcomes = values[split + lead :, cells]
-        errors = hindcasts.sel(lead=lead).values[split:-lead, cells] - outcomes
-        squares = (errors**2).mean(axis=0)
-        persistence = ((values[split:-lead, cells] - outcomes) ** 2).mean(axis=0)
-        covered = abs(errors) < 1.645 * spread.values[lead - 1, cells]
-        scores.append([squares.mean(), (squares > persistence).mean(), covered.mean()])
-    return np.array(scores)
+    later = slice(field.time.values[int(0.7 * len(field))], None)
+    with warnings.catch_warnings(action="ignore"):
+        skill = xk.cross_validate(field, max(LEADS), folds=[later], **options)
+    scores = (
+        skill.scores().sel(lead=list(LEADS)).stack(cell=field.dims[1:]).dropna("cell", how="all")
+    )
+    model, persistence, _ = scores.sel(score="rmse").values
+    covered = scores.sel({"score": "coverage", "method": "model"}).values
+    return np.mean([model**2, model > persistence, covered], axis=2).T
 
 
 def lag_one(field):
@@ -43,17 +42,12 @@ def with_indices(folder):
 
 
 def nino_skill(data, **options):
-    """The correlation of Niño 3.4 at each lead. Each nine years are forecast from the others."""
-
-    def box(field):
-        return field.sel(lat=slice(-5, 5), lon=slice(-170, -120)).mean(["lat", "lon"])
-
-    folds, parts = (data.time.dt.year.values - 1979) // 9, []
-    for fold in np.unique(folds):
-        model = fit(data.isel(time=folds != fold), **options)[0]
-        parts.append(box(model.hindcast(data, max(LEADS)).sst).isel(init=folds == fold))
-    hindcasts, observed = xr.concat(parts, "init"), box(data.sst).rename(time="init")
-    return [xr.corr(hindcasts.sel(lead=k), observed.shift(init=-k)).item() for k in LEADS]
+    """The correlation of Niño 3.4 at each lead."""
+    with warnings.catch_warnings(action="ignore"):
+        skill = xk.cross_validate(data, max(LEADS), target=nino34(data).rename("sst"), **options)
+    return (
+        skill.scores().sel({"score": "correlation", "method": "model", "lead": list(LEADS)}).values
+    )
 
 
 def fields(folder):
@@ -67,9 +61,6 @@ def fields(folder):
         for lead, ours, theirs in zip(LEADS, red, white, strict=True)
     )
     table(["lead", "square error over white's", "cells that lose (white)", "90% band"], rows)
-    early, late = sst[: int(0.7 * len(sst))], sst[int(0.7 * len(sst)) :]
-    ratio = ((late - early.mean("time")) ** 2).mean() / early.var("time").mean()
-    print(f"the later years' mean square over the fitted ones': {ratio.item():.2f}")
     with warnings.catch_warnings(action="ignore"):
         models = (sst.koopman.fit(remainder=each) for each in ("auto", "white"))
         simulated = [lag_one(each.simulate(10_000, seed=0)) for each in models]

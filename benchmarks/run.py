@@ -25,7 +25,7 @@ MODULES = {
     "networks": "networks",
     "fields": "fields",
     "mechanisms": "mechanisms",
-    "skill": "skill",
+    "skill": "skill skill_cost",
     "growth": "growth",
     "changing_memory": "windows map_bounds",
     "forced": "forcing",

@@ -1,108 +1,63 @@
-"""Hindcasts of El Niño, beside persistence and a plain linear inverse model."""
+"""Cross-validated forecasts of El Niño, beside persistence and a linear inverse model."""
 
 import os
 import warnings
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
+from measure import measure, table
+from records import opened, stored_sea
 
-import xkoopman  # noqa: F401
+import xkoopman as xk
 
-LEADS = 3, 6, 9, 12
+LEADS = [6, 9, 12]
 LINEAR_INVERSE = {"delays": 0, "rank": None, "method": "edmd"}
-SEVEN = [{"delays": d, "rank": 10, "seasonal": 1} for d in (0, 1, 2, 3, 5, 7, 11)]
+ROWS = {
+    "persistence": ("persistence", {}),
+    "linear inverse model": ("model", LINEAR_INVERSE),
+    "linear inverse model, `seasonal=1`": ("model", LINEAR_INVERSE | {"seasonal": 1}),
+    "xkoopman, with no settings": ("model", {}),
+    "xkoopman, `seasonal=1`": ("model", {"seasonal": 1}),
+}
 
 
-def correlations(found, observed):
-    outcomes = observed.rename(time="init")
-    return np.array([xr.corr(found.sel(lead=k), outcomes.shift(init=-k)) for k in LEADS])
+def nino34(sst):
+    return (abs(sst.lat) < 5) & (sst.lon % 360 > 190) & (sst.lon % 360 < 240)
 
 
-def persistence(observed):
-    return observed.rename(time="init").expand_dims(lead=list(LEADS))
+def correlations(data, method, /, **settings):
+    scores = xk.cross_validate(data, max(LEADS), **settings).scores()
+    return scores.sel({"score": "correlation", "method": method, "lead": LEADS}).values
 
 
-def hindcasts(training, data, options):
-    """By one fit, or the mean of those by a list of settings."""
-    settings = options if isinstance(options, list) else [options]
-    return sum(training.koopman.fit(**each).hindcast(data, 12) for each in settings) / len(settings)
-
-
-def oras5(indices, options):
-    """Each nine years from 1979 are forecast by a fit to all the others."""
-    if options is None:
-        return correlations(persistence(indices.Nino34), indices.Nino34)
-    folds, found = (indices.time.dt.year.values - 1979) // 9, []
-    for fold in np.unique(folds):
-        own = hindcasts(indices.isel(time=folds != fold), indices, options)
-        found.append(own.Nino34.isel(init=folds == fold))
-    return correlations(xr.concat(found, "init"), indices.Nino34)
-
-
-def kaplan(sst, options, training=slice("1979"), testing=slice("1980", None), west=-170, east=-120):
-    """A box on the equator, by default Niño 3.4."""
-
-    def box(field):
-        return field.sel(lat=slice(-5, 5), lon=slice(west, east)).mean(["lat", "lon"])
-
-    if options is None:
-        return correlations(persistence(box(sst)).sel(init=testing), box(sst))
-    found = hindcasts(sst.sel(time=training), sst, options)
-    return correlations(box(found).sel(init=testing), box(sst))
-
-
-def skill(folder):
-    from measure import table
-
+def skill(folder=None):
     data = Path(os.environ["XKOOPMAN_TEST_DATA"])
-    indices = xr.load_dataset(data / "oras5_indices.nc")
     sst = xr.load_dataset(data / "kaplan_sst_pacific.nc").sst
-    earlier = {"training": slice("1950", None), "testing": slice("1880", "1948")}
     studies = {
-        "ORAS5, Niño 3.4": (lambda o: oras5(indices, o), {"delays": 1, "rank": 10}, {}),
-        "Kaplan, Niño 3.4 from 1980": (
-            lambda o: kaplan(sst, o),
-            {"delays": 11, "rank": 10},
-            {"eofs": 10},
-        ),
-        "Kaplan, Niño 3 from 1980": (
-            lambda o: kaplan(sst, o, west=-150, east=-90),
-            {"delays": 11, "rank": 10},
-            {"eofs": 10},
-        ),
-        "Kaplan, Niño 3.4 in 1880–1948": (
-            lambda o: kaplan(sst, o, **earlier),
-            {"delays": 11, "rank": 10},
-            {"eofs": 10},
-        ),
+        "Kaplan from 1950": (sst.sel(time=slice("1950", None)), nino34(sst)),
+        "Kaplan in 1856–1949": (sst.sel(time=slice("1949")), nino34(sst)),
+        "ORAS5": (xr.load_dataset(data / "oras5_indices.nc"), xr.Dataset({"Nino34": 1})),
     }
-    rows = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for title, (study, own, shared) in studies.items():
-            methods = (
-                None,
-                LINEAR_INVERSE | shared,
-                LINEAR_INVERSE | shared | {"seasonal": 1},
-                {},
-                own | shared,
-                own | shared | {"seasonal": 1},
-                [each | shared for each in SEVEN],
-            )
-            rows.append(
-                (title, *(", ".join(f"{x:.3f}" for x in study(each)[1:]) for each in methods))
-            )
-    table(
-        [
-            "at 6, 9 and 12 months",
-            "persistence",
-            "linear inverse model",
-            "the same with `seasonal=1`",
-            "bare fit",
-            "annual mean",
-            "`seasonal=1`",
-            "mean of seven",
-        ],
-        rows,
-    )
+
+    def row(name, method, settings):
+        found = (correlations(x, method, target=y, **settings) for x, y in studies.values())
+        return name, *(", ".join(f"{x:.2f}" for x in each) for each in found)
+
+    with warnings.catch_warnings(action="ignore"):
+        table(["Niño 3.4", *studies], (row(name, *each) for name, each in ROWS.items()))
+
+
+def validation(path):
+    data = opened(path)
+    return lambda: xk.cross_validate(data, 12, target=nino34(data)).scores()
+
+
+def eight_fits(path):
+    data = opened(path)
+    return lambda: [xk.fit(data).rank for _ in range(8)]
+
+
+def skill_cost(folder):
+    own, fits = (measure(each, stored_sea(folder)) for each in (validation, eight_fits))
+    row = "a target of the wide field", own, f"{own.seconds / fits.seconds:.2f}×"
+    table(["`cross_validate`", "cost", "over eight fits"], [row])

@@ -70,7 +70,7 @@ def test_the_sst_example_takes_a_file(tmp_path, real_data):
     text = output_of(
         tmp_path, ROOT / "examples" / "sst_hindcast.py", real_data / "kaplan_sst_pacific.nc"
     )
-    assert re.search(r"\n +6 +0\.6\d +0\.4\d", text)
+    assert re.search(r"\n +6 +0\.[56]\d +0\.4\d", text)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -99,7 +99,7 @@ def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch, ca
 
 def test_every_public_name_is_documented():
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    for owner in (xk, xk.datasets, KoopmanAccessor, xk.Gram, xk.Model, Plots):
+    for owner in (xk, xk.datasets, KoopmanAccessor, xk.Gram, xk.Model, xk.Skill, Plots):
         for name in getattr(owner, "__all__", vars(owner)):
             if not name.startswith("_"):
                 assert re.search(rf"`[\w.]*\b{name}\b", reference), name

@@ -4,11 +4,12 @@ Importing the package gives every xarray DataArray and Dataset the accessor ``.k
 """
 
 from xkoopman import datasets
-from xkoopman.accessor import fit
+from xkoopman.accessor import cross_validate, fit
 from xkoopman.errors import DataError, KoopmanWarning
 from xkoopman.model import Gram, Model, open_model
 from xkoopman.model import _unpickled as _unpickled
 from xkoopman.options import Dual
+from xkoopman.skill import Skill
 from xkoopman.version import __version__
 
 __all__ = [
@@ -17,7 +18,9 @@ __all__ = [
     "Gram",
     "KoopmanWarning",
     "Model",
+    "Skill",
     "__version__",
+    "cross_validate",
     "datasets",
     "fit",
     "open_model",

@@ -1,7 +1,7 @@
 """``xkoopman.fit`` and ``data.koopman``."""
 
 import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -9,6 +9,8 @@ import xarray as xr
 
 from xkoopman.arguments import limited, whole_number
 from xkoopman.estimation.solver import SolveOptions
+from xkoopman.execution.runner import Runner
+from xkoopman.fitting.fit import Fit
 from xkoopman.fitting.pipeline import trained
 from xkoopman.inputs.embedding import delayed
 from xkoopman.maps.spectra import MapOptions, local_spectra
@@ -16,6 +18,7 @@ from xkoopman.model import Gram, Model
 from xkoopman.options import (
     Auto,
     Dims,
+    Draws,
     Dual,
     GramOptions,
     Input,
@@ -26,6 +29,8 @@ from xkoopman.options import (
     Standardize,
     Weights,
 )
+from xkoopman.results.folds import cross_validated
+from xkoopman.skill import Skill
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -153,6 +158,57 @@ def fit(
     return Gram(training).solve(rank, method=method, whiten=whiten)
 
 
+def cross_validate(
+    data: Input,
+    steps: int,
+    *,
+    folds: int | Sequence[slice] = 8,
+    target: xr.DataArray | xr.Dataset | None = None,
+    **settings: Any,
+) -> Skill:
+    """Leave out each stretch of the record in turn, and forecast it by a fit to the rest.
+
+    The seasons, the trend, the EOFs and every automatic setting come from the other stretches. A
+    forecast starts from all that came before it, and counts if its valid time lies in its stretch.
+
+    Parameters
+    ----------
+    data : xarray.DataArray, xarray.Dataset, pandas.Series or pandas.DataFrame
+        The record, as for `fit`.
+    steps : int
+        The longest lead, in time steps.
+    folds : int or list of slice, default 8
+        How many equal stretches there are; or the stretches to score, such as
+        ``[slice("1980", None)]``.
+    target : xarray.DataArray or xarray.Dataset, optional
+        Weights on the grid, such as a region's mask times its areas. Only their weighted mean is
+        scored, which is far less work. For a Dataset, name the variables that they weigh.
+    **settings
+        Any arguments of `fit`. ``method="edmd", delays=0`` scores a linear inverse model.
+
+    Returns
+    -------
+    Skill
+
+    Examples
+    --------
+    >>> ocean = xk.datasets.ocean(600).data
+    >>> skill = xk.cross_validate(ocean, 6, target=abs(ocean.lat) < 10)
+    >>> skill.scores().dims
+    ('score', 'method', 'lead')
+    """
+    bound = inspect.signature(fit).bind(data, **settings)
+    bound.apply_defaults()
+    given, runner = bound.arguments, Runner(bound.arguments["progress"])
+    rank = SolveOptions(given["rank"], given["method"], given["whiten"]).rank
+
+    def fitting(part: Input, **others: Any) -> Fit:
+        return fit(part, **settings | others)._fit
+
+    record = data, given["dim"], GramOptions.among(given | {"rank": rank})
+    return Skill(cross_validated(fitting, *record, Draws().steps(steps), folds, target, runner))
+
+
 def _as_method(
     function: Callable[Concatenate[Any, Parameters], Returned],
 ) -> Callable[Concatenate["KoopmanAccessor", Parameters], Returned]:
@@ -178,6 +234,7 @@ class KoopmanAccessor:
         self._data = data
 
     fit = _as_method(fit)
+    cross_validate = _as_method(cross_validate)  # type: ignore[arg-type]
 
     def gram(
         self,

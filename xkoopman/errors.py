@@ -83,13 +83,15 @@ class KoopmanWarning(Advising, UserWarning):
 
 @contextmanager
 def noting_warnings(quiet: bool = False) -> Iterator[list[str]]:
-    """Collect this thread's messages to `warn`. They are still issued, unless `quiet`."""
+    """Collect this thread's messages to `warn`. They are passed on too, unless `quiet`."""
     messages: list[str] = []
-    token = _notes.set((messages, quiet))
+    outer, is_quiet = _notes.get() or ([], False)
+    token = _notes.set((messages, quiet or is_quiet))
     try:
         yield messages
     finally:
         _notes.reset(token)
+        outer += [] if quiet else messages
 
 
 def warn(*parts: str | Advice) -> None:

@@ -582,6 +582,8 @@ class Model:
     ) -> Data:
         """Forecast from every time step, each time using only the data up to it.
 
+        The fitted years flatter it, and so do the seasons. For its skill, see `cross_validate`.
+
         Parameters
         ----------
         data : xarray.DataArray, xarray.Dataset, pandas.Series or pandas.DataFrame

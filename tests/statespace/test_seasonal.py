@@ -1,9 +1,10 @@
 """Dynamics that vary with the season."""
 
+import warnings
+
 import numpy as np
 import pytest
 import reference
-import skill
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -216,16 +217,22 @@ def test_the_command_line(tmp_path, monthly):
     )
 
 
+def correlations(data, target, **options):
+    with warnings.catch_warnings(action="ignore"):
+        scores = xk.cross_validate(data, 12, target=target, seasonal=1, **options).scores()
+    return scores.sel({"score": "correlation", "method": "model", "lead": [6, 9, 12]}).values
+
+
 def test_skill_on_oras5(real_data):
     indices = xr.load_dataset(real_data / "oras5_indices.nc")
-    assert (
-        skill.oras5(indices, {"delays": 1, "rank": 10, "seasonal": 1})[1:] >= [0.785, 0.685, 0.6]
-    ).all()
+    found = correlations(indices, xr.Dataset({"Nino34": 1}), delays=1, rank=10)
+    assert (found >= [0.78, 0.66, 0.58]).all()
 
 
 def test_skill_on_kaplan(kaplan):
-    options = {"delays": 11, "rank": 10, "eofs": 10, "seasonal": 1}
-    assert (skill.kaplan(kaplan, options)[1:3] >= [0.69, 0.52]).all()
+    box = (abs(kaplan.lat) < 5) & (abs(kaplan.lon + 145) < 25)
+    found = correlations(kaplan, box, folds=[slice("1980", None)], delays=11, rank=10, eofs=10)
+    assert (found[:2] >= [0.69, 0.52]).all()
 
 
 @pytest.mark.parametrize("seed", range(8))

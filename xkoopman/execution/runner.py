@@ -5,7 +5,7 @@
 
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from operator import getitem
 
 import numpy as np
@@ -37,6 +37,15 @@ class Runner:
         delay, tasks = max(self._quiet_until - time.monotonic(), 0), len(plan.leaves(step))
         with tqdm(total=tasks, desc=title, unit="task", delay=delay, miniters=0) as bar:
             return compute(step, bar.update)
+
+    def over(self, items: Sequence[Result], title: str) -> Iterable[Result]:
+        """The `items`, under one bar."""
+        if not self._shown:
+            return items
+        from tqdm import tqdm
+
+        delay = max(self._quiet_until - time.monotonic(), 0)
+        return (each for each in tqdm(items, title, unit="fit", delay=delay))
 
 
 def _is_watched() -> bool:

@@ -75,18 +75,28 @@ def paint_cycle(
             ax.tick_params(labelleft=False)
 
 
+def paint_correlations(places: Places, axes: Sequence[Axes]) -> None:
+    """Each of a panel's maps, on the scale from -1 to 1."""
+    for ax, values in zip(axes, places.panel.values, strict=True):
+        _paint_map(
+            places, values, [ax], None, axes if ax is axes[-1] else [], 1, "anomaly correlation"
+        )
+
+
 def _paint_map(
     places: Places,
     values: Array,
     axes: Sequence[Axes],
     projected: Projected | None,
     beside: Sequence[Axes],
+    largest: float = 0,
+    label: str = "",
 ) -> None:
     """The colour bar of a signed map stands `beside` some axes, if there are any."""
     signed = len(axes) == 1
-    largest = np.nanmax(np.abs(values)) or 1.0
+    largest = largest or np.nanmax(np.abs(values)) or 1.0
     diverging: Style = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
-    layers = [(values.real, _label(places.panel, True), diverging)]
+    layers = [(values.real, label or _label(places.panel, True), diverging)]
     if not signed:
         cyclic = {"cmap": _PHASE_COLOURS, "vmin": -180, "vmax": 180}
         layers = [

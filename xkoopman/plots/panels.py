@@ -25,7 +25,7 @@ def panels_of(fit: Fit, modes: Labelled) -> tuple[list[xr.DataArray], Array]:
     ]
     arrays = [array.squeeze([d for d in array.dims[1:] if array.sizes[d] == 1]) for array in arrays]
     fields = [at for at, array in enumerate(arrays) if array.ndim > 1 and array.notnull().any()]
-    panels, shares = [_drawable(arrays[at]) for at in fields], [held[at] for at in fields]
+    panels, shares = [drawable(arrays[at]) for at in fields], [held[at] for at in fields]
     placed = zip(arrays, fitted.grid.cuts, strict=True)
     indices = [(array, cut.start) for array, cut in placed if array.ndim == 1]
     if indices:
@@ -44,7 +44,7 @@ def panels_of(fit: Fit, modes: Labelled) -> tuple[list[xr.DataArray], Array]:
     return panels, np.transpose(shares)
 
 
-def _drawable(array: xr.DataArray) -> xr.DataArray:
+def drawable(array: xr.DataArray) -> xr.DataArray:
     """Unstack a stacked grid, and of three or more dimensions keep the strongest slice."""
     stacked = [dim for dim in array.dims if getattr(array.indexes.get(dim), "nlevels", 1) > 1]
     array = array.unstack(stacked) if stacked else array

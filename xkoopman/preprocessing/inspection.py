@@ -85,7 +85,7 @@ class Inspection:
         """The extremes with what the statistics add, for variables of these `sizes` and `rows`."""
         own, ends, found = self.statistics, np.cumsum([0, *sizes]), {}
         with np.errstate(all="ignore"):  # infinities are reported from what this gives
-            mean = own.mean
+            mean = own.mean.real
         constant = own.count * ~own.varies
         for at, each in self.extremes.items():
             columns = (

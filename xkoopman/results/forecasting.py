@@ -33,15 +33,35 @@ from xkoopman.statespace.trajectories import Origins
 
 def hindcast(fit: Fit, given: Input, steps: int, draws: Draws, forcing: Input | None) -> Labelled:
     data = NewData.of(fit, given, forcing)
-    intake, observed = data.intake, data.observed(fit.training.policy_for_new_data)
-    dimensions.refuse_reserved(intake.data, "lead", *([] if intake.dim == "init" else ["init"]))
-    origins = Origins(KalmanFilter(fit.system, fit.mean_outside), bool(draws.members))
+    dimensions.refuse_reserved(data.intake.data, *{"lead", "init"} - ({data.intake.dim} & {"init"}))
+    observed = data.observed(fit.training.policy_for_new_data)
+    starts = origins_in(data, observed, bool(draws.members))
+    remainders = data.remainders(observed, RedNoise.after)
+    arrays = _values(data, starts, remainders, steps, draws, from_each_row=True)
+    return _along_init(data, arrays, steps, draws)
+
+
+def hindcast_anomalies(data: NewData, steps: int) -> tuple[Labelled, Labelled]:
+    """Return the hindcast less its baseline, and its spread."""
+    observed = data.observed(data.fit.training.policy_for_new_data)
+    starts, remainders = origins_in(data, observed, True), data.remainders(observed, RedNoise.after)
+    means = _values(data, starts, remainders, steps, Draws(), True, with_baseline=False)
+    spreads = _spreads(data, starts, remainders, steps, True)
+    return _along_init(data, means, steps, Draws()), _along_init(data, spreads, steps, Draws())
+
+
+def origins_in(data: NewData, observed: Values, with_errors: bool) -> Values:
+    """Return the (member, row, value) origin of a forecast from each row."""
+    fit = data.fit
+    origins = Origins(KalmanFilter(fit.system, fit.mean_outside), with_errors)
     stretches = Stretches.of_filter(origins.filter, fit.training.cells, causal=True)
     stretches = stretches.along_chunks(observed, origins.filter)
     shape = origins.width, fit.system.K.dtype
-    starts = in_stretches(observed, data.forced, data.axis, origins, stretches, *shape)
-    remainders = data.remainders(observed, RedNoise.after)
-    arrays = _values(data, starts, remainders, steps, draws, from_each_row=True)
+    return in_stretches(observed, data.forced, data.axis, origins, stretches, *shape)
+
+
+def _along_init(data: NewData, arrays: list[Values], steps: int, draws: Draws) -> Labelled:
+    fit, intake = data.fit, data.intake
     order = intake.dim, "lead", *draws.dims, ...
     variables = [
         intake.along_time(array, ("lead", *field.dims, *draws.dims)).transpose(*order)
@@ -74,19 +94,27 @@ def spread(fit: Fit, given: Input, steps: int, forcing: Input | None) -> Labelle
     data = NewData(fit, *fit.training.take(given))
     if forcing is not None:  # A known forcing adds no error, so it is only checked.
         _with_forcing_to_come(data, forcing, steps)
-    origin, end, grid = _last_origin(data, with_errors=True), data.last(1).axis, data.intake.grid
+    origin = _last_origin(data, with_errors=True)
+    arrays = _spreads(data.last(1), origin, _last_remainders(data), steps, False)
+    return _after(data, arrays, steps, Draws())
+
+
+def _spreads(
+    data: NewData, origins: Values, remainders: Remainders | None, steps: int, from_each_row: bool
+) -> list[Values]:
+    fit, axis, grid = data.fit, data.axis, data.intake.grid
     layout = Layout(1, steps, fit.training.window.features**2, fit.rank, fit.system.K.dtype)
-    lazy = is_large(fit.training.cells, len(origin), steps)
+    lazy = is_large(max(fit.training.cells, layout.width), len(origins), axis.length, steps)
     trajectory = partial(trajectories.covariances, fit.system)
-    covariances = passes.trajectories(origin, end, trajectory, layout, lazy)
+    covariances = passes.trajectories(origins, axis, trajectory, layout, lazy)
     rendering = AsVariances(
         fit.training.data.preparation, fit.outside, power=0.5, widening=Widening.of(fit)
     )
-    dtypes, kept = [np.dtype(float)] * len(grid.fields), (bool(data.intake.members), False, True)
-    arrays = on_grid(
-        covariances, end.later(), rendering, grid, dtypes, kept, lazy, _last_remainders(data)
+    dtypes, kept = (
+        [np.dtype(float)] * len(grid.fields),
+        (bool(data.intake.members), from_each_row, True),
     )
-    return _after(data, arrays, steps, Draws())
+    return on_grid(covariances, axis.later(), rendering, grid, dtypes, kept, lazy, remainders)
 
 
 def _with_forcing_to_come(data: NewData, given: Input | None, steps: int) -> NewData:
@@ -163,6 +191,7 @@ def _values(
     steps: int,
     draws: Draws,
     from_each_row: bool,
+    with_baseline: bool = True,
 ) -> list[Values]:
     """Return each variable's forecasts as (any members, any rows, lead, *space, any paths)."""
     fit, intake, axis, paths = data.fit, data.intake, data.axis, draws.members or 1
@@ -192,9 +221,8 @@ def _values(
     values = passes.trajectories(origins, axis, trajectory, layout, lazy, forced)
     seed = draws.entropy if draws.members else None
     outside = fit.outside if draws.members or remainders else None
-    rendering = AsValues(
-        fit.training.data.preparation, fit.training.anomalies, outside, seed, widening=widening
-    )
+    describe = fit.training.anomalies if with_baseline else None
+    rendering = AsValues(fit.training.data.preparation, describe, outside, seed, widening=widening)
     kept = bool(intake.members or draws.members), from_each_row, True
     arrays = on_grid(
         values, axis.later(), rendering, intake.grid, data.dtypes, kept, lazy, remainders

@@ -57,7 +57,7 @@ class NewData:
             cure = "select the part of the data that it covers"
             self.drive.require(self.axis.positions(), "the data", cure)
 
-    def _record(self) -> Record:
+    def record(self) -> Record:
         last = self.axis.length if self.axis.length < self.intake.length else None
         record = self.intake.record(~self.fit.training.data.preparation.kept, last)
         if record.dtype.kind == "c" and self.fit.training.is_real:
@@ -67,7 +67,7 @@ class NewData:
     def observed(self, missing: str) -> Values:
         """Return what Kalman's filter takes of it, beside the series under a `missing` policy."""
         preparation, limits = self.fit.training.data.preparation, self.fit.training.spike_limits
-        return observe(self._record(), self.axis, preparation, missing, limits)
+        return observe(self.record(), self.axis, preparation, missing, limits)
 
     def remainders(
         self, observed: Values, estimator: Estimator, first: int = 0
@@ -78,12 +78,12 @@ class NewData:
     def stretches(self, observed: Values, estimator: Estimator, first: int = 0) -> Remainders:
         """Return the same in any case, for a result that needs the values themselves."""
         model = self.fit.training.data.preparation, self.fit.outside if self.fit.red else None
-        return Remainders(self._record(), observed, self.axis, *model, estimator, first)
+        return Remainders(self.record(), observed, self.axis, *model, estimator, first)
 
     def components(self) -> Values:
         """Return the prepared series, by least squares where only some cells are present."""
         preparation = self.fit.training.data.preparation
-        return prepare(self._record(), self.axis, preparation, "pairwise", screen=True)
+        return prepare(self.record(), self.axis, preparation, "pairwise", screen=True)
 
     @property
     def dtypes(self) -> list[np.dtype]:
@@ -158,7 +158,7 @@ def _less_baseline(fit: Fit, given: Input, lead: int) -> Labelled:
     """It is the error of a prediction that there is no anomaly."""
     intake, axis = fit.training.take(given)
     data = NewData(fit, intake, replace(axis, run_positions=axis.run_positions + lead * axis.step))
-    record, preparation = data._record(), fit.training.data.preparation
+    record, preparation = data.record(), fit.training.data.preparation
     zeros = np.broadcast_to(0.0, (record.members, record.length, preparation.features))
     values = Remainders(record, zeros, data.axis, preparation, None, RedNoise.before)
     return data.like(zeros, values, as_errors=True)

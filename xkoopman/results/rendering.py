@@ -81,7 +81,7 @@ class AsValues:
     """Renders values with their baseline and remainder, which is drawn if there is a `seed`."""
 
     preparation: Preparation
-    describe: Callable[[Array], Design]
+    describe: Callable[[Array], Design] | None  # None leaves the baseline out
     outside: Outside | None = None
     seed: int | None = None
     as_errors: bool = False  # whether the result is the data less these values
@@ -94,8 +94,11 @@ class AsValues:
     def __call__(self, piece: Piece) -> Array:
         is_real, columns = np.isrealobj(self.preparation.baseline), piece.columns
         values = self.preparation.patterns(piece.series.real if is_real else piece.series, columns)
-        baseline = self.preparation.columns(columns).expected(self.describe(piece.times.ravel()))
-        values += baseline.reshape(*piece.times.shape, -1) if len(baseline) > 1 else baseline
+        if self.describe is not None:
+            baseline = self.preparation.columns(columns).expected(
+                self.describe(piece.times.ravel())
+            )
+            values += baseline.reshape(*piece.times.shape, -1) if len(baseline) > 1 else baseline
         if self.outside and piece.remainder is not None:
             fading = self.outside.red[piece.chunk[0]].persistence ** piece.leads
             for lead in np.flatnonzero(fading > NULL_VARIANCE):
@@ -134,8 +137,14 @@ class AsVariances:
     is_random = as_errors = False
 
     def __call__(self, piece: Piece) -> Array:
-        covariances = piece.series.reshape(*piece.series.shape[:3], -1, self.preparation.features)
-        variances = np.maximum(self.preparation.variances(covariances, piece.columns), 0)
+        flat, features = piece.series.reshape(-1, piece.series.shape[3]), self.preparation.features
+        # Most rows of a hindcast have the same covariances, which are rendered once.
+        keys = np.ascontiguousarray(flat).view(f"V{flat[0].nbytes}").ravel()
+        _, distinct, places = np.unique(keys, return_index=True, return_inverse=True)
+        variances = self.preparation.variances(
+            flat[distinct].reshape(-1, features, features), piece.columns
+        )
+        variances = np.maximum(variances, 0)[places].reshape(*piece.series.shape[:3], -1)
         if self.outside:
             variances += self.outside.variance[piece.columns] * self._shares(self.outside, piece)
         return np.asarray((self.factor * piece.factors(self.widening) * variances) ** self.power)

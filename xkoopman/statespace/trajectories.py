@@ -78,8 +78,8 @@ def means(system: StateSpace, origins: Array, times: Array, *_: object) -> Array
 
 
 def covariances(system: StateSpace, origins: Array, times: Array, *_: object) -> Array:
-    """Return the flattened covariance of the error of a forecast from a single row."""
-    errors = system.error_covariances(_errors(origins, system), system.seasons(times[0]))
+    """Return the flattened covariance of a forecast's error."""
+    errors = system.error_covariances(_errors(origins, system), system.seasons(times).T)
     return errors.reshape(*errors.shape[:3], -1)
 
 

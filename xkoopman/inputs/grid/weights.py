@@ -97,14 +97,25 @@ def _flat(weights: xr.Variable | None, field: Field) -> Array:
     return np.asarray(np.maximum(values, _LEAST_WEIGHT * np.nanmax(values)))
 
 
-def _areas(weights: xr.DataArray, field: Field, grid: Grid) -> xr.Variable | None:
+def on_field(given: xr.DataArray, field: Field, grid: Grid, name: str) -> Array | None:
+    """The real values of the argument `name` in each of a field's cells; None if it has none."""
+    if (own := _areas(given, field, grid, option(name))) is None or own.dtype.kind not in "fiub":
+        return None
+    return np.ravel(
+        own.set_dims(dict(zip(field.dims, field.shape, strict=True))).values.astype(float)
+    )
+
+
+def _areas(
+    weights: xr.DataArray, field: Field, grid: Grid, name: Phrase = _WEIGHTS
+) -> xr.Variable | None:
     if weights.ndim and not set(weights.dims) & set(field.dims):
         return None
     if not set(weights.dims) <= set(field.dims):
         raise DataError(
-            Advice("{} has the dimensions {}, but", _WEIGHTS, list(weights.dims)),
-            f"the data's space has {list(field.dims)}. Pass areas on the data's own grid, without "
-            "time.",
+            Advice("{} has the dimensions {}, but", name, list(weights.dims)),
+            f"the data's space has {list(field.dims)}. Pass weights on the data's own grid, "
+            "without time.",
         )
     for dim in weights.dims:
         size = field.shape[field.dims.index(dim)]
@@ -116,15 +127,15 @@ def _areas(weights: xr.DataArray, field: Field, grid: Grid) -> xr.Variable | Non
                 continue
         elif weights.sizes[dim] == size:
             continue
-        cure = "Compute the areas on the data's own grid."
+        cure = "Compute it on the data's own grid."
         if weights.sizes[dim] == size:
             cure = (
                 "If its cells are the data's, in the same order, give it the data's coordinate {}. "
-                "Otherwise, compute the areas on the data's own grid."
+                "Otherwise, compute it on the data's own grid."
             )
-        call = Phrase(f"with weights.assign_coords({dim}=data[{dim!r}].values)")
+        call = Phrase(f"with {name.python}.assign_coords({dim}=data[{dim!r}].values)")
         raise DataError(
-            Advice("{} does not align with the data along {!r}. " + cure, _WEIGHTS, dim, call)
+            Advice("{} does not align with the data along {!r}. " + cure, name, dim, call)
         )
     return unpacked(weights.variable, weights.name)
 

@@ -207,6 +207,20 @@ def mid_months(clock: Clock, stamp: float) -> Array:
     return (months - (_first_month(clock) or 0) + within) * year / 12
 
 
+def months_of(clock: Clock, times: xr.DataArray, positions: Array) -> Array | None:
+    """The month of each of the `times`, from 1; None if the clock shows no months."""
+    if (
+        clock.year is None
+        or clock.step > clock.year / 2
+        or (clock.kind != "date" and _first_month(clock) is None)
+    ):
+        return None
+    if clock.scale == "second" and hasattr(times, "dt"):
+        return np.asarray(times.dt.month)
+    offsets = (positions[:, None] - mid_months(clock, positions[0])) / clock.year
+    return np.asarray(np.abs(offsets - offsets.round()).argmin(axis=1) + 1)
+
+
 def warn_of_lost_bounds(clock: Clock, stamps: Stamps, time: xr.Variable) -> None:
     """A DataArray names its time bounds, but cannot hold them."""
     if (
