@@ -66,3 +66,9 @@ def fit_with_idle_cells(data):
     """Without EOFs, and with no weight at (30, "a")."""
     weights = xr.DataArray([[1, 1, 1], [0, 1, 1]], dims=("lat", "station"))
     return with_idle_cells(data)[:600].koopman.fit(delays=2, rank=2, weights=weights)
+
+
+def fit_of_format_5(data):
+    """With a station that starts late, under a trend, and with the defaults."""
+    late = data.where((data.station != "b") | (data.time > data.time[200]))
+    return (late + np.arange(len(data))[:, None, None] / 100)[:600].koopman.fit(eofs=3)

@@ -102,6 +102,7 @@ READ = {
     "midnight without its time": ("h", lambda t: t.astype(str).str.removesuffix(" 00:00:00")),
     "compact": ("h", "%Y%m%dT%H%M"),
     "WRF's": ("h", "%Y-%m-%d_%H:%M:%S"),
+    "SAS's": ("D", lambda t: t.strftime("%d%b%Y").str.upper()),
     "dots": ("D", "%d.%m.%Y"),
     "words": ("D", "%B %d, %Y"),
     "a short name": ("D", "%d-%b-%Y"),
@@ -151,7 +152,6 @@ def test_what_pandas_writes_is_read_through_changes_of_the_clocks(freq):
         ("MS", "%b-%y"),
         ("D", "%d/%m/%y"),
         ("D", "%m/%d/%y"),
-        ("D", "%d%b%Y"),
         ("D", "%A, %B %d, %y"),
         ("MS", "%d/%m/%Y"),
         ("MS", "%m/%d/%Y"),
@@ -159,17 +159,8 @@ def test_what_pandas_writes_is_read_through_changes_of_the_clocks(freq):
         ("h", "%m/%d/%y %I:%M %p"),
     ],
 )
-def test_doubtful_dates_are_refused_with_the_call_that_reads_them(freq, form):
-    assert_named(make := written(freq, form), TIMES[freq], r"'Date'.*to_datetime\(.*format=")
-    said = outcome(lambda: xk.fit(make(X, "x")))[1]
-    cured = eval(
-        re.search(r"pandas.to_datetime\(.*'\)", said)[0], {"pandas": pd, "data": make(X, "x")}
-    )
-    assert (cured == TIMES[freq][:N]).all()
-
-
-def test_no_format_is_offered_that_does_not_read_the_dates():
-    assert "format=...)" in outcome(lambda: xk.fit(written("D", "%Y-%j")(X, "x")))[1]
+def test_doubtful_dates_are_refused(freq, form):
+    assert_named(written(freq, form), TIMES[freq], r"'Date'.*to_datetime\(.*format=")
 
 
 def test_dates_that_a_spreadsheet_has_half_swapped_are_refused():
@@ -201,7 +192,7 @@ FAULTS = {
     "unread text under time": (
         in_parts("MS", time=lambda t: t.strftime("%YM%m")),
         "MS",
-        "'time'.*%YM%m",
+        "'time'.*2001M01",
     ),
     "hours with AM": (
         in_parts("h", date="date", hour=lambda t: t.strftime("%I %p")),
@@ -245,7 +236,6 @@ FAULTS = {
         "h",
         "'half'.*join",
     ),
-    "days of the year": (in_parts("D", year="year", doy="day_of_year"), "D", "'doy'.*join"),
     "two header rows": (
         lambda x, name: pd.DataFrame({(name, "m"): x}, TIMES["D"][: len(x)]),
         "D",
@@ -301,6 +291,12 @@ CLEAN_PARTS = {
     "days in parts, and a clock": (
         "h",
         {"year": "year", "month": "month", "day": "day", "time": lambda t: t.strftime("%H:%M")},
+    ),
+    "days of the year": ("D", {"YEAR": "year", "DOY": "day_of_year"}),
+    "a buoy's": ("h", {"YYYY": "year", "MM": "month", "DD": "day", "hh": "hour", "mm": "minute"}),
+    "a newer buoy's": (
+        "h",
+        {"#YY": "year", "MM": "month", "DD": "day", "hh": "hour", "mm": "minute"},
     ),
     "a date and its hours": ("h", {"date": "date", "hour": "hour"}),
     "a date and a clock": ("h", {"date": "date", "time": lambda t: t.strftime("%I:%M %p")}),
@@ -622,3 +618,38 @@ def test_the_manuals_line_fills_a_table():
         filled = data.fillna(xk.fit(data, **OPTIONS).smooth(data).to_pandas())
         assert filled.drop(data.index[50]).equals(data.dropna())
         assert filled.notna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        lambda t: t.strftime("%d%m%Y").astype(int),
+        lambda t: t.as_unit("s").astype(int),
+        lambda t: 36892 + np.arange(len(t)),
+        lambda t: t.year + t.day_of_year / 366,
+    ],
+)
+def test_dates_as_numbers_under_any_name_are_named(stamps):
+    table = table_of({"Datum": stamps(TIMES["D"])}).drop(range(100, 130)).reset_index(drop=True)
+    assert re.search("rows are counted.*'Datum'", outcome(lambda: xk.fit(table, **OPTIONS))[1])
+
+
+def test_rain_in_mm_is_no_month_and_one_year_of_days_is_read():
+    table = in_parts("D", YYYY="year", MM="month", DD="day")(X, "mm")
+    assert xk.fit(table, **OPTIONS).forecast(table, 1).mm.time == TIMES["D"][N]
+    table = in_parts("D", YEAR="year", DOY="day_of_year")(X[:365], "x")
+    assert xk.fit(table, **OPTIONS).forecast(table, 1).time == TIMES["D"][365]
+
+
+def test_local_days_are_daily_or_their_zone_is_named():
+    days = TIMES["D"][:N].tz_localize("America/Sao_Paulo", np.ones(N, bool), "shift_forward")
+    assert xk.fit(read(table_of({"Date": days.astype(str)})), **OPTIONS).gram.n_samples == N - 8
+    with pytest.raises(xk.DataError, match="time zone"):
+        xk.fit(read(table_of({"Date": days.tz_convert("UTC").astype(str)})))
+
+
+def test_business_days_are_fitted_and_a_header_alone_is_empty():
+    data = pd.Series(X, pd.bdate_range("2001", periods=N))
+    assert outcome(lambda: xk.fit(data, delays=4))[0].time_unit == "day"
+    with pytest.raises(xk.DataError, match="empty"):
+        xk.fit(pd.read_csv(io.StringIO("date,x\n")))

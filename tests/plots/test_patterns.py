@@ -1,8 +1,10 @@
 """What `plot.modes` draws."""
 
+import pickle
 import re
 import sys
 
+import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
@@ -309,3 +311,15 @@ def test_a_pattern_holds_the_variance_of_its_label_though_others_cancel_it(kapla
     assert drawn == pytest.approx(
         int(re.search(r"(\d+)%", ax.get_title("left"))[1]) / 100, abs=0.02
     )
+
+
+def test_figures_are_drawn_in_any_style_and_can_be_pickled():
+    data = xk.datasets.ocean(300, shape=(60, 100)).data
+    model = xk.fit(data, delays=2, rank=2)
+    with matplotlib.rc_context({"pcolor.shading": "nearest", "axes.facecolor": "none"}):
+        phase = panels(figure := model.plot.modes())[1].collections[0].get_array()
+        drawn = figure, model.plot.power(data).figure, model.plot.spectrum(facecolors="none").figure
+    weakest = np.nanargmin(abs(model.modes[0].values))
+    assert phase.reshape(-1, 4)[weakest, :3].min() > 0.7
+    for each in drawn:
+        pickle.loads(pickle.dumps(each)).canvas.draw()

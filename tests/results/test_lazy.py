@@ -16,8 +16,7 @@ from signals import CountedReads, field, labelled, mixed, months, red
 from xkoopman.cli.main import main
 from xkoopman.maps import points
 from xkoopman.records import regions
-from xkoopman.results import rendering
-from xkoopman.statespace import passes
+from xkoopman.results import passes, rendering
 
 MAP = {"delays": 1, "rank": 1}
 CALLS = {

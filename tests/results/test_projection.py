@@ -9,8 +9,8 @@ from signals import CountedReads, ar2, field, labelled, mixed, months, noisy
 
 import xkoopman as xk
 from xkoopman.records import regions
+from xkoopman.results import passes
 from xkoopman.results.rendering import AsValues
-from xkoopman.statespace import passes
 
 OPTIONS = {"delays": 3, "rank": 4}
 FULL_RANK = pytest.mark.filterwarnings("ignore:A (mode grows|linear trend|seasonal cycle)")

@@ -15,9 +15,9 @@ from signals import CountedReads
 import xkoopman as xk
 from xkoopman.cli.main import main
 from xkoopman.records import record, regions
+from xkoopman.results import passes
 from xkoopman.results.remainders import Stretch
 from xkoopman.results.widening import Widening
-from xkoopman.statespace import passes
 from xkoopman.statespace.red_noise import RedNoise
 
 OPTIONS = {"delays": 3, "rank": 3, "eofs": 2, "remainder": "red"}

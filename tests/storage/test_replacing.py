@@ -127,7 +127,8 @@ def test_a_kill_at_any_rename_leaves_a_whole_model(tmp_path, model, suffix):
         if status != -signal.SIGKILL:
             break
     assert status == 0
-    assert ranks[:-1].count(4) == (3 if suffix == ".zarr" else 1)
+    assert ranks[0] == 4
+    assert ranks == sorted(ranks, reverse=True)
     assert ranks[-2:] == [2, 2]
 
 

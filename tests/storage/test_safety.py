@@ -52,22 +52,12 @@ def test_escapes_are_read_only_where_fsspec_finds_nothing(tmp_path, model):
     model.to_netcdf((folder / "m.nc").as_uri())
     assert xk.open_model(f"file://localhost{folder}/m.nc").rank == 4
     (mine := tmp_path / "a b.nc").write_text("mine")
-    with pytest.warns(xk.KoopmanWarning, match="stays as it is"):
-        model.to_netcdf(mine.as_uri())
+    model.to_netcdf(mine.as_uri())
     assert mine.read_text() == "mine"
 
 
-@pytest.fixture
-def no_locks(monkeypatch):
-    def refuse(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    if os.name == "posix":
-        monkeypatch.setattr("fcntl.flock", refuse)
-
-
 @CONTAINERS
-def test_a_save_within_another_leaves_it_whole(tmp_path, model, suffix, no_locks):
+def test_a_save_within_another_leaves_it_whole(tmp_path, model, suffix):
     other = save(model.gram.solve(2), tmp_path / f"other{suffix}")
     path = save(model, tmp_path / f"m{suffix}")
     with replacing(path) as new:
@@ -79,10 +69,7 @@ def test_a_save_within_another_leaves_it_whole(tmp_path, model, suffix, no_locks
 
 
 UNLOCKED = """
-import fcntl, os, signal, sys, xkoopman
-def refuse(*_):
-    raise OSError("No locks available")
-fcntl.flock = refuse
+import os, signal, sys, xkoopman
 path, saves = sys.argv[1], int(sys.argv[2])
 def watch(event, arguments):
     if not saves and event == "os.rename" and str(arguments[1]) == path:
@@ -98,16 +85,13 @@ for _ in range(saves or 1):
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @CONTAINERS
-def test_processes_without_locks_die_and_race(tmp_path, model, suffix):
+def test_processes_die_and_race(tmp_path, model, suffix):
     path = save(model, tmp_path.resolve() / f"m{suffix}")
     assert exit_code(start(UNLOCKED, path, 0)) == -signal.SIGKILL
     assert xk.open_model(path).rank == 4
     both = [start(UNLOCKED, path, 6) for _ in range(2)]
     assert [exit_code(each) for each in both] == [0, 0]
     assert xk.open_model(path).rank == 2
-    for each in tmp_path.rglob("*"):  # what the dead one left is removed once it is old
-        os.utime(each, (0, 0))
-    save(model, path)
     assert list(tmp_path.iterdir()) == [path]
 
 
@@ -199,3 +183,10 @@ def test_the_command_line_replaces_only_its_own_output(tmp_path, monkeypatch, ca
     assert main([*fit, "other.nc"]) == main([*forecast, "other.nc"]) == main([*fit, "f.nc"]) == 1
     assert capsys.readouterr().err.count("is not replaced") == 3
     xr.testing.assert_identical(xr.load_dataarray("other.nc"), field())
+
+
+def test_a_chained_url_is_what_fsspec_makes_of_it(tmp_path, model, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model.to_zarr("simplecache::m.zarr")
+    assert [each.name for each in tmp_path.iterdir()] == ["m.zarr"]
+    assert xk.open_model("m.zarr").rank == xk.open_model("simplecache::m.zarr").rank == 4

@@ -7,8 +7,7 @@ from itertools import product
 from typing import Any
 
 from xkoopman.cli import files, outputs
-from xkoopman.cli.formats import Opening
-from xkoopman.cli.names import expand
+from xkoopman.cli.files import Opening, expand
 from xkoopman.errors import DataError
 from xkoopman.model import Model
 from xkoopman.options import Dual

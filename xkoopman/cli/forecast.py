@@ -8,9 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xkoopman.cli import files, outputs
+from xkoopman.cli.files import Opening, expand
 from xkoopman.cli.fit import cluster
-from xkoopman.cli.formats import Opening
-from xkoopman.cli.names import expand
 from xkoopman.errors import DataError
 from xkoopman.execution.runner import Runner
 from xkoopman.inputs.dimensions import Labelled

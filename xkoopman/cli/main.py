@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import NoReturn
 
 from xkoopman.cli import demo, fit, forecast
-from xkoopman.cli.formats import Opening
+from xkoopman.cli.files import Opening
 from xkoopman.errors import Advising, DataError
 from xkoopman.storage.netcdf import is_library_error
 from xkoopman.version import __version__

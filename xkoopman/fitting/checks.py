@@ -1,5 +1,6 @@
 """The checks of a record, from what a read found in it."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -70,6 +71,14 @@ def screened_grid(intake: Intake, inspection: Inspection) -> Grid:
     fields, validities = list(intake.grid.fields), intake.validities
     for at, extremes in extremes_of(intake, inspection).items():
         warn_of_masking(extremes, intake.subject(at), validities.get(at))
+        is_direction = re.search(
+            r"(from|to)_direction$|^direction_of", str(fields[at].attrs.get("standard_name"))
+        )
+        if is_direction and extremes.extent and np.ptp(extremes.extent) > 270:
+            raise DataError(
+                f"{intake.subject(at)} is a direction that wraps at 360°, which no linear model "
+                "can follow. Fit its sine and its cosine instead, as two variables."
+            )
         if outliers := fields[at].outliers:
             fields[at] = replace(fields[at], outliers=outliers._replace(usual=extremes.extent))
     return replace(intake.grid, fields=tuple(fields))

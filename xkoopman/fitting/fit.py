@@ -21,8 +21,8 @@ from xkoopman.estimation.memory import Memory, memory_of
 from xkoopman.estimation.replicates import grows_by_accident
 from xkoopman.estimation.solver import SolveOptions, scaled_modes
 from xkoopman.execution.resources import blas_threads_for
+from xkoopman.fitting.tables import spectrum_table
 from xkoopman.fitting.training import Choices, Training
-from xkoopman.inputs.tables import spectrum_table
 from xkoopman.statespace.continuous import sampled_model
 from xkoopman.statespace.modes import Modes
 from xkoopman.statespace.red_noise import Outside, RedNoise

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xkoopman.errors import DataError, warn
+from xkoopman.errors import Advice, DataError, Phrase, warn
 from xkoopman.inputs import dimensions
 from xkoopman.inputs.cf.variables import TABLE, named_by
 from xkoopman.inputs.dimensions import Data, Labelled, time_coordinate
@@ -41,6 +41,8 @@ def as_record(
     is_table = isinstance(data, pd.Series | pd.DataFrame)
     own = plain(name, data)
     named = [each for each in (dim, likely) if each in own.dims]
+    if is_table and not len(data):
+        raise DataError(f"The {name} is empty: the table has no rows.")
     own = unfolded(own, [*taken, *named])
     own = own if likely is None else dimensions.with_time(own, likely)
     if is_table := len(own.dims) == 1 and (is_table or ROWS in own.dims):
@@ -50,6 +52,8 @@ def as_record(
     if is_table:
         _refuse_long(own, dim, getattr(data, "columns", ()))
         _screen_numbers(own.get_index(dim))
+        if find_dates and isinstance(own, xr.Dataset) and _only_counts_rows(own, dim):
+            _screen_columns(own)
         own.encoding = own.encoding | {TABLE: True}
     return own, dim
 
@@ -118,6 +122,22 @@ def _screen_numbers(times: pd.Index) -> None:
         )
 
 
+def _screen_columns(table: xr.Dataset) -> None:
+    """In a table without a time, name the columns that may be one: sorted, or of long integers."""
+
+    def is_like_a_time(column: pd.Series) -> bool:
+        is_sorted = column.is_monotonic_increasing or column.is_monotonic_decreasing
+        is_written = (column % 1 == 0).all() and column.min() > 10_000
+        return bool(column.nunique() > len(column) / 2 and (is_sorted or is_written))
+
+    columns = {k: pd.Series(x.values).dropna() for k, x in table.items() if x.dtype.kind in "fiu"}
+    if len(columns) > 1 and (names := [k for k, x in columns.items() if is_like_a_time(x)]):
+        warn(
+            f"The table has no dates, so its rows are counted as steps. If {names[0]!r} is its "
+            "time, convert it with pandas.to_datetime, or name it with dim=."
+        )
+
+
 def _refuse_long(table: Labelled, dim: Hashable, columns: Collection[Hashable]) -> None:
     """Refuse repeated times if columns with few values, such as a site, tell them apart."""
     if not isinstance(table, xr.Dataset) or table.get_index(dim).is_unique:
@@ -171,7 +191,19 @@ def tidied(data: Data, dim: Hashable, find_dates: bool = True) -> Data:
         for k, v in tidy.coords.items()
         if dim in v.dims and k != dim and is_fixed(v)
     }
-    tidy = tidy.assign_coords(repeated) if repeated else tidy
+    # A grid mapping has only attributes, although some files give it a dimension.
+    repeated |= {
+        k: v.variable.squeeze()
+        for k, v in tidy.coords.items()
+        if k in mappings and v.ndim and v.size == 1 and k not in repeated
+    }
+    tidy = tidy.drop_vars(list(repeated)).assign_coords(repeated) if repeated else tidy
+    if tidy.sizes.get("expver", 1) > 1:
+        raise DataError(
+            "The data has ERA5's dimension 'expver', under whose labels the earlier and the latest "
+            "months lie apart.",
+            Advice("Merge them {}.", Phrase('with data.mean("expver", keep_attrs=True)')),
+        )
     if (
         dim in tidy.coords
         and tidy[dim].dtype.kind in "SUOT"
@@ -219,7 +251,11 @@ def _with_dates(
         raise refusals[0]
     if dates is None:
         return None
-    used = [*names.values()][: None if "day" in parts else 2] if key is None else []
+    used = (
+        [*names.values()][: None if {"day", "day_of_year"} & set(parts) else 2]
+        if key is None
+        else []
+    )
     if not dates.is_unique and isinstance(dates, pd.DatetimeIndex):  # The time of day stands apart.
         if clocks:
             days, used = dates.strftime("%Y-%m-%d "), [*used, clocks[0]]

@@ -19,9 +19,9 @@ from xkoopman.execution.plan import Values
 from xkoopman.fitting.holes import are_costly
 from xkoopman.fitting.job import Job
 from xkoopman.fitting.survey import bridged
+from xkoopman.fitting.tables import LONG_NAMES, spectrum_table
 from xkoopman.inputs.dimensions import Labelled, refuse_reserved, time_coordinate
 from xkoopman.inputs.grid.layout import coords_along
-from xkoopman.inputs.tables import LONG_NAMES, spectrum_table
 from xkoopman.inputs.time.timeline import time_frame
 from xkoopman.maps.points import fit_points
 from xkoopman.maps.sliding import Sliding, Spans

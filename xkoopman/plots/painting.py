@@ -12,7 +12,7 @@ from matplotlib.colors import (
     LinearSegmentedColormap,
     ListedColormap,
     Normalize,
-    to_rgb,
+    to_rgba,
     to_rgba_array,
 )
 
@@ -117,8 +117,8 @@ def _paint_map(
             # Slanted cells overlap by a pixel, which would show if they were translucent.
             cells = ScalarMappable(Normalize(style["vmin"], style["vmax"]), style["cmap"])
             colours, share = cells.to_rgba(shown), style["alpha"][..., None]
-            colours[..., :3] = share * colours[..., :3] + (1 - share) * to_rgb(ax.get_facecolor())
-            ax.pcolormesh(*places.edges(), colours, rasterized=True, **where)
+            colours[..., :3] = share * colours[..., :3] + (1 - share) * _background(ax)
+            ax.pcolormesh(*places.edges(), colours, rasterized=True, shading="flat", **where)
         else:
             cells = _paint(ax, places, shown, style | where)
         ax.tick_params(labelsize="small")
@@ -137,9 +137,15 @@ def _paint_map(
         orient(ax, places.up)
 
 
+def _background(ax: Axes) -> Array:
+    """The colour behind the cells. Through a transparent one, the page is taken as white."""
+    *colour, alpha = to_rgba(ax.get_facecolor())
+    return np.asarray(1 - alpha * (1 - np.array(colour)))
+
+
 def _paint(ax: Axes, places: Places, values: Array, style: Style) -> Collection:
     if values.ndim == 2:
-        return ax.pcolormesh(*places.edges(), values, rasterized=True, **style)
+        return ax.pcolormesh(*places.edges(), values, rasterized=True, shading="flat", **style)
     size = np.clip(12000 / len(values), 0.5, 45)  # stations, or an unstructured grid
     rims: Style = {"edgecolors": GREY, "linewidths": 0.4 * (size > 15)}
     return ax.scatter(

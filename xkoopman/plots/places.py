@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from xkoopman.arrays import Array
 from xkoopman.inputs.grid import geography
@@ -91,7 +92,11 @@ def label_axis(axis: Axis, coord: xr.DataArray) -> None:
     low, high = axis.get_view_interval()
     steps = [1, 1.5, 3, 6, 9, 10] if abs(high - low) > 50 else [1, 2, 5, 10]
     axis.set_major_locator(MaxNLocator(5, steps=steps))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: degrees(value, kind)))
+    axis.set_major_formatter(partial(_tick, kind))
+
+
+def _tick(kind: str, value: float, _: int) -> str:
+    return degrees(value, kind)
 
 
 def degrees(value: float, kind: str) -> str:
@@ -142,7 +147,7 @@ def orient(ax: Axes, coord: xr.DataArray) -> None:
                 subs=(1,) if span > 200 else (1, 2, 5) if span > 10 else (1, 2, 3, 5, 7, 8.5)
             )
         )
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter(NullFormatter())
     label_axis(ax.yaxis, coord)
     usual = "up" if _names(coord) & set(_UPWARD) else "down"

@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from xkoopman.arrays import Array, diagonal
 from xkoopman.covariance.periodogram import periodogram, red_envelope
@@ -90,7 +90,7 @@ def draw_power(
     ax.set(xscale="log", yscale="log", xlim=(2 * shown_step, shown_step / slowest))
     ax.set(xlabel=literal(f"period ({short(unit.name)})"), ylabel=literal(label))
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if slowest > 1e-3 else (1,)))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.yaxis.set_minor_formatter(NullFormatter())
     ax.margins(y=0.15)

@@ -131,6 +131,9 @@ def _draw_layer(ax: Axes, layer: _Layer, scales: dict[str, _TimeAxis]) -> Array:
     ink = layer.style.get("color", GREY)
     ax.errorbar(x[bounded], y[bounded], up, across, "none", color=ink, alpha=0.6, capsize=2)
     markers = ax.scatter(x, y, **layer.style)
+    if not len(markers.get_facecolor()):  # All are to be hollow.
+        markers.set_edgecolor(layer.style.get("edgecolors") or ink)
+        return np.stack([x, y])
     faces = np.array(np.broadcast_to(markers.get_facecolor(), (len(x), 4)))
     markers.set_edgecolor(faces.tolist())
     faces[~bounded] = ax.get_facecolor()

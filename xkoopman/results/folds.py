@@ -25,11 +25,11 @@ from xkoopman.options import GramOptions, Input
 from xkoopman.records.axis import Axis
 from xkoopman.results import forecasting
 from xkoopman.results.new_data import NewData, anomalies
+from xkoopman.results.passes import CHUNK_VALUES, Stretches
 from xkoopman.results.rendering import is_large
 from xkoopman.results.scores import Outcomes
 from xkoopman.results.targets import Target
 from xkoopman.statespace.kalman import KalmanFilter
-from xkoopman.statespace.passes import CHUNK_VALUES, Stretches
 
 
 class Fold(NamedTuple):

@@ -19,14 +19,15 @@ from xkoopman.inputs.time import timeline
 from xkoopman.options import Draws, Input
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import is_lazy
+from xkoopman.results import passes
 from xkoopman.results.new_data import NewData
+from xkoopman.results.passes import Layout, Stretches, in_stretches
 from xkoopman.results.remainders import Remainders
 from xkoopman.results.rendering import AsValues, AsVariances, is_large, on_grid
 from xkoopman.results.responses import Drive
 from xkoopman.results.widening import Widening
-from xkoopman.statespace import passes, trajectories
+from xkoopman.statespace import trajectories
 from xkoopman.statespace.kalman import KalmanFilter
-from xkoopman.statespace.passes import Layout, Stretches, in_stretches
 from xkoopman.statespace.red_noise import RedNoise
 from xkoopman.statespace.trajectories import Origins
 

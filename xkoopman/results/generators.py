@@ -13,8 +13,8 @@ from xkoopman.arrays import Array, adjoint, diagonal, outer
 from xkoopman.errors import Advice, DataError, Setting, warn
 from xkoopman.estimation.generator import Generator, LaggedRegression, rescaled
 from xkoopman.fitting.fit import Edit, Fit, edited
+from xkoopman.fitting.tables import labelled
 from xkoopman.inputs.grid.layout import labels_of
-from xkoopman.inputs.tables import labelled
 from xkoopman.results.modes import component_variances
 from xkoopman.statespace.continuous import stationary_covariance
 from xkoopman.statespace.modes import times_of

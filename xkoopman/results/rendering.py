@@ -21,9 +21,9 @@ from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis, Design
 from xkoopman.records.record import Record, Region, RegionValues
 from xkoopman.records.regions import regular_cuts, sizes_of
+from xkoopman.results import passes
 from xkoopman.results.remainders import Remainders, Stretch
 from xkoopman.results.widening import Widening
-from xkoopman.statespace import passes
 from xkoopman.statespace.red_noise import Outside
 from xkoopman.statespace.system import normal
 

@@ -15,8 +15,8 @@ from xkoopman.records.record import is_lazy
 from xkoopman.records.regions import PIECE_VALUES
 from xkoopman.results.modes import chosen, mode_coords, phases, warn_of_cancelling
 from xkoopman.results.new_data import NewData
+from xkoopman.results.passes import Stretches, in_stretches
 from xkoopman.statespace.kalman import KalmanFilter
-from xkoopman.statespace.passes import Stretches, in_stretches
 from xkoopman.statespace.red_noise import RedNoise
 from xkoopman.statespace.signal import (
     AmplitudeMaps,

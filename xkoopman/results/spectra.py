@@ -17,8 +17,8 @@ from xkoopman.estimation.intervals import Intervals
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.fitting.fit import Fit, checked_estimate, modes_of
 from xkoopman.fitting.oscillations import LEVEL, oscillations
+from xkoopman.fitting.tables import LONG_NAMES, labelled, spectrum_table
 from xkoopman.fitting.training import Training
-from xkoopman.inputs.tables import LONG_NAMES, labelled, spectrum_table
 from xkoopman.inputs.time.seasons import mid_months
 from xkoopman.statespace.modes import persists, rates_and_times
 

@@ -17,7 +17,9 @@ from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.time import timeline
 from xkoopman.options import Draws, Input
 from xkoopman.records.axis import Axis
+from xkoopman.results import passes
 from xkoopman.results.forecasting import member_coords
+from xkoopman.results.passes import Layout
 from xkoopman.results.rendering import (
     AsValues,
     AsVariances,
@@ -27,8 +29,6 @@ from xkoopman.results.rendering import (
     on_grid,
 )
 from xkoopman.results.responses import Drive
-from xkoopman.statespace import passes
-from xkoopman.statespace.passes import Layout
 from xkoopman.statespace.system import StateSpace
 from xkoopman.statespace.trajectories import stationary_paths
 

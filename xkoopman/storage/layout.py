@@ -15,9 +15,9 @@ from xkoopman.covariance.window import Window
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.fitting.fit import Edit, Fit
+from xkoopman.fitting.tables import LONG_NAMES
 from xkoopman.fitting.training import Choices, FittedGrid, Training
 from xkoopman.inputs.grid.layout import Attrs, Field, Grid
-from xkoopman.inputs.tables import LONG_NAMES
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.inputs.time.seasons import Anomalies
 from xkoopman.preprocessing.preparation import Preparation

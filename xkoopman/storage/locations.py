@@ -1,14 +1,14 @@
 """Where a model is saved: a path, a URL, a Zarr store or an open file."""
 
 import os
+import re
 import sys
-from pathlib import Path
+import zipfile
+from pathlib import Path, PurePosixPath
 from typing import IO, TYPE_CHECKING, Any, TypeAlias
 from urllib.parse import unquote
 
 import fsspec
-
-from xkoopman.errors import warn
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -19,11 +19,22 @@ Target: TypeAlias = str | os.PathLike[str] | Store
 Source: TypeAlias = Target | IO[bytes] | bytes
 
 
+GROUP_FILES = ".zgroup", "zarr.json"
+
+
 def local_path(location: Source, writing: bool = False) -> Path | None:
     """The path behind `location`, with links followed; None if it is not a local one."""
+    if isinstance(location, str):  # A cache does not change where a file lies.
+        location = re.sub(r"^(\w*cache::)+", "", location)
     if isinstance(location, str) and location.startswith(("file:/", "local://")):
-        location = _behind_url(location, writing)
-    elif isinstance(location, str) and ("://" in location or location.startswith("zip::")):
+        # In fsspec even % is part of the path. `Path.as_uri` writes %20 for a space, and that
+        # reading serves only where fsspec's leads nowhere.
+        urls = location, unquote(location.replace("file://localhost/", "file:///", 1))
+        paths = [Path(fsspec.core.strip_protocol(each)) for each in urls]
+        location = max(
+            paths, key=lambda path: (path.exists() and not writing, path.parent.exists())
+        )
+    elif isinstance(location, str) and re.search(r"://|^\w+::", location):
         return None
     elif "zarr" in sys.modules and isinstance(location, sys.modules["zarr"].storage.LocalStore):
         location = location.root
@@ -32,22 +43,10 @@ def local_path(location: Source, writing: bool = False) -> Path | None:
     return Path(location).expanduser().resolve()
 
 
-def _behind_url(url: str, writing: bool) -> Path:
-    """As in fsspec, every character after the protocol is part of the path, even #, ? and %.
-
-    `Path.as_uri` writes %20 for a space. That reading serves only where fsspec's leads nowhere.
-    """
-    standard = unquote(url.replace("file://localhost/", "file:///", 1))
-    literal, decoded = (Path(fsspec.core.strip_protocol(each)) for each in (url, standard))
-    if literal.exists():
-        return literal
-    if not literal.parent.exists() and decoded.parent.exists():
-        return decoded
-    if decoded.exists() and not writing:
-        return decoded
-    if decoded.exists():
-        warn(
-            f"{url} is saved as {literal}, as fsspec reads it, and {decoded} stays as it is. "
-            "To replace that one, give its plain path."
-        )
-    return literal
+def zipped_store(path: Path) -> str:
+    """The URL of the Zarr store in a zip archive, which may lie in a folder of it."""
+    with zipfile.ZipFile(path) as archive:
+        names = list(map(PurePosixPath, archive.namelist()))
+    if not (groups := [each.parent.parts for each in names if each.name in GROUP_FILES]):
+        raise ValueError(f"it is a zip archive of {list(map(str, names[:3]))}, and no Zarr store")
+    return f"zip://{'/'.join(min(groups))}::{path}"

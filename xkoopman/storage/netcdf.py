@@ -15,7 +15,6 @@ import xarray as xr
 from xarray.backends import NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-SIGNATURES = b"\x89HDF", b"CDF"
 _RESERVED = (
     "CLASS DIMENSION_LIST NAME REFERENCE_LIST _NCProperties _Netcdf4Dimid _Netcdf4Coordinates"
 )

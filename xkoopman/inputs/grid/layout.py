@@ -1,6 +1,7 @@
 """The variables and the space of a record: what its features are called, and where they lie."""
 
 import math
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from xkoopman.records.extremes import Outliers
 from xkoopman.records.regions import regular
 
 Attrs = dict[Hashable, Any]
+_FREE_TEXT = "name|wkt|spatial_ref|proj4|comment|history|description|GeoTransform"
 
 # These describe stored values, and would misdescribe results.
 _STORAGE_ATTRS = (
@@ -123,6 +125,16 @@ class Grid:
         fields = (replace(own, name=their.name, attrs=their.attrs) for their, own in pairs)
         return replace(other, fields=tuple(fields))
 
+    def _mapping(self, field: Field) -> Attrs:
+        """The parameters of a field's grid mapping. Free text may differ for the same grid."""
+        name = str(field.attrs.get("grid_mapping")).partition(":")[0]
+        attrs = self.coords[name].attrs if name in self.coords else {}
+        return {
+            k: x
+            for k, x in attrs.items()
+            if k == "grid_mapping_name" or not re.search(_FREE_TEXT, str(k))
+        }
+
     def _refuse_other(self, other: "Grid", noun: str) -> None:
         """Refuse another set of variables, other units or another grid."""
         if other.is_dataset != self.is_dataset:
@@ -138,12 +150,24 @@ class Grid:
         for field in self.fields:
             their = theirs[field.name] if self.is_dataset else other.fields[0]
             _refuse_other_field(field, their, noun)
+            own, given = self._mapping(field), other._mapping(their)
+            if keys := [
+                k for k in own.keys() & given.keys() if not _same_attribute(own[k], given[k])
+            ]:
+                raise DataError(
+                    f"The {noun}'s grid_mapping has the {keys[0]} {given[keys[0]]!r}, but the "
+                    f"model's has {own[keys[0]]!r}. Regrid or reorder the {noun} to match."
+                )
         if (name := differing_coordinate(self.coords, other.coords)) is not None:
             raise DataError(
                 f"The {noun}'s coordinate {name!r} differs from the model's, in its values or "
                 f"their order. Reindex or regrid the {noun} to the grid "
                 + ("of model.modes." if noun == "data" else "that was fitted.")
             )
+
+
+def _same_attribute(first: Any, second: Any) -> bool:
+    return same_labels(xr.DataArray(np.ravel(first)), xr.DataArray(np.ravel(second)))
 
 
 def _refuse_other_field(field: Field, other: Field, noun: str) -> None:

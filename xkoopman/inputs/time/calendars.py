@@ -10,7 +10,7 @@ from xkoopman.arrays import Array
 
 DAY = 86400.0
 GREGORIAN = "proleptic_gregorian"
-_ALIASES = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+_ALIASES = {"": "standard", "gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 _DAYS_IN_A_YEAR = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 
 

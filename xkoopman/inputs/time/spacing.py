@@ -57,6 +57,11 @@ def tidy(step: float, uncertainty: float, units: tuple[float, ...]) -> float:
     return next(each for each in candidates if abs(each - step) <= uncertainty + 1e-13 * step)
 
 
+_LOCAL_DAYS = (
+    "Days that are an hour off are those of a time zone: convert the stamps with tz_convert."
+)
+
+
 def breaks(ticks: Array, step: float, tolerance: float) -> tuple[Array, Array]:
     """The rows that are not one step after the row before, and how many steps they are."""
     slack = tolerance * step + rounding(ticks)
@@ -92,4 +97,5 @@ def refuse_irregular(
         "fit the others.",
         Advice("Resample it to one step {},", Phrase("with data.resample(...)")),
         "assign even stamps if only the labels are off, or select a part that is evenly spaced.",
+        *[_LOCAL_DAYS] * bool(np.isclose(abs(sizes - 1), 1 / 24).mean() > 0.5),
     )

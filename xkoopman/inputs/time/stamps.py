@@ -1,6 +1,7 @@
 """Time coordinates of every type, as numbers."""
 
 import re
+import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -288,11 +289,13 @@ def _from_numbers(name: Hashable, variable: xr.Variable, reading: Reading) -> St
     if not reference or tick is None:
         return stamps
     calendar = calendars.canonical(str(variable.attrs.get("calendar", "standard")))
+    zero = xr.Variable("time", [0], {"units": f"days since {reference}", "calendar": calendar})
     try:
-        start = cftime.num2date([0], f"days since {reference}", calendar)
-    except (ValueError, TypeError):
+        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+            start = xr.coders.CFDatetimeCoder().decode(zero).load()
+    except (ValueError, TypeError, OverflowError):
         return stamps
-    epoch = calendars.microseconds(start, calendar)[0] / 1e6
+    epoch = read_stamps(name, start, Reading()).positions()[0]
     return replace(
         stamps,
         kind="date",

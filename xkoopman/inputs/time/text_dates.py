@@ -1,36 +1,34 @@
 """Dates that are written as text. One format must fit every stamp, or they are refused."""
 
 import re
+import warnings
 from collections.abc import Hashable
-from contextlib import suppress
 from datetime import timedelta, timezone
-from itertools import permutations
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from xkoopman.arrays import Array
 from xkoopman.errors import DataError
-from xkoopman.inputs.time.written_dates import MONTH_NAMES, as_text, from_parts
+from xkoopman.inputs.time.written_dates import MONTH_NAMES, as_text
 
-_MONTH_NAME = rf"(?:{'|'.join(MONTH_NAMES)}|sept|{'|'.join(x[:3] for x in MONTH_NAMES)})\.?"
-_WEEKDAY = "(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*"
-_YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)"
-_MONTH = rf"(?P<month>\d\d?|{_MONTH_NAME})"
-# A spreadsheet that swaps day and month where it can also changes the sign between them.
-_SIGN, _SAME_SIGN = r"(?P<sign>[-/.]|,? +)", r"(?:(?P=sign)|,? +)"
-_ORDERS = (
-    f"{_YEAR}(?:{_SIGN}{_MONTH}(?:{_SAME_SIGN}{_DAY})?)?",
-    f"{_MONTH}{_SIGN}(?:{_DAY}{_SAME_SIGN})?{_YEAR}",
-    f"{_DAY}{_SIGN}{_MONTH}{_SAME_SIGN}{_YEAR}",
-    rf"{_YEAR}(?P<sign>)(?P<month>\d\d)(?P<day>\d\d)?",
-)
-_TIME = (
-    r"(?:(?:[T_]|,? +)(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?"
-    r" ?(?P<half>[ap]m)? ?(?P<zone>Z|UTC|GMT|(?P<ahead>[+-]\d\d):?(?P<further>\d\d)?)?)?"
+_MONTH_NAME = "|".join(name[:3] for name in MONTH_NAMES)
+_LIKE_A_DATE = (
+    rf"\d([-/.])\d\d?\1\d|^\d{{4}}[-/]\d|\d/\d{{4}}|(?<![a-z])({_MONTH_NAME})[a-z]*[-/ ,.]*\d"
 )
 _QUARTER = r"^(\d{4})[- ]?Q([1-4])$"
-_LIKE_A_DATE = rf"\d([-/.])\d\d?\1\d|^\d{{4}}[-/]\d|\d/\d{{4}}|\b{_MONTH_NAME}[-/ ,]*\d"
+# pandas infers no format with AM, PM or 24:00, so the time of day is taken off first.
+_STAMP = (
+    r"(?i)^(?P<date>.*?\d{4}.*?)(?:(?:[T_]|,? +(?=\d\d?(?::|\s?[ap]m))|(?<=[-/.]\d\d) )"
+    r"(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>Z|UTC|GMT|(?P<ahead>[+-]\d\d):?(?P<further>\d\d)?)?)?$"
+)
+# Nor does it infer those without a day.
+_MONTHS = [
+    "%Y%m",
+    *(x.replace(" ", y) for x in ("%m %Y", "%Y %m", "%b %Y", "%Y %b") for y in " -/."),
+]
 
 
 def from_text(name: Hashable, values: Array, is_time: bool = False) -> pd.Index | None:
@@ -39,70 +37,64 @@ def from_text(name: Hashable, values: Array, is_time: bool = False) -> pd.Index 
     texts = texts[~texts.isin(["", "NaT", "nan"])]
     texts = texts.str.replace(_QUARTER, lambda x: f"{x[1]}-{3 * int(x[2]) - 2}", regex=True)
     alike = [text for text in texts[:50] if re.search(_LIKE_A_DATE, text, re.IGNORECASE)]
-    is_time = is_time and texts.str.contains(r"\d").any()
-    if not (is_time or 2 * len(alike) > len(texts[:50])):
+    if not ((is_time and texts.str.contains(r"\d").any()) or 2 * len(alike) > len(texts[:50])):
         return None
-    first = next(iter(alike), texts.iloc[len(texts) // 2])
-    patterns = (re.compile(f"^(?:{_WEEKDAY},? +)?{x}{_TIME}$", re.IGNORECASE) for x in _ORDERS)
-    readings = [_read(texts, each) for each in patterns if each.match(first)]
-    best, *others = sorted(readings or [texts.where(texts != first)], key=lambda x: -x.count())
-    if best.hasnans:
+    parts = texts.str.extract(_STAMP)
+    # Months get their short names, and weekdays say nothing.
+    days = parts.date.str.replace(
+        rf"(?i)({_MONTH_NAME})[a-z]*\.?", lambda x: x[1].title(), regex=True
+    )
+    days = days.str.replace(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", "", regex=True)
+    middle = days.dropna().iloc[days.count() // 2] if days.count() else ""
+    readings = [pd.to_datetime(days, format=x, errors="coerce") for x in _formats(middle)]
+    best, *others = sorted(readings or [days.where(days != days)], key=lambda each: -each.count())
+    dates = _with_time_of_day(best, parts) if readings else best
+    call = f"pandas.to_datetime(data[{name!r}], format=...)"
+    if dates.hasnans:
         raise DataError(
-            f"No sure format fits all the dates in {name!r}: {texts[best.isna()].iloc[0]!r} does "
+            f"No sure format fits all the dates in {name!r}: {texts[dates.isna()].iloc[0]!r} does "
             "not. If that row is a title, units or a total, leave it out with read_csv's skiprows= "
-            f"or skipfooter=. If the column is no time, drop it. Otherwise convert it with "
-            f"{_conversion(name, texts, first)}."
+            f"or skipfooter=. If the column is no time, drop it. Otherwise convert it with {call}."
         )
     if any(not each.hasnans and not each.equals(best) for each in others):
         raise DataError(
-            f"The dates in {name!r}, such as {first!r}, could have the day or the month first. "
-            f"Convert them with {_conversion(name, texts, first)}, or with their own format."
+            f"The dates in {name!r}, such as {texts.iloc[0]!r}, could have the day or the month "
+            f"first. Convert them with {call}."
         )
-    return pd.Index(best.reindex(range(len(values))))
+    return pd.Index(dates.reindex(range(len(values)))).rename(None)
 
 
-def _read(texts: pd.Series, pattern: re.Pattern[str]) -> pd.Series:
-    """Return the dates in one format, and NaT for the stamps that it does not fit."""
-    parts = texts.str.extract(pattern)
-    # A stamp must have the parts that most have, although midnight may lack its time.
-    marks = parts[["sign", "day", "half", "zone"]].notna().assign(sign=parts.sign.fillna(""))
-    fits = (marks == marks.mode().iloc[0]).all(axis=1)
-    hours, minutes = parts.hour.astype(float), parts.minute.astype(float)
-    halves = parts.half.fillna("")
-    fits &= ~((hours > np.where(halves == "", 24, 12)) | (minutes >= 60))
-    hours = hours.where(halves == "", hours % 12 + 12 * (halves.str.lower() == "pm"))
-    parts = parts.assign(hour=hours.where(fits), minute=minutes.where(fits))
-    parts = parts.fillna({"month": "1", "day": "1", "hour": 0, "minute": 0, "second": "0"})
-    local = from_parts({name: column.to_numpy() for name, column in parts.items()})
-    dates = pd.Series(pd.NaT if local is None else local, texts.index).where(fits)
-    if not (marks.zone.any() and fits.any()):
+def _formats(day: str) -> list[str]:
+    """Return those that read one date, with the day or the month first."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Parsing dates in")
+        found = {guess_datetime_format(day, dayfirst=each) for each in (False, True)}
+    # No one writes the day between the year and the month.
+    forms = {x.replace("%B", "%b") for x in found if x and not re.match("%Y.?%d", x)}
+    forms = forms if any("%d" in each for each in forms) else {*forms, *_MONTHS}
+    return [x for x in sorted(forms) if pd.notna(pd.to_datetime(day, format=x, errors="coerce"))]
+
+
+def _with_time_of_day(days: pd.Series, parts: pd.DataFrame) -> pd.Series:
+    """A stamp must have the parts that most have, although midnight may lack its time."""
+    marks, halves = parts[["half", "zone"]].notna(), parts.half.fillna("").str.lower()
+    hours, minutes, seconds, ahead, further = (
+        parts[name].astype(float).fillna(0)
+        for name in ("hour", "minute", "second", "ahead", "further")
+    )
+    fits = (marks == marks.mode().iloc[0]).all(axis=1) & (minutes < 60)
+    fits &= hours <= np.where(halves == "", 24, 12)
+    hours = hours.where(halves == "", hours % 12 + 12 * (halves == "pm"))
+    elapsed = np.round(1e6 * (3600 * hours + 60 * minutes + seconds)).to_numpy().astype("m8[us]")
+    dates, offsets = (
+        (days.dt.as_unit("us") + elapsed).where(fits),
+        60 * ahead + np.copysign(further, ahead),
+    )
+    if not marks.zone.any():
         return dates
-    ahead, further = (parts[name].astype(float).fillna(0) for name in ("ahead", "further"))
-    offsets = 60 * ahead + np.copysign(further, ahead)
     if offsets.nunique() == 1:
         return dates.dt.tz_localize(timezone(timedelta(minutes=offsets.iloc[0])))
     # Where the clocks change, days are even only on the wall clock, and hours only in UTC.
-    if (dates - dates.dt.normalize()).nunique() == 1:
-        return dates
+    if days.is_unique and np.ptp(elapsed) <= np.timedelta64(1, "h"):
+        return days + pd.Series(elapsed).mode()[0]
     return (dates - offsets.to_numpy().astype("m8[m]")).dt.tz_localize("UTC")
-
-
-def _conversion(name: Hashable, texts: pd.Series, stamp: str) -> str:
-    """Return a call for a message, in the format that reads most `texts`, and most evenly."""
-    hours = "%I" if re.search("(?i)[ap]m$", stamp) else "%H"
-    codes = {"[ap]m$": "%p", r"(?<=\d:\d\d):\d\d": ":%S", r"\d+:\d\d": f"{hours}:%M"}
-    codes |= {r"\d{4}": "%Y", _MONTH_NAME: "%b", _WEEKDAY: "%a"}
-    for pattern, code in codes.items():
-        stamp = re.sub(pattern, code, stamp, count=1, flags=re.IGNORECASE)
-    unknown = ["%d", "%y"] if "%b" in stamp else ["%d", "%m", "%y"]
-    unknown = unknown[:-1] if "%Y" in stamp else unknown
-    tried = {"...": (-len(texts) / 2, 0.0)}
-    for order in permutations(unknown, len(re.findall(r"\d+", stamp))):
-        short = re.sub(r"\d+", "{}", stamp.replace("{", "").replace("}", "")).format(*order)
-        for form in short, short.replace("%b", "%B").replace("%a", "%A"):
-            with suppress(ValueError, re.error):
-                dates = pd.to_datetime(texts, format=form, errors="coerce").dropna()
-                tried[repr(form)] = -len(dates), dates.diff().dt.total_seconds().std()
-    form = min(tried, key=tried.__getitem__)
-    centuries = ", which takes the years as 1969 to 2068" if "%y" in form else ""
-    return f"pandas.to_datetime(data[{name!r}], format={form}){centuries}"

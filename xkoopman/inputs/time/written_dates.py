@@ -16,11 +16,13 @@ PARTS = "year", "month", "day", "hour", "minute", "second"
 MONTH_NAMES = [name.lower() for name in pd.date_range("2000", periods=12, freq="MS").month_name()]
 
 _SPELLINGS = {
-    "year": ("yr", "yyyy"),
+    "year": ("yr", "yy", "yyyy"),
     "month": ("mo", "mm", "mon"),
     "day": ("dy", "dd"),
     "hour": ("hh", "hr"),
+    "day_of_year": ("doy", "yday", "dayofyear"),
 }
+_IN_TURN = {"month": ("mn",), "minute": ("mm", "mn", "min")}
 _TIME_WORDS = {*PARTS, "yr", "yyyy", "yyyymm", "yyyymmdd", "quarter", "week"}
 _TIME_WORDS |= {"time", "date", "datetime", "timestamp"}
 _LARGEST_PARTS = {"day": 31, "hour": 24, "minute": 59, "second": 60}
@@ -123,10 +125,20 @@ def names_a_time(name: Hashable) -> bool:
 
 
 def parts_named(names: Iterable[Hashable]) -> dict[str, Hashable]:
-    """Those of the `names` that are a year, a month and so on, by their part."""
-    spelled = {str(name).strip().lower(): name for name in names}
-    spellings = ((part, each) for part in PARTS for each in (*_SPELLINGS.get(part, ()), part))
-    return {part: spelled[each] for part, each in spellings if each in spelled}
+    """Those of the `names` that are a year, a month and so on, by their part.
+
+    mm is also a minute and a unit, so there the place decides: the first after a year, or an hour.
+    """
+    spelled = {name: str(name).lower().strip(" #") for name in names}
+    order, found = list(spelled), dict[str, Hashable]()
+    for part in (*PARTS, "day_of_year"):
+        earlier = found.get(PARTS[PARTS.index(part) - 1]) if part in _IN_TURN else None
+        following = order[order.index(earlier) + 1 :][:1] if earlier is not None else []
+        words = (part, *_SPELLINGS.get(part, ()))
+        fitting = [x for x in following if spelled[x] in (*words, *_IN_TURN[part])]
+        fitting += [x for word in words for x in order if spelled[x] == word]
+        found |= {part: fitting[0]} if fitting else {}
+    return {part: x for part, x in found.items() if part != "day_of_year" or "day" not in found}
 
 
 def parts_among(columns: Mapping[Hashable, xr.Variable]) -> dict[str, Hashable]:
@@ -164,6 +176,11 @@ def from_columns(parts: Mapping[str, Array], names: Mapping[str, Hashable]) -> p
 
 def from_parts(parts: Mapping[str, Array]) -> pd.Index | None:
     """Return dates from a year, a month and any later `PARTS`: NaT for some, or None for most."""
+    if "year" in parts and "day_of_year" in parts:
+        januaries = from_parts({"year": parts["year"], "month": np.ones(1)})
+        days = np.floor(_numbers(parts["day_of_year"]))
+        is_real = januaries is not None and 1 <= np.nanmin(days) <= np.nanmax(days) <= 366
+        return with_time_of_day(januaries + (days - 1).astype("m8[D]"), parts) if is_real else None
     if not {"year", "month"} <= set(parts):
         return None
     years, months, days = (_numbers(parts.get(name, np.ones(1))) for name in PARTS[:3])
