@@ -156,7 +156,7 @@ def _cluster(folder):
 
     def row(title, options):
         before, own, remote = client.run(os.getpid), [], []
-        for _ in range(2):
+        for _ in range(2 if len(data) < 10_000 else 1):
             with dask.config.set(scheduler="threads"):
                 own.append(timed(options))
             remote.append(timed(options))
@@ -170,7 +170,6 @@ def _cluster(folder):
         )
 
     warnings.simplefilter("ignore")
-    data = opened(stored_sea(folder))
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1.5GB"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
@@ -182,4 +181,6 @@ def _cluster(folder):
             ("with `deseasonalize` and `detrend`", ANOMALIES),
             ("`local_spectra`", MAP),
         )
-        table(["the wide field", *header], (row(*case) for case in cases))
+        for days in 5840, 58_400:
+            data = opened(stored_sea(folder, days))
+            table([f"{days} days", *header], (row(*case) for case in cases))

@@ -11,6 +11,7 @@ from saved import (
     FORMATS,
     SETTINGS,
     fit_of_format_3,
+    fit_of_format_5,
     fit_with_idle_cells,
     forcing_of,
     record,
@@ -117,6 +118,19 @@ def test_an_edited_model_of_format_4():
     assert model.settings | {"missing": "impute"} == fresh.settings
     for result in (lambda m: m.generator(), lambda m: m.forecast(data, 3), lambda m: m.memory()):
         xr.testing.assert_allclose(result(model), result(fresh), atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["5.nc", "5.zarr"])
+def test_format_5(name):
+    model, data = xk.open_model(FORMATS / name), record()
+    np.testing.assert_allclose(model.eigenvalues[0], 0.70282498 + 0.41464485j, rtol=1e-7)
+    np.testing.assert_allclose(model.forecast(data, 1)[0, 0, 1], 22.695177464820, rtol=1e-9)
+    assert model.oscillations().period.item() == pytest.approx(11.325, abs=0.1)
+    held = model.anomalies(0 * data)[:, 0, 1]  # The late station's trend is held before it starts.
+    assert held[0] == pytest.approx(held[180]) != held[300]
+    fresh = fit_of_format_5(data)
+    assert model.settings == fresh.settings
+    xr.testing.assert_allclose(model.smooth(data), fresh.smooth(data), atol=0.1)
 
 
 @pytest.mark.parametrize("options", [{}, {"seasonal": 1}, {"dual": xk.Dual(gap=3)}])
