@@ -114,7 +114,7 @@ def _opened(path: Path, how: Opening, use_cftime: bool | None = None) -> xr.Data
     options: dict[str, Any] = {"engine": how.engine, "decode_timedelta": False}
     try:
         if path.is_file() and zipfile.is_zipfile(path):
-            source, options["engine"] = zipped_store(path), "zarr"
+            (source, options["group"]), options["engine"] = zipped_store(path), "zarr"
         if options["engine"] == "zarr" or (path.is_dir() and not how.engine):
             options |= {"engine": "zarr", "consolidated": False}
         with warnings.catch_warnings():

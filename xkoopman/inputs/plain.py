@@ -86,11 +86,8 @@ def _from_table(table: pd.Series | pd.DataFrame) -> Labelled:
         own = [at for at in range(columns.nlevels) if columns.get_level_values(at).is_unique]
         names = f"data.columns.get_level_values({own[0]})" if own else "data.columns.map(str)"
         raise DataError(f"The table has two header rows. Keep one with data.columns = {names}.")
-    if table.shape[1] == 1 and len(table):
-        is_spaced = len(str(columns[0]).split()) == len(str(table.iloc[0, 0]).split()) > 1
-        if (sign := re.search("[;\t|]", str(columns[0]))) or is_spaced:
-            sep = repr(sign[0]) if sign else r'r"\s+"'
-            raise DataError(f"The table is one column. Read it with read_csv(..., sep={sep}).")
+    if table.shape[1] == 1 and re.search(r"[;\t|]", str(columns[0])):
+        raise DataError(f"The table is the one column {columns[0]!r}. Read it with its own sep=.")
     levels = {str(name).lower() for name in index.names}
     if index.nlevels > 1 and written_dates.parts_named(levels).keys() >= {"year", "month"}:
         return _from_table(table.reset_index())

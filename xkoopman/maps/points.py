@@ -51,7 +51,6 @@ _BLOCKS_IN_A_REGION = 2048  # Each block of sliding spans keeps sums of its own.
 _REGIONS_AHEAD = 8  # A second pass works on this many regions at a time, for each box of points.
 
 Index = tuple[int, ...]
-Leaves = list[list[tuple[slice, Step[Any]]]]  # by members: the rows of each region, and its sums
 _ByBox = dict[Index, Step[Any]]
 _POINTS_IN_A_BATCH = 512
 _FEWEST_FOR_CANDIDATES = 32  # With fewer columns, their terms cost more than a further read.

@@ -43,10 +43,12 @@ def local_path(location: Source, writing: bool = False) -> Path | None:
     return Path(location).expanduser().resolve()
 
 
-def zipped_store(path: Path) -> str:
-    """The URL of the Zarr store in a zip archive, which may lie in a folder of it."""
+def zipped_store(path: Path) -> tuple[Store, str | None]:
+    """The Zarr store in a zip archive, and any folder of the archive that holds it."""
+    from zarr.storage import ZipStore
+
     with zipfile.ZipFile(path) as archive:
         names = list(map(PurePosixPath, archive.namelist()))
     if not (groups := [each.parent.parts for each in names if each.name in GROUP_FILES]):
         raise ValueError(f"it is a zip archive of {list(map(str, names[:3]))}, and no Zarr store")
-    return f"zip://{'/'.join(min(groups))}::{path}"
+    return ZipStore(path, mode="r"), "/".join(min(groups)) or None

@@ -19,11 +19,12 @@ from xkoopman.storage.replacing import current, model_lock, undisturbed
 Result = TypeVar("Result")
 
 
-def open_zarr(store: Any, consolidated: bool = False) -> xr.Dataset:
+def open_zarr(store: Any, consolidated: bool = False, group: str | None = None) -> xr.Dataset:
     """Read no values yet, not even those of the coordinates."""
     return xr.open_dataset(
         str(store) if isinstance(store, Path) else store,
         engine="zarr",
+        group=group,
         decode_cf=False,
         consolidated=consolidated,
         create_default_indexes=False,
@@ -92,8 +93,13 @@ def _at_hand(source: Any, copy: Path) -> Any:
 
 
 def _contents(place: Any, name: str) -> xr.Dataset:
-    is_file = isinstance(place, Path) and place.is_file()
-    store = zipped_store(place) if is_file and zipfile.is_zipfile(place) else place
-    with netcdf.opened(Path(place)) if is_file and store is place else open_zarr(store) as dataset:
+    if not (isinstance(place, Path) and place.is_file()):
+        opened: Any = open_zarr(place)
+    elif zipfile.is_zipfile(place):
+        store, group = zipped_store(place)
+        opened = open_zarr(store, group=group)
+    else:
+        opened = netcdf.opened(place)
+    with opened as dataset:
         refuse_other_formats(dataset.attrs, name)
-        return loaded(dataset, dict if is_file else lambda: _consolidated_shapes(store))
+        return loaded(dataset, lambda: _consolidated_shapes(place))

@@ -27,15 +27,6 @@ _FIRST_LOOK, _TEXTS_SEEN = 64, 100_000
 _STATION = "latitude longitude altitude surface_altitude height depth platform_id platform_name"
 _STATION += " station_id station_name station_altitude wmo_platform_code"
 TO_NUMBERS = Phrase('with pandas.to_numeric(column, errors="coerce")')
-# These are ways to write a number that pandas takes for text, each with its cure.
-_SPELLED_NUMBERS = {
-    r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?": 'read_csv(..., thousands=",")',
-    r"[-+]?\d+,\d+": 'read_csv(..., decimal=",")',
-    r"[-+]?[1-9]\d{0,2}(\.\d{3})*,\d+": 'read_csv(..., thousands=".", decimal=",")',
-    r"[-+\d.]+ ?%": 'column.str.rstrip(" %").astype(float)',
-    r"\(?[\d.]+[-)]": 'column.str.replace(r"\\(?(.*)[-)]$", r"-\\1", regex=True).astype(float)',
-    r"[−–][\d.]+": 'column.str.replace("[−–]", "-", regex=True).astype(float)',
-}
 
 
 def named_by(data: Labelled, *keys: str) -> set[str]:
@@ -93,24 +84,16 @@ def _words(array: xr.DataArray) -> tuple[pd.Series, int]:
 
 
 def _cure_for_text(array: xr.DataArray) -> Advice:
-    words, count = _words(array)
+    words = _words(array)[0]
     if words.empty:
         return Advice("Convert it {}.", Phrase("with astype(float)"))
-    example, first = "It holds text such as {!r}. ", words.iloc[0]
-    calls = [call for x, call in _SPELLED_NUMBERS.items() if words.str.fullmatch(x).mean() > 0.9]
-    if calls:  # Commas before three digits can be read in two ways.
-        is_doubtful = calls[0].endswith('thousands=",")') and len(calls) > 1
-        call = f"{calls[0]} or, if its commas are decimal, {calls[1]}" if is_doubtful else calls[0]
-        return Advice(example + "Convert it {}.", words.iloc[-1], Phrase(f"with {call}"))
-    if words.str.match(r"[^\w<>]*\d(?!.*[-/:T]\d)").mean() > 0.9 and len(words) > count / 10:
-        cure = "If those are numbers, rewrite them in the form -1234.5, and convert it {}."
-        return Advice(example + cure, first, Phrase("with astype(float)"))
-    if len(words) == count:
-        cure = "Drop it or, if it has categories that matter, convert it {}."
-        return Advice(example + cure, first, Phrase("with pandas.get_dummies"))
-    units = "Leave out a row of units with skiprows=[1]. " if words.index[0] == 0 else ""
-    cure = "Replace such text by its number, or make it NaN {}."
-    return Advice(example + units + cure, first, TO_NUMBERS)
+    return Advice(
+        "It holds text such as {!r}. If those are numbers, rewrite them in the form -1234.5{}. "
+        "Drop any other text, or make it NaN {}.",
+        words.iloc[0],
+        Phrase(", or read the file with its sep=, decimal=, thousands= and skiprows=", ""),
+        TO_NUMBERS,
+    )
 
 
 def not_data(
