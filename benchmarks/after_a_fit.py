@@ -2,10 +2,11 @@
 
 import numpy as np
 import xarray as xr
+from cases.records import sea
+from cases.short_records import red
 from measure import in_turn, measure, table
 from out_of_core import ANOMALIES, MAP, WIDE, one_read, our_map, ours
-from records import opened, sea, stored_sea, yearly_files
-from short_records import red
+from records import opened, stored_sea, yearly_files
 
 WINDOW = 1460
 

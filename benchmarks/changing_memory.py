@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import xarray as xr
-from short_records import red, wave
+from cases.short_records import red, wave
 
 import xkoopman as xk
 

@@ -4,18 +4,10 @@ import warnings
 
 import numpy as np
 import xarray as xr
+from cases.defaults import DECAY, SEEDS, covered, with_seasons_or_trend
 from measure import table
-from short_records import cosine, dated, red
 
 import xkoopman as xk
-
-SEEDS, DECAY = 200, 6
-
-
-def with_seasons_or_trend(steps, seed, amplitude=0, share=0):
-    """Red noise of unit variance, with seasons, and a line that holds a share of the variance."""
-    line = np.linspace(-1, 1, steps) * np.sqrt(3 * share / (1 - share))
-    return dated(red(steps, 0.3, DECAY, seed) + amplitude * cosine(steps, 12) + line)
 
 
 def memory(model):
@@ -52,16 +44,6 @@ def false_alarms():
             f"{np.mean(trends):.1%}",
             f"{np.median(ratios or [1]):.2f}",
         )
-
-
-def covered(steps, leads, **options):
-    def once(seed):
-        past, future = np.split(red(steps + leads.stop, 0.3, DECAY, seed), [steps])
-        model = xk.fit(data := dated(past), **options)
-        errors = abs(model.forecast(data, leads.stop) - future) / model.spread(data, leads.stop)
-        return np.mean(errors.values[leads] < 1.645)
-
-    return np.mean([once(seed) for seed in range(SEEDS)])
 
 
 def bands():

@@ -2,8 +2,8 @@
 
 import numpy as np
 import xarray as xr
+from cases.records import series
 from measure import in_turn, measure, table
-from records import series
 
 import xkoopman  # noqa: F401
 

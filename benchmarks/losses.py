@@ -5,12 +5,12 @@ import warnings
 from pathlib import Path
 
 import iris_sample_data
-import known
 import numpy as np
 import xarray as xr
 from accuracy import POLE, maximum_likelihood, record
-from bare_fits import fit
-from short_records import dated, wave
+from cases import known
+from cases.bare_fits import fit
+from cases.short_records import dated, wave
 
 import xkoopman as xk
 

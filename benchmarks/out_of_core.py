@@ -8,8 +8,9 @@ from concurrent.futures import ProcessPoolExecutor
 
 import dask
 import numpy as np
+from cases.records import sea
 from measure import in_turn, measure, ratios, table
-from records import opened, sea, stored_sea, stored_series, yearly_files
+from records import opened, stored_sea, stored_series, yearly_files
 
 import xkoopman as xk
 

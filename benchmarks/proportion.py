@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 import xarray as xr
+from cases.short_records import dated, red, wave
 from measure import in_turn, measure, table
-from short_records import dated, red, wave
 
 import xkoopman as xk
 

@@ -1,9 +1,12 @@
 """Run the benchmarks, and print the tables of docs/performance.md and docs/accuracy.md."""
 
 import argparse
+import sys
 import tempfile
 from importlib import import_module
 from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the records in its cases/
 
 # Each measured process imports this file, and should hold no more than its own suite needs.
 MODULES = {
@@ -37,9 +40,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
     parser.add_argument("--folder", type=Path, help="keep the 14 GB of Zarr stores here, for reuse")
+    parser.add_argument("--save", type=Path, help="write the scorecard to this JSON file")
+    parser.add_argument("--beside", type=Path, help="compare the scorecard with such a file")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()}")
     with tempfile.TemporaryDirectory() as scratch:
         for name in arguments.suites or SUITES:
-            getattr(import_module(SUITES[name]), name)(arguments.folder or Path(scratch))
+            files = (arguments.save, arguments.beside) if name == "scorecard" else ()
+            getattr(import_module(SUITES[name]), name)(arguments.folder or Path(scratch), *files)

@@ -4,7 +4,6 @@ python benchmarks/scorecard.py --save before.json
 python benchmarks/scorecard.py --beside before.json
 """
 
-import argparse
 import json
 import tempfile
 import time
@@ -14,10 +13,11 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from known import KNOWN, bounded_periods, record, verdict
+from cases.known import KNOWN, bounded_periods, record, verdict
+from cases.records import sea, series
+from cases.short_records import dated, red, red_field, store, wave, with_holes
 from measure import table
-from records import opened, sea, series
-from short_records import dated, red, red_field, store, wave, with_holes
+from records import opened
 
 import xkoopman as xk
 
@@ -151,25 +151,14 @@ def _cells(now, before):
     return [now, "" if before in (None, now) else before, ""]
 
 
-def scorecard(folder=None, parts=PARTS, before=None):
-    """Print each part beside the figures from `before`, and return them all."""
-    found = {}
-    for part in parts:
+def scorecard(folder=None, save=None, beside=None):
+    """Print each part beside the figures in a JSON file, and `save` them to another."""
+    found, before = {}, beside and json.loads(beside.read_text())
+    for part in PARTS:
         with warnings.catch_warnings(action="ignore"):
             found[part], earlier = PARTS[part](), (before or {}).get(part, {})
         rows = ([name, *_cells(x, earlier.get(name))] for name, x in found[part].items())
         width = 4 if before else 2
         table([part, "now", "before", "ratio"][:width], (row[:width] for row in rows))
-    return found
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
-    parser.add_argument("--save", type=Path, help="write the figures to this JSON file")
-    parser.add_argument("--beside", type=Path, help="compare them with those of such a file")
-    given = parser.parse_args()
-    earlier = json.loads(given.beside.read_text()) if given.beside else None
-    figures = scorecard(parts=given.parts or PARTS, before=earlier)
-    if given.save:
-        given.save.write_text(json.dumps(figures, indent=1))
+    if save:
+        save.write_text(json.dumps(found, indent=1))

@@ -33,7 +33,7 @@ def without(shortcut, module, setup, *arguments):
 
 
 def a_network():
-    from networks import coming_and_going
+    from cases.networks import coming_and_going
 
     data = coming_and_going(0)
     return lambda: data.koopman.fit().smooth(data)

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import xarray as xr
+from cases.skill import nino34
 from measure import measure, table
 from records import opened, stored_sea
 
@@ -19,10 +20,6 @@ ROWS = {
     "xkoopman, with no settings": ("model", {}),
     "xkoopman, `seasonal=1`": ("model", {"seasonal": 1}),
 }
-
-
-def nino34(sst):
-    return (abs(sst.lat) < 5) & (sst.lon % 360 > 190) & (sst.lon % 360 < 240)
 
 
 def correlations(data, method, /, **settings):

@@ -7,13 +7,13 @@ from unittest import mock
 
 import numpy as np
 import xarray as xr
+from cases.records import sea
 from measure import table
-from records import sea
 from scipy.signal import lfilter
 
 import xkoopman as xk
+from xkoopman import capacity
 from xkoopman.preprocessing import eofs
-from xkoopman.records import loading, regions
 
 STEPS, GRID = 3000, (40, 60)
 
@@ -57,10 +57,8 @@ def errors(data):
     widths = np.hypot(*widths[..., 0]) / 2 * exact.time_step * abs(exact.eigenvalues.values)
     leading = np.argsort(-exact.spectrum.variance_fraction.values)[:3]
     steps, rows, columns = data.shape
-    with (
-        mock.patch.multiple(eofs, _SMALL_SIDE=0),
-        mock.patch.multiple(loading, _SMALL_RECORD=2**17),
-        mock.patch.multiple(regions, _WIDE_TASK_VALUES=data.size // 200),
+    with mock.patch.multiple(
+        capacity, EXACT_SIDE=0, SMALL_RECORD=2**17, WIDE_TASK=data.size // 200
     ):
         for chunks in (64, -1, -1), (365, -1, -1), (steps // 2, rows // 3 + 1, columns // 3 + 1):
             found = xk.fit(data.chunk(dict(zip(data.dims, chunks, strict=True))), **exact.settings)

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import xarray as xr
+from cases.records import sea
+from cases.short_records import cosine, dated, red, red_field, with_holes
 from measure import measure, ratios, table
-from records import sea
-from short_records import cosine, dated, red, red_field, with_holes
 
 import xkoopman as xk
 

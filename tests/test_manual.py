@@ -36,7 +36,7 @@ def output_of(folder, *arguments):
     ("command", "expected"),
     [
         ("paper.py --seeds 1", "Stuart–Landau, 399 delays"),
-        ("sst_hindcast.py", "persistence"),
+        ("sst_hindcast.py", r"\n +0 +4[678]\.\d \["),
         ("cluster.py", "4788 windows"),
     ],
 )
@@ -47,12 +47,38 @@ def test_examples(tmp_path, command, expected):
     assert all((tmp_path / name).exists() for name in re.findall(r"Wrote (\S+)", text))
 
 
+def period(names):
+    return names["model"].oscillations().period[0]
+
+
+def error(found, truth):
+    return np.sqrt(((found - truth) ** 2).mean())
+
+
+# For each page: a number from its variables, and the bounds that the page's story needs.
+GALLERY = {
+    "01_oscillation": (period, 40, 55),
+    "02_field": (period, 44, 52),
+    "03_forecast": (lambda x: x["skill"].scores()[0, 0, 0], 0.5, 0.65),
+    "04_gaps": (lambda x: error(x["filled"], x["clean"]), 0, 0.1),
+    "05_today": (lambda x: abs(x["event"]).max(), 1, 4),
+    "06_forcing": (lambda x: x["model"].response().sel(forcing="rain"), 0.25, 0.35),
+    "07_changing_memory": (lambda x: x["ours"].decay_time[0, :, 0].mean(), 4, 5),
+    "08_memory_map": (lambda x: error(x["maps"]["local_spectra"], x["memory"]), 0, 0.05),
+    "09_optimal_growth": (lambda x: x["lead"], 5, 9),
+    "10_large_data": (period, 44, 52),
+    "11_mechanisms": (lambda x: error(x["matrices"]["xkoopman"], x["true"]), 0, 0.03),
+    "12_nonlinear": (lambda x: x["found"], 40, 60),
+}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "script", sorted((ROOT / "examples").glob("plot_*.py")), ids=lambda x: x.stem
 )
-def test_a_page_of_the_gallery_draws_with_no_warning(script):
-    runpy.run_path(script)
+def test_a_page_of_the_gallery_draws_its_result_with_no_warning(script):
+    number, low, high = GALLERY[script.stem.removeprefix("plot_")]
+    assert low <= number(runpy.run_path(script)) <= high
     assert all(panels(plt.figure(number)) for number in plt.get_fignums())
     assert plt.get_fignums()
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from signals import CountedReads, field, labelled, mixed
 
 import xkoopman as xk
+from xkoopman import capacity
 from xkoopman.covariance import kernel
 
 # Short records and full ranks are the point here, and are rightly warned of.
@@ -127,7 +128,7 @@ def test_each_way_to_multiply_gives_the_lagged_products(shape, span, is_complex)
 def test_a_long_record_of_many_features(delays, monkeypatch):
     values, used = mixed(40_000, 64) + 285, []
     multiply = kernel.products_by_short_circles
-    monkeypatch.setattr(kernel, "_SHORT_CIRCLES_AT_A_TIME", 30)
+    monkeypatch.setattr(capacity, "SHORT_CIRCLES", 30)
     monkeypatch.setattr(
         kernel, "products_by_short_circles", lambda *a: used.append(1) or multiply(*a)
     )

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
+from cases.short_records import red
 from routes import CLEAN, N
-from short_records import red
 from signals import CountedReads, field, labelled, mixed, months
 
 import xkoopman as xk

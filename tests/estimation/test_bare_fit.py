@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-import short_records
 import xarray as xr
-from bare_fits import KINDS, fit, has_period, is_right, overshoot, short_intervals
-from short_records import cosine, dated, red, wave
+from cases import short_records
+from cases.bare_fits import KINDS, fit, has_period, is_right, overshoot, short_intervals
+from cases.short_records import cosine, dated, red, wave
 from signals import CountedReads, labelled, mixed, noisy
 
 import xkoopman as xk
-from xkoopman.records import loading
+from xkoopman import capacity
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -87,7 +87,7 @@ def test_white_noise_gets_no_narrow_interval():
 @pytest.mark.parametrize("small", [True, False])
 def test_the_window_is_chosen_in_one_read_and_can_be_repeated(small, monkeypatch):
     if not small:
-        monkeypatch.setattr(loading, "_SMALL_RECORD", 0)
+        monkeypatch.setattr(capacity, "SMALL_RECORD", 0)
     data = short_records.tides(0) if small else dated(wave(5000, 0.3))
     counted = CountedReads(data, 700)
     model = counted.data.koopman.fit()

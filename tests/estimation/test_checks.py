@@ -2,14 +2,14 @@
 
 import re
 
-import checks
 import numpy as np
 import pytest
 import xarray as xr
-from bare_fits import fit
-from periods import slow_sine
+from cases import checks
+from cases.bare_fits import fit
+from cases.periods import slow_sine
+from cases.short_records import cosine, dated, red, red_field, store, wave
 from scipy.signal import lfilter
-from short_records import cosine, dated, red, red_field, store, wave
 
 import xkoopman as xk
 

@@ -1,10 +1,10 @@
 """Forced fits, against explicit matrices and known systems."""
 
-import forced
 import numpy as np
 import pytest
 import reference
 import xarray as xr
+from cases import forced
 from figures import assert_tidy, words
 from saved import CONTAINERS, save
 from scipy.signal import lfilter

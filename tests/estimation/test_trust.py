@@ -3,14 +3,13 @@
 import re
 import warnings
 
-import known
 import numpy as np
 import pytest
 import reference
-import trust
 import xarray as xr
-from bare_fits import fit, has_period
-from short_records import dated, red, wave
+from cases import known, trust
+from cases.bare_fits import fit, has_period
+from cases.short_records import dated, red, wave
 
 import xkoopman as xk
 

@@ -15,7 +15,7 @@ from signals import CountedReads, field, labelled, mixed, months
 from threadpoolctl import threadpool_info
 
 import xkoopman as xk
-from xkoopman.records import record, regions
+from xkoopman import capacity
 
 WIDE = {"delays": 2, "rank": 4, "eofs": 10}
 
@@ -36,7 +36,7 @@ def wide():
 @pytest.fixture
 def small_tasks(monkeypatch):
     """Have a small field cut up as a large one would be."""
-    monkeypatch.setattr(regions, "_WIDE_TASK_VALUES", 2**17)
+    monkeypatch.setattr(capacity, "WIDE_TASK", 2**17)
 
 
 @pytest.mark.slow
@@ -44,7 +44,7 @@ def small_tasks(monkeypatch):
 @pytest.mark.parametrize("chunks", [(300, 30, 50), (2100, 7, 11), (1, 30, 50), (500, 10, 25)])
 def test_layouts_agree_within_four_reads(wide, small_tasks, monkeypatch, chunks, single):
     if single:
-        monkeypatch.setattr(record, "_LARGE_RECORD", 0)
+        monkeypatch.setattr(capacity, "LARGE_RECORD", 0)
     counted = CountedReads(wide, chunks)
     model = counted.data.koopman.fit(**WIDE)
     assert counted.most <= 4
@@ -57,7 +57,7 @@ def test_layouts_agree_within_four_reads(wide, small_tasks, monkeypatch, chunks,
 @pytest.mark.parametrize("single", [False, True])
 def test_streamed_eofs_capture_the_variance_of_exact_ones(wide, monkeypatch, single):
     if single:
-        monkeypatch.setattr(record, "_LARGE_RECORD", 0)
+        monkeypatch.setattr(capacity, "LARGE_RECORD", 0)
     gram = wide.koopman.gram(delays=0, eofs=10, dual=xk.Dual(gap=0), weights=None)
     exact = reference.principal_components(wide.values, 10)[:-1].var(axis=0).sum()
     assert 0.995 < np.trace(gram.g0) / exact < 1.0001
@@ -87,7 +87,7 @@ def test_a_field_without_land_or_offset_gives_the_same(
     wide, small_tasks, monkeypatch, chunks, single
 ):
     if single:
-        monkeypatch.setattr(record, "_LARGE_RECORD", 0)
+        monkeypatch.setattr(capacity, "LARGE_RECORD", 0)
     sea = wide[:, 1:].astype("float32" if single else float).chunk(chunks)
     near, far = ((sea + offset).koopman.fit(**WIDE, weights="coslat") for offset in (-12, 100))
     assert reference.distance(near.eigenvalues, far.eigenvalues) < (1e-5 if single else 1e-9)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from short_records import dated, red
+from cases.short_records import dated, red
 from signals import labelled, noisy
 
 import xkoopman as xk

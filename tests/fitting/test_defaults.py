@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 import reference
 import xarray as xr
-from checks import with_spikes
-from defaults import covered, with_seasons_or_trend
-from short_records import cosine, dated, red
+from cases.checks import with_spikes
+from cases.defaults import covered, with_seasons_or_trend
+from cases.short_records import cosine, dated, red
 from signals import PLAIN, CountedReads, field, labelled, months
 
 import xkoopman as xk
@@ -199,7 +199,7 @@ def test_spikes_in_updates_and_in_large_records_are_gaps(monkeypatch):
     expected = data.where(~is_spike).koopman.gram(**options).g1
     with pytest.warns(xk.KoopmanWarning, match="has 2 spikes"):
         updated = data[:2000].koopman.gram(**options).update((data + 20 * is_spike)[2000:])
-    monkeypatch.setattr("xkoopman.records.loading._SMALL_RECORD", 0)
+    monkeypatch.setattr("xkoopman.capacity.SMALL_RECORD", 0)
     with pytest.warns(xk.KoopmanWarning, match="has 2 spikes"):
         large = (data + 20 * is_spike).chunk(time=700).koopman.gram(**options)
     for gram in updated, large:

@@ -2,20 +2,19 @@
 
 import numpy as np
 import pytest
-import smoothing
 import xarray as xr
-from bare_fits import fit, has_period
-from networks import coming_and_going, covered, handed_over, stations, with_holes
+from cases import smoothing
+from cases.bare_fits import fit, has_period
+from cases.networks import coming_and_going, covered, handed_over, stations
+from cases.short_records import cosine, dated, red, wave, with_holes
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
-from short_records import cosine, dated, red, wave
 from signals import PLAIN
 
 import xkoopman as xk
+from xkoopman import capacity
 from xkoopman.cli.main import main
-from xkoopman.imputation import completion
 from xkoopman.imputation.autoregression import Holes
-from xkoopman.records import loading
 
 CHOSEN = 'missing="impute" (auto)'
 
@@ -274,9 +273,9 @@ def test_a_long_record_of_smooth_waves_keeps_its_rank():
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 50])
 def test_a_large_record_is_imputed_in_lazy_pieces_under_any_chunks(count, monkeypatch, client):
-    monkeypatch.setattr(completion, "_VALUES", 40_000)
-    monkeypatch.setattr(completion, "_MOST_ROWS", 800)
-    monkeypatch.setattr(loading, "_SMALL_RECORD", 1000)
+    monkeypatch.setattr(capacity, "IMPUTED", 40_000)
+    monkeypatch.setattr(capacity, "IMPUTED_ROWS", 800)
+    monkeypatch.setattr(capacity, "SMALL_RECORD", 1000)
     whole = stations(1, 3000, count)
     data, options = with_holes(whole, 0.3), {"delays": 11, "rank": 2}
     model, complete = xk.fit(data, **options), xk.fit(whole, **options)

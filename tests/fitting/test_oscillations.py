@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from periods import slow_sine, wave_in_a_field
-from short_records import cosine, dated, red, tides, wave, with_holes
+from cases.periods import slow_sine, wave_in_a_field
+from cases.short_records import cosine, dated, red, tides, wave, with_holes
 from signals import CountedReads
 
 import xkoopman as xk

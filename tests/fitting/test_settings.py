@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from signals import field, labelled, mixed, months
 
 import xkoopman as xk
-from xkoopman.records import loading
+from xkoopman import capacity
 
 pytestmark = pytest.mark.filterwarnings("ignore::xkoopman.KoopmanWarning")
 
@@ -74,7 +74,7 @@ def test_the_settings_give_the_same_model(kind, holes, options, seed):
 
 @pytest.mark.parametrize("holes", ["none", "few"])
 def test_a_record_that_is_too_large_to_sum_again_has_the_same_model_too(holes, monkeypatch):
-    monkeypatch.setattr(loading, "_SMALL_RECORD", 100)
+    monkeypatch.setattr(capacity, "SMALL_RECORD", 100)
     data = with_holes(labelled(mixed(1050, 3), months(1050)), holes, 1).chunk(time=400)
     model = xk.fit(data)
     assert_same(model, xk.fit(data, **model.settings), data)

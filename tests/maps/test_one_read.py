@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from signals import CountedReads, field
 
-from xkoopman.records import regions
+from xkoopman import capacity
 
 MAP = {"over": ["lat", "lon"], "delays": 3, "rank": 2, "level": 0.9}
 PLAIN = {"deseasonalize": False, "detrend": False}
@@ -14,7 +14,7 @@ RESULTS = ["eigenvalue", "variance_fraction", "noise_fraction", "n_samples"]
 
 @pytest.fixture(autouse=True)
 def small_tasks(monkeypatch):
-    monkeypatch.setattr(regions, "_MOST_CHUNKS_IN_A_TASK", 1)
+    monkeypatch.setattr(capacity, "CHUNKS_IN_A_TASK", 1)
 
 
 def seasonal(freq, calendar, length):

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from signals import CountedReads, field, labelled, mixed, months, noisy, red
 
 import xkoopman as xk
+from xkoopman import capacity
 from xkoopman.maps import points
 from xkoopman.maps.one_read import RawSums
 from xkoopman.maps.sliding import BatchSums
-from xkoopman.records import regions
 
 OPTIONS = [
     {},
@@ -143,7 +143,7 @@ def test_refusals(options, message):
 @pytest.mark.parametrize("hole", [0, np.nan])
 @pytest.mark.parametrize("rows", [4, 2])
 def test_few_sums_wait_however_many_chunks_there_are(rows, hole, tmp_path, monkeypatch):
-    monkeypatch.setattr(regions, "_MOST_CHUNKS_IN_A_TASK", 1)
+    monkeypatch.setattr(capacity, "CHUNKS_IN_A_TASK", 1)
     values = np.random.default_rng(0).standard_normal((4000, 4, 200))
     values[7, 0, 0] = hole
     data = xr.DataArray(values, dims=("time", "y", "x"), name="data")
@@ -166,7 +166,7 @@ def test_few_sums_wait_however_many_chunks_there_are(rows, hole, tmp_path, monke
 @pytest.mark.parametrize("options", [*OPTIONS[:3], *OPTIONS[-2:], {"window": 100}])
 @pytest.mark.parametrize("kind", ["field", "dataset", "late start"])
 def test_a_map_with_holes_takes_two_reads(kind, options, monkeypatch):
-    monkeypatch.setattr(regions, "_MOST_CHUNKS_IN_A_TASK", 2)
+    monkeypatch.setattr(capacity, "CHUNKS_IN_A_TASK", 2)
     data = field(400) + 270
     data = data.where(np.random.default_rng(0).random(data.shape) > 0.02)
     if kind == "late start":
@@ -182,7 +182,7 @@ def test_a_map_with_holes_takes_two_reads(kind, options, monkeypatch):
 
 
 def test_a_late_cell_far_from_the_others_keeps_its_precision(monkeypatch):
-    monkeypatch.setattr(regions, "_MOST_CHUNKS_IN_A_TASK", 1)
+    monkeypatch.setattr(capacity, "CHUNKS_IN_A_TASK", 1)
     data = labelled(mixed(2000, 2))
     data[:1000, 1] = np.nan
     far = (data + np.array([0, 1e8])).chunk(time=100).koopman.local_spectra("a", delays=2, rank=1)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-import short_records
 import xarray as xr
+from cases import short_records
 from figures import assert_tidy, panels, words
 from signals import CountedReads, field, labelled, mixed, months
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-import records
 import reference
 import xarray as xr
+from cases import records
 from signals import PLAIN, CountedReads, field
 
 import xkoopman as xk
+from xkoopman import capacity
 from xkoopman.preprocessing import eofs
-from xkoopman.records import loading, record, regions
 
 FIT = {"delays": 8, "rank": 12, "eofs": 20}
 ANOMALIES = {"deseasonalize": True, "detrend": True}
@@ -23,10 +23,10 @@ def sea():
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(record, "_LARGE_RECORD", 0)
-    monkeypatch.setattr(regions, "_WIDE_TASK_VALUES", 2**17)
-    monkeypatch.setattr(loading, "_SMALL_RECORD", 2**18)
-    monkeypatch.setattr(eofs, "_SMALL_MATRIX", 2**18)
+    monkeypatch.setattr(capacity, "LARGE_RECORD", 0)
+    monkeypatch.setattr(capacity, "WIDE_TASK", 2**17)
+    monkeypatch.setattr(capacity, "SMALL_RECORD", 2**18)
+    monkeypatch.setattr(capacity, "EXACT_EOFS", 2**18)
 
 
 def share_of_exact(data, values, **options):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from short_records import dated, wave
+from cases.short_records import dated, wave
 from signals import CountedReads, field, labelled, months, noisy, red, stations
 
 import xkoopman as xk

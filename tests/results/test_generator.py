@@ -2,13 +2,13 @@
 
 import pickle
 
-import mechanisms
 import numpy as np
 import pytest
 import scipy
 import xarray as xr
-from bare_fits import fit
-from short_records import dated, wave
+from cases import mechanisms
+from cases.bare_fits import fit
+from cases.short_records import dated, wave
 from signals import PLAIN, CountedReads
 
 import xkoopman as xk

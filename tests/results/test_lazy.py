@@ -13,10 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from signals import CountedReads, field, labelled, mixed, months, red
 
+from xkoopman import capacity
 from xkoopman.cli.main import main
-from xkoopman.maps import points
-from xkoopman.records import regions
-from xkoopman.results import passes, rendering
 
 MAP = {"delays": 1, "rank": 1}
 CALLS = {
@@ -43,11 +41,11 @@ CALLS = {
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Have small results cut up, and left lazy, as large ones would be."""
-    monkeypatch.setattr(passes, "CHUNK_VALUES", 3001)
-    monkeypatch.setattr(passes, "_FILTERED_VALUES", 2000)
-    monkeypatch.setattr(regions, "_WIDE_TASK_VALUES", 1500)
-    monkeypatch.setattr(points, "_SUM_VALUES", 150)
-    monkeypatch.setattr(rendering, "_LARGE_RESULT", 100)
+    monkeypatch.setattr(capacity, "RESULT_CHUNK", 3001)
+    monkeypatch.setattr(capacity, "FILTERED", 2000)
+    monkeypatch.setattr(capacity, "WIDE_TASK", 1500)
+    monkeypatch.setattr(capacity, "MAP_SUMS", 150)
+    monkeypatch.setattr(capacity, "LARGE_RESULT", 100)
 
 
 def as_dataset(result):

@@ -8,8 +8,7 @@ import xarray as xr
 from signals import CountedReads, ar2, field, labelled, mixed, months, noisy
 
 import xkoopman as xk
-from xkoopman.records import regions
-from xkoopman.results import passes
+from xkoopman import capacity
 from xkoopman.results.rendering import AsValues
 
 OPTIONS = {"delays": 3, "rank": 4}
@@ -170,13 +169,11 @@ def test_a_selection_renders_no_other_cells(where, monkeypatch):
 
 
 def test_a_few_times_read_only_their_own_chunks(monkeypatch):
-    monkeypatch.setattr(
-        regions, "_WIDE_TASK_VALUES", 1
-    )  # each chunk is a task, as in a large field
+    monkeypatch.setattr(capacity, "WIDE_TASK", 1)  # each chunk is a task, as in a large field
     data = field(3000)
     model = data.koopman.fit(delays=2, rank=4, eofs=5)
     for call in (model.reconstruct, partial(model.hindcast, steps=3)):
-        monkeypatch.setattr(passes, "CHUNK_VALUES", 40 * 300)
+        monkeypatch.setattr(capacity, "RESULT_CHUNK", 40 * 300)
         counted = CountedReads(data, (100, 5, 8))
         np.testing.assert_allclose(call(counted.data)[1550], call(data)[1550])
         # The filter's memory is read before the row and, to fill any holes of a window, after it.

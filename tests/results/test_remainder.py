@@ -1,21 +1,20 @@
 """What lies outside the EOFs, against explicit matrices; and the EOFs themselves."""
 
-import fields
 import numpy as np
 import pytest
 import xarray as xr
-from bare_fits import fit
+from cases import fields
+from cases.bare_fits import fit
+from cases.short_records import dated, wave
+from cases.short_records import red as red_noise
 from dask.callbacks import Callback
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
-from short_records import dated, wave
-from short_records import red as red_noise
 from signals import CountedReads
 
 import xkoopman as xk
+from xkoopman import capacity
 from xkoopman.cli.main import main
-from xkoopman.records import record, regions
-from xkoopman.results import passes
 from xkoopman.results.remainders import Stretch
 from xkoopman.results.widening import Widening
 from xkoopman.statespace.red_noise import RedNoise
@@ -165,7 +164,7 @@ def test_smoothing_fills_from_the_remainder_and_still_removes_white_noise():
 def test_members_have_the_forecasts_mean_and_spread_and_continue_across_chunks(
     monkeypatch, leads_in_a_chunk
 ):
-    monkeypatch.setattr(passes, "CHUNK_VALUES", 48 * leads_in_a_chunk)
+    monkeypatch.setattr(capacity, "RESULT_CHUNK", 48 * leads_in_a_chunk)
     data = sea(persistence=0.85)
     model = xk.fit(data, **OPTIONS)
     simulated = model.simulate(1500, seed=0)
@@ -209,10 +208,10 @@ def test_results_are_lazy_and_know_no_chunks(call, layout, monkeypatch, tmp_path
     model = fit(whole, **OPTIONS, realizations="run")[0]
     hidden = np.random.default_rng(0).random(runs.shape) < 0.2
     data = whole.assign(sst=runs.where(~hidden)).drop_isel(time=[50, 51, 200])
-    monkeypatch.setattr(passes, "CHUNK_VALUES", 48 * 100)
+    monkeypatch.setattr(capacity, "RESULT_CHUNK", 48 * 100)
     expected = CALLS[call](model, data)
     if layout == "tiles":
-        monkeypatch.setattr(regions, "_WIDE_TASK_VALUES", 1000)
+        monkeypatch.setattr(capacity, "WIDE_TASK", 1000)
     lazy = CALLS[call](
         model, data.chunk({"time": 41} if layout == "slabs" else {"lat": 2, "lon": 3})
     )
@@ -236,9 +235,9 @@ def test_it_takes_no_further_read():
 def test_a_large_record_is_read_again_and_not_held(call, monkeypatch):
     data, held = sea(4000), []
     model, counted = xk.fit(data, **OPTIONS), CountedReads(data, (100, 6, 8))
-    monkeypatch.setattr(passes, "CHUNK_VALUES", 48 * 300)
+    monkeypatch.setattr(capacity, "RESULT_CHUNK", 48 * 300)
     expected = CALLS[call](model, data)
-    monkeypatch.setattr(record, "_LARGE_RECORD", 1000)
+    monkeypatch.setattr(capacity, "LARGE_RECORD", 1000)
 
     def count(key, result, graph, state, worker):
         values = state["cache"].values()

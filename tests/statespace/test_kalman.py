@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from short_records import cosine, dated, wave
+from cases.short_records import cosine, dated, wave
 from signals import labelled, mixed, months, noisy, stations
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 import reference
 import xarray as xr
+from cases.short_records import dated, red, wave
 from saved import FORMATS, record
 from scipy.linalg import solve_discrete_are
-from short_records import dated, red, wave
 from signals import CountedReads, field, labelled, mixed, months
 
 import xkoopman as xk

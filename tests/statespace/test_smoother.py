@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import scipy
-import smoothing
 import xarray as xr
+from cases import smoothing
+from cases.short_records import cosine, dated, red, wave
 from saved import FORMATS, record
-from short_records import cosine, dated, red, wave
 from signals import CountedReads, field, labelled, mixed, months, noisy
 
 import xkoopman as xk

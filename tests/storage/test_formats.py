@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from periods import slow_sine
+from cases.periods import slow_sine
 from saved import (
     FORMATS,
     SETTINGS,

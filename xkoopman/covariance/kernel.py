@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from xkoopman import capacity
 from xkoopman.arrays import Array
 from xkoopman.execution.plan import total
 from xkoopman.execution.resources import scratch
@@ -20,7 +21,7 @@ from xkoopman.execution.resources import scratch
 _CACHED_VALUES = 2**17
 _SMALL_PRODUCT = 10**6
 _SPANS_IN_A_CIRCLE = 12
-_SHORT_CIRCLE, _SHORT_CIRCLES_AT_A_TIME = 16, 501
+_SHORT_CIRCLE = 16
 
 
 @dataclass(frozen=True)
@@ -226,8 +227,8 @@ def products_by_short_circles(series: Array, first: Array, span: int) -> Array:
     products, squares, mixed = (
         np.zeros((batch, n, channels, channels)) for n in (span, half + 1, half - 1)
     )
-    for cut in range(0, whole, size * _SHORT_CIRCLES_AT_A_TIME):
-        stop = min(cut + size * _SHORT_CIRCLES_AT_A_TIME, whole)
+    for cut in range(0, whole, size * capacity.SHORT_CIRCLES):
+        stop = min(cut + size * capacity.SHORT_CIRCLES, whole)
         segments = series[:, cut:stop].reshape(batch, -1, size, channels)
         parts = scratch("circles", (batch, size, segments.shape[1], channels), float)
         np.matmul(transform, segments, out=parts.swapaxes(1, 2))

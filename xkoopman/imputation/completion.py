@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xkoopman import capacity
 from xkoopman.arrays import Array
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.stretches import FOLLOWS, UNUSABLE
@@ -25,8 +26,7 @@ from xkoopman.records.record import Record, Region, RegionValues
 from xkoopman.records.regions import by_region, column_pieces, regular_cuts
 
 # A sample or a piece takes several arrays of about this size.
-_VALUES = 2**24
-_FEWEST_ROWS, _MOST_ROWS = 64, 2**17
+_FEWEST_ROWS = 64
 _SAMPLED_STRETCHES = 8
 _LONGEST_HALO = 256  # This is longer than any hole.
 
@@ -57,14 +57,14 @@ def completed(
 
     random, data = np.random.default_rng(0), Record(record.arrays[:1])
     factors, kept = min(factors, len(cells) // 2), np.flatnonzero(rows.kept)
-    size = min(max(_VALUES // max(len(cells), factors**2), 4 * _FEWEST_ROWS), len(kept))
+    size = min(max(capacity.IMPUTED // max(len(cells), factors**2), 4 * _FEWEST_ROWS), len(kept))
     picks = np.divmod(
         np.sort(np.random.default_rng(1).choice(kept, size, replace=False)), record.length
     )
     sample = gathered(data, *picks, runner)[:, cells].astype(data.dtype, copy=False)
     model = fitted_factors(sample, factors, random)
     count = model.loadings.shape[1]
-    size = _VALUES // max(4 * record.features, count**2)
+    size = capacity.IMPUTED // max(4 * record.features, count**2)
     scores = _in_pieces(partial(_scores, model, cells), data, rows, size, 0, count, 1)
     narrow = _at_hand([scores, *record.arrays[1:]], runner)
     values, shares = _drawn(
@@ -121,7 +121,7 @@ def _drawn(
     seed: int = 2,
 ) -> tuple[Values, Array]:
     """Return a narrow record with its holes drawn, and each active column's measured share."""
-    size = int(np.clip(_VALUES // active.sum() ** 2, _FEWEST_ROWS, _MOST_ROWS))
+    size = int(np.clip(capacity.IMPUTED // active.sum() ** 2, _FEWEST_ROWS, capacity.IMPUTED_ROWS))
     picks = kept = np.flatnonzero(rows.kept)
     if len(kept) > size:
         length = size // _SAMPLED_STRETCHES

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xkoopman import capacity
 from xkoopman.arrays import Array
 from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.summing import window_regions
@@ -44,7 +45,6 @@ from xkoopman.records.record import Record, Region, RegionValues, Role, is_lazy
 from xkoopman.records.regions import even_cuts, point_count, point_cuts, regular_cuts, sizes_of
 from xkoopman.records.sample import Sample
 
-_SUM_VALUES = 2**20  # for the points of one task
 _IN_MEMORY_VALUES, _FEWEST_POINTS = 2**20, 64
 _SPANS_AT_A_TIME = 256
 _BLOCKS_IN_A_REGION = 2048  # Each block of sliding spans keeps sums of its own.
@@ -91,7 +91,7 @@ def fit_points(
         summed = with_candidates(axis, job.anomalies, job.options.automatic)
     one_read = None if solving.slides else OneRead.of(window, job.scalings, summed)
 
-    most = _SUM_VALUES // (window.span * window.summed_channels**2)
+    most = capacity.MAP_SUMS // (window.span * window.summed_channels**2)
     if not lazy:
         values = data.members * data.length * data.features
         most = min(most, max(_IN_MEMORY_VALUES // values, _FEWEST_POINTS))

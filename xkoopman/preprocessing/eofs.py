@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from xkoopman import thresholds
+from xkoopman import capacity, thresholds
 from xkoopman.arrays import NULL_VARIANCE, Array, adjoint, diagonal, leading, reciprocal, upright
 from xkoopman.execution.plan import WIDE_FOLD, Call, Fold, Shared, Step, by_name, total
 from xkoopman.execution.resources import blas_threads_for
@@ -35,8 +35,6 @@ from xkoopman.records.loading import loaded
 from xkoopman.records.record import Record, Region, RegionValues
 from xkoopman.records.regions import PIECE_VALUES, even_cuts, wide_regions
 
-_SMALL_SIDE, _SMALL_MATRIX = 1024, 2**24
-
 
 def automatic_eofs(samples: int) -> int:
     """Return how many EOFs to keep of a wide field."""
@@ -46,11 +44,13 @@ def automatic_eofs(samples: int) -> int:
 
 def _has_few_rows(record: Record) -> bool:
     rows = record.members * record.length
-    return rows < record.features and rows <= min(2 * _SMALL_SIDE, _SMALL_MATRIX / record.features)
+    return rows < record.features and rows <= min(
+        2 * capacity.EXACT_SIDE, capacity.EXACT_EOFS / record.features
+    )
 
 
 def _has_few_columns(record: Record) -> bool:
-    return record.features <= _SMALL_SIDE and not wide_regions(record)[0].is_tile
+    return record.features <= capacity.EXACT_SIDE and not wide_regions(record)[0].is_tile
 
 
 @dataclass(frozen=True)

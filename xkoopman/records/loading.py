@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from xkoopman import capacity
 from xkoopman.arrays import Array
 from xkoopman.execution.plan import Call, Fold
 from xkoopman.execution.runner import Runner
 from xkoopman.records.record import Record, RegionValues, is_lazy
 from xkoopman.records.regions import regions_in_time, wide_regions
 
-_SMALL_RECORD = 2**22
-
 
 def is_small(record: Record) -> bool:
-    return record.members * record.length * record.features <= _SMALL_RECORD
+    return record.members * record.length * record.features <= capacity.SMALL_RECORD
 
 
 def loaded(record: Record, runner: Runner) -> Record:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, TypeGuard
 
 import numpy as np
 
+from xkoopman import capacity
 from xkoopman.arrays import Array, double, spread_over
 from xkoopman.execution.plan import Call, Chunk, Gate, Shared, Step, Values
 from xkoopman.records.bad_values import Validity, masked
@@ -21,8 +22,6 @@ if TYPE_CHECKING:
 
 # What a record is to a fit: the data itself, what drives it, or the source of its dual.
 Role = Literal["data", "forcing", "source"]
-
-_LARGE_RECORD = 2**26
 
 
 def is_lazy(array: Values) -> TypeGuard["DaskArray"]:
@@ -99,7 +98,7 @@ class Record:
 
     @property
     def is_large(self) -> bool:
-        return self.members * self.length * self.features >= _LARGE_RECORD
+        return self.members * self.length * self.features >= capacity.LARGE_RECORD
 
     @property
     def is_single(self) -> bool:

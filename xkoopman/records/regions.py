@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
+from xkoopman import capacity
 from xkoopman.arrays import Array
 from xkoopman.execution.plan import Call, Values
 from xkoopman.execution.resources import scratch
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
 
 # Work on this many values at a time stays within the processor's cache.
 PIECE_VALUES = 2**20
-_MOST_CHUNKS_IN_A_TASK = 64
-_WIDE_TASK_VALUES = 2**23
 _WIDE_TASK_ROWS = 64
 
 
@@ -70,7 +69,7 @@ def _chunk_cuts(sizes: Sequence[int], most: int = 0) -> list[slice]:
     """One slice for each chunk, joining neighbours while together they are at most `most`."""
     cuts, start, stop, joined = [], 0, 0, 0
     for size in filter(None, sizes):
-        if joined and (stop + size - start > most or joined == _MOST_CHUNKS_IN_A_TASK):
+        if joined and (stop + size - start > most or joined == capacity.CHUNKS_IN_A_TASK):
             cuts.append(slice(start, stop))
             start, joined = stop, 0
         stop, joined = stop + size, joined + 1
@@ -107,7 +106,7 @@ def regions_in_time(
 
 def tall_regions(record: Record) -> list[list[Region]]:
     """Regions in time that are tall enough for their products to outweigh their results."""
-    return aligned(regions_in_time([record], _WIDE_TASK_VALUES, _WIDE_TASK_ROWS))
+    return aligned(regions_in_time([record], capacity.WIDE_TASK, _WIDE_TASK_ROWS))
 
 
 def aligned(grid: list[list[Region]]) -> list[list[Region]]:
@@ -119,9 +118,9 @@ def wide_regions(record: Record) -> list[Region]:
     """Regions that span all features; or, if those would be far larger than the chunks, tiles."""
     slabs = [region for group in tall_regions(record) for region in group]
     slabs_need = max(_values(record, region) for region in slabs)
-    if _guide([record]) is None or slabs_need <= 4 * _WIDE_TASK_VALUES:
+    if _guide([record]) is None or slabs_need <= 4 * capacity.WIDE_TASK:
         return slabs
-    cells = _WIDE_TASK_VALUES * record.features // slabs_need
+    cells = capacity.WIDE_TASK * record.features // slabs_need
     tiles = [
         slab._replace(variable=variable, box=box)
         for variable, array in enumerate(record.arrays)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xkoopman import thresholds
+from xkoopman import capacity, thresholds
 from xkoopman.arguments import whole_number
 from xkoopman.errors import DataError, noting_warnings, warn
 from xkoopman.execution.runner import Runner
@@ -25,9 +25,9 @@ from xkoopman.options import GramOptions, Input
 from xkoopman.records.axis import Axis
 from xkoopman.results import forecasting
 from xkoopman.results.new_data import NewData, anomalies
-from xkoopman.results.passes import CHUNK_VALUES, Stretches
+from xkoopman.results.passes import Stretches
 from xkoopman.results.rendering import is_large
-from xkoopman.results.scores import Outcomes
+from xkoopman.results.scores import Outcomes, by_variable
 from xkoopman.results.targets import Target
 from xkoopman.statespace.kalman import KalmanFilter
 
@@ -68,14 +68,13 @@ def cross_validated(
         weights = None if target is None else Target.of(target, intake.grid)
         outcomes = []
         for rows in runner.over(stretches, "folds"):
-            rest = np.r_[: rows.start, rows.stop : axis.length]
             others: dict[str, Any] = {"dim": dim, "forcing": forcing, "progress": False}
             if options.dual and source is not None:
                 others["dual"] = replace(
-                    options.dual, source=source.isel({job.intakes["source"].dim: rest})
+                    options.dual, source=_without(source, job.intakes["source"].dim, rows)
                 )
             try:
-                fit = fitting(data.isel({dim: rest}), **others)
+                fit = fitting(_without(data, dim, rows), **others)
             except DataError as error:
                 ends = (intake.stamp_text(row) for row in (rows.start, rows.stop - 1))
                 raise DataError(
@@ -109,6 +108,18 @@ def _numbered(data: Labelled, dim: Hashable) -> Labelled:
 def _in_order(intake: Intake) -> Labelled:
     data = intake.data if intake.order is None else intake.data.isel({intake.dim: intake.order})
     return _numbered(data, intake.dim)
+
+
+def _without(data: Labelled, dim: Hashable, rows: slice) -> Labelled:
+    """Return the data less some rows. Its chunks stay, which dask's own indexing would copy."""
+    rest = data.isel({dim: np.r_[: rows.start, rows.stop : data.sizes[dim]]})
+    for whole, own in zip(by_variable(data).values(), by_variable(rest).values(), strict=True):
+        if dim in own.dims and own.chunks:
+            ends = (
+                whole.variable[{dim: x}].data for x in (slice(rows.start), slice(rows.stop, None))
+            )
+            own.variable.data = np.concatenate(list(ends), own.get_axis_num(dim))
+    return rest
 
 
 def _stretches(
@@ -174,7 +185,7 @@ def _fold(
     own = data.isel({dim: slice(start := max(rows.start - reach - 1, 0), rows.stop)})
     cells = fit.training.cells * fit.training.sums.tail.links.shape[1]
     if target is None and not own.chunksizes and is_large(data.sizes[dim], steps, cells):
-        own = own.chunk({dim: max(CHUNK_VALUES // cells, 1)})
+        own = own.chunk({dim: max(capacity.RESULT_CHUNK // cells, 1)})
     new = NewData.of(fit, own, forcing)
     intake, preparation = new.intake, fit.training.data.preparation
     if target is None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from xkoopman import capacity
 from xkoopman.arrays import Array
 from xkoopman.execution.plan import Call, Shared, Values
 from xkoopman.execution.resources import single_threaded_blas
@@ -18,9 +19,7 @@ from xkoopman.statespace.kalman import KalmanFilter
 from xkoopman.statespace.response import Forced
 from xkoopman.statespace.trajectories import Trajectory
 
-CHUNK_VALUES = 2**22
-_FILTERED_VALUES = 2**18  # This many values of a record are filtered at a time,
-_GAIN_VALUES = 2**21  # and their rows have at most about this many matrix entries.
+_GAIN_VALUES = 2**21  # The rows that are filtered together have about this many matrix entries.
 _HALO_VALUES, _HALO_ROWS = 2**16, 2**11  # A mode that never decays gets the longer of these halos.
 
 # This takes the rows of a stretch, their forced part, their axis, and which of them are wanted.
@@ -53,7 +52,7 @@ def trajectories(
     alone. Others are no longer than the origins' own, so that a selection reads little.
     """
     record, shared = Record((origins,)), (Shared(trajectory), Shared(forced))
-    room = CHUNK_VALUES // (layout.leads * max(layout.width, layout.rank))
+    room = capacity.RESULT_CHUNK // (layout.leads * max(layout.width, layout.rank))
     paths = sizes_of(even_cuts(layout.paths, room))
     longest = min(room, max(origins.chunks[1])) if is_lazy(origins) else room
     rows = regular_cuts(axis.length, room // max(paths) if layout.random else longest)
@@ -103,7 +102,7 @@ class Stretches(NamedTuple):
         features, rank = kalman.system.C.shape[1:]
         halo = int(min(kalman.memory, max(_HALO_VALUES // features, _HALO_ROWS))) + 1
         halo = max(halo, len(kalman.system.window_filter.taps))
-        rows = min(_FILTERED_VALUES // cells, _GAIN_VALUES // (features * (features + 2 * rank)))
+        rows = min(capacity.FILTERED // cells, _GAIN_VALUES // (features * (features + 2 * rank)))
         return cls(max(rows, 4 * halo), halo, 0 if causal else halo)
 
     def along_chunks(self, series: Values, kalman: KalmanFilter) -> "Stretches":

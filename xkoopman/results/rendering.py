@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from xkoopman import capacity
 from xkoopman.arrays import NULL_VARIANCE, Array
 from xkoopman.errors import DataError
 from xkoopman.execution.plan import Call, Shared, Values, quietly
@@ -21,13 +22,10 @@ from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis, Design
 from xkoopman.records.record import Record, Region, RegionValues
 from xkoopman.records.regions import regular_cuts, sizes_of
-from xkoopman.results import passes
 from xkoopman.results.remainders import Remainders, Stretch
 from xkoopman.results.widening import Widening
 from xkoopman.statespace.red_noise import Outside
 from xkoopman.statespace.system import normal
-
-_LARGE_RESULT = 2**24
 
 
 def leaving_room(grid: Grid, *names: str) -> Grid:
@@ -54,7 +52,7 @@ def as_quantity(result: Labelled, long_name: str, units: Callable[[str], str]) -
 
 def is_large(*sizes: int) -> bool:
     """Return whether a result of these sizes is better left lazy, even if its data is not."""
-    return math.prod(sizes) > _LARGE_RESULT
+    return math.prod(sizes) > capacity.LARGE_RESULT
 
 
 class Piece(NamedTuple):
@@ -181,7 +179,7 @@ def on_grid(
     for variable, (field, dtype) in enumerate(zip(grid.fields, dtypes, strict=True)):
         tiled = remainders.sides(variable) if remainders and not rendering.is_random else None
         sides = tiled or [[slice(0, size)] for size in field.shape]
-        room = passes.CHUNK_VALUES // max(math.prod(max(sizes_of(x)) for x in sides), width)
+        room = capacity.RESULT_CHUNK // max(math.prod(max(sizes_of(x)) for x in sides), width)
         leads = regular_cuts(length, room)
         room //= max(sizes_of(leads))
         rows = regular_cuts(record.length, room)

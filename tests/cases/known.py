@@ -1,7 +1,6 @@
 """What each real record is known for, and the verdict on a fit of it.
 
-The labels are model-labelled from the literature. Times are in the record's own unit.
-"""
+The labels are model-labelled from the literature. Times are in the record's own unit."""
 
 import os
 import warnings

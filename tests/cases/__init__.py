@@ -1,0 +1,1 @@
+"""Records with known answers, and their measures. The benchmarks use them too."""
