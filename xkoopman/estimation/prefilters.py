@@ -17,6 +17,7 @@ from xkoopman.preprocessing.subsample import Excerpt
 
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT, _SEGMENTS = 32, 1024, 5
 _MOST_FEATURES, _MOST_MEMBERS = 12, 4
+_LEAST_DIP = 0.25
 _LOWEST_BIN = 4  # The taper leaks the mean into the bins below this.
 _FLOORS = 1e-5, 1e-3, 3e-2  # of the response, whose zeros rounding and later noise fill
 _LONGEST_MEAN, _SHORTEST_RUN, _LONGEST_RUN, _BURST, _LEAK = 60, 80, 1500, 24, 1e-5
@@ -107,7 +108,12 @@ def _running_mean(runs: Array) -> Prefilter | None:
         ** 2
     )
     spectra = np.fft.rfft((runs - runs.mean(axis=1, keepdims=True)) * taper)
-    power, (inverses, means) = column_squares(spectra[:, 1 : (size + 1) // 2]), _responses(size)
+    power = column_squares(spectra[:, 1 : (size + 1) // 2])
+    # A mean of q steps lowers the cepstrum at lag q by about 1. That rules most series out quickly.
+    cepstrum = np.fft.irfft(np.log(np.append(power[0], power) + 1e-300), size)
+    if np.diff(cepstrum[1 : _LONGEST_MEAN + 2], 2).max() < 2 * _LEAST_DIP:
+        return None
+    inverses, means = _responses(size)
     lags = np.arange(np.clip(size // thresholds.ROWS_PER_LAG_OF_A_MEAN, 4, 16) + 1)
     turns = np.exp(2j * np.pi * np.outer(np.arange(1, len(power) + 1), lags) / size)
     adjusted = inverses * (power / power.mean())

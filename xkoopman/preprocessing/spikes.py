@@ -66,9 +66,9 @@ def warn_of_spikes(count: int, subject: str = "The data", place: str = "") -> No
 
 def _by_feature(values: Array, fewest: int) -> Iterator[tuple[int, Array, Array]]:
     """Yield each feature's mask of present values, and those. A median keeps the step at a gap."""
-    for feature, members in enumerate(np.moveaxis(values, 2, 0)):
+    for feature, members in enumerate(np.moveaxis(values, 2, 0).copy()):
         if np.count_nonzero(present := ~np.isnan(members)) >= fewest:
-            yield feature, present, members[present]
+            yield feature, present, members.ravel() if present.all() else members[present]
 
 
 def _distances(series: Array) -> Array:

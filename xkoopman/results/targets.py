@@ -14,7 +14,7 @@ import xarray as xr
 
 from xkoopman.arrays import Array, reciprocal
 from xkoopman.errors import DataError
-from xkoopman.execution.plan import Call, Fold, Shared, merge_by_key, total
+from xkoopman.execution.plan import Call, Fold, Shared, by_name, merge_by_key, total
 from xkoopman.execution.runner import Runner
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.grid.layout import Grid
@@ -22,7 +22,7 @@ from xkoopman.inputs.grid.weights import on_field
 from xkoopman.preprocessing.inspection import from_patches
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis
-from xkoopman.records.record import Region, RegionValues
+from xkoopman.records.record import Record, Region, RegionValues
 from xkoopman.records.regions import PIECE_VALUES, even_cuts, wide_regions
 from xkoopman.results.forecasting import origins_in
 from xkoopman.results.new_data import NewData
@@ -85,9 +85,8 @@ class Target:
         weights = weights / weights.sum()
         columns = np.flatnonzero(weights.any(axis=1))
         loadings = preparation.patterns(np.eye(preparation.features), columns) @ weights[columns]
-        measured, whole = _measured(data, weights)
-        observed = data.observed(fit.training.policy_for_new_data)
-        observed, g = np.asarray(observed), loadings.sum(axis=1)
+        observed, measured, whole = _measured(data, weights)
+        g = loadings.sum(axis=1)
         origins = np.asarray(origins_in(data, observed, with_errors=True))
         leads = np.arange(steps)
         times = axis.positions()[:, None] + axis.step * (leads + 1)
@@ -117,8 +116,11 @@ class Target:
         return forecast, np.sqrt(np.maximum(variance, 0)), whole, float(usual)
 
 
-def _measured(data: NewData, weights: Array) -> tuple[Array, Array]:
-    """Return each variable's part in the mean of the anomalies that are present, and that mean."""
+def _measured(data: NewData, weights: Array) -> tuple[Array, Array, Array]:
+    """Return what the filter observes, and from the same read the mean of the anomalies present.
+
+    Each variable's part in that mean comes before it.
+    """
     record, shared = data.record(), Shared(replace(data.fit.training.data.preparation, eofs=None))
     parts = [
         Call(
@@ -133,11 +135,17 @@ def _measured(data: NewData, weights: Array) -> tuple[Array, Array]:
         for x in wide_regions(record)
         if weights[record.columns(x)].any()
     ]
-    patches: _Patches = Runner(False).run(Fold(_added, parts), "")
-    sums, present = np.moveaxis(from_patches(patches), 2, 0)
+    observed = Record((data.observed(data.fit.training.policy_for_new_data),))
+    series = observed.read(Region(slice(0, record.members), slice(0, record.length)))
+    found = Runner(False).run(by_name({0: series, 1: Fold(_added, parts)}), "")
+    sums, present = np.moveaxis(from_patches(found[1]), 2, 0)
     parts_seen = np.where(present != 0, sums * reciprocal(present) * weights.sum(axis=0), np.nan)
     seen = present.sum(axis=2)
-    return parts_seen, np.where(seen != 0, sums.sum(axis=2) * reciprocal(seen), np.nan)
+    return (
+        found[0].values,
+        parts_seen,
+        np.where(seen != 0, sums.sum(axis=2) * reciprocal(seen), np.nan),
+    )
 
 
 def _summed(
