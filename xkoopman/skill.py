@@ -7,8 +7,9 @@ from xkoopman.arguments import one_of
 from xkoopman.errors import DataError
 from xkoopman.inputs.dimensions import Labelled, refuse_reserved
 from xkoopman.plots import require_matplotlib
+from xkoopman.records.regions import regular
 from xkoopman.results.rendering import is_large
-from xkoopman.results.scores import Outcomes, printout
+from xkoopman.results.scores import Outcomes, by_variable, printout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,17 +30,17 @@ class Skill:
     @property
     def forecast(self) -> Labelled:
         """The forecasts on ``(init, lead, ...)``; NaN where they reach beyond their stretch."""
-        return self._outcomes.forecast.copy()
+        return _storable(self._outcomes.forecast)
 
     @property
     def spread(self) -> Labelled:
         """The standard deviation that each forecast expects of its own error."""
-        return self._outcomes.spread.copy()
+        return _storable(self._outcomes.spread)
 
     @property
     def observed(self) -> Labelled:
         """What happened at each forecast's valid time."""
-        return self._outcomes.observed.copy()
+        return _storable(self._outcomes.observed)
 
     @cached_property
     def _by_lead(self) -> Labelled:
@@ -84,3 +85,11 @@ class Skill:
 
     def __repr__(self) -> str:
         return printout(self._outcomes, self._by_lead)
+
+
+def _storable(values: Labelled) -> Labelled:
+    """The folds' chunks are uneven, which Zarr does not take."""
+    values = values.copy()
+    for each in by_variable(values).values():
+        each.variable.data = regular(each.data)
+    return values

@@ -610,6 +610,7 @@ def test_the_manuals_line_fills_a_table():
     "stamps",
     [
         lambda t: t.strftime("%d%m%Y").astype(int),
+        lambda t: TIMES["MS"].strftime("%m.%Y").astype(float),
         lambda t: t.as_unit("s").astype(int),
         lambda t: 36892 + np.arange(len(t)),
         lambda t: t.year + t.day_of_year / 366,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from signals import CountedReads, field
+from signals import CountedReads, field, red
 
 from xkoopman import capacity
 
@@ -88,3 +88,16 @@ def test_the_choice_of_anomalies_takes_no_read(freq, length, seasons):
     found = counted.data.koopman.local_spectra(**MAP).compute()
     assert (counted.most, found.detrend) == (1, 1)
     assert_same(found, residuals(data, seasons, 1).koopman.local_spectra(**MAP, **PLAIN))
+
+
+@pytest.mark.parametrize("cells", [4, 40])
+def test_the_daily_cycle_of_a_season_is_removed(cells):
+    values = np.transpose([red(2160, 0.8, seed) for seed in range(cells)])
+    data = xr.DataArray(
+        values, {"time": xr.date_range("2000", periods=2160, freq="h")}, ("time", "a")
+    )
+    found, expected = (
+        each.koopman.local_spectra("a", delays=2, rank=1).decay_time
+        for each in (data + 5 * np.cos(data.time.dt.hour * np.pi / 12), data)
+    )
+    np.testing.assert_allclose(found, expected, rtol=0.05)

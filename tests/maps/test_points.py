@@ -8,7 +8,7 @@ from signals import CountedReads, field, labelled, mixed, months, noisy, red
 
 import xkoopman as xk
 from xkoopman import capacity
-from xkoopman.maps import points
+from xkoopman.maps import inspecting
 from xkoopman.maps.one_read import RawSums
 from xkoopman.maps.sliding import BatchSums
 
@@ -160,7 +160,7 @@ def test_few_sums_wait_however_many_chunks_there_are(rows, hole, tmp_path, monke
     with Callback(posttask=count):
         spectra = data.koopman.local_spectra(["y", "x"], delays=4, rank=1, detrend=True)
         spectra.compute(scheduler="sync")
-    assert 0 < max(waiting) <= (2 * points._REGIONS_AHEAD + 4 if hole else 5)
+    assert 0 < max(waiting) <= (2 * inspecting._REGIONS_AHEAD + 4 if hole else 5)
 
 
 @pytest.mark.parametrize("options", [*OPTIONS[:3], *OPTIONS[-2:], {"window": 100}])

@@ -54,6 +54,11 @@ def with_holes(data):
     return data.where(np.random.default_rng(0).random(data.shape) > 0.05)
 
 
+def with_other_weather(data):
+    anomalies = xk.fit(data).anomalies(data)
+    return data - anomalies + anomalies.roll(time=173)
+
+
 KINDS = {
     "field": lambda x: (x, {}),
     "lazy": lambda x: (x.chunk(time=70), {}),
@@ -61,10 +66,7 @@ KINDS = {
     "clouds": lambda x: (with_holes(x), {}),
     "absent stamps": lambda x: (x.drop_isel(time=[50, 51, 300]), {}),
     "dataset": lambda x: (xr.Dataset({"u": x, "v": 50 * x[:, 3, 3].reset_coords(drop=True)}), {}),
-    "members": lambda x: (
-        xr.concat([x, x + (field(480) - field(480).mean("time")).values[::-1]], "run"),
-        {"realizations": "run", "outliers": "keep"},
-    ),
+    "members": lambda x: (xr.concat([x, with_other_weather(x)], "run"), {"realizations": "run"}),
     "seasonal": lambda x: (x, {"seasonal": 1, "delays": 1}),
     "forcing": lambda x: (x, {"forcing": monthly(red(3480, 0.5)).rename("push"), "detrend": 1}),
     "calendar": lambda x: (x.convert_calendar("360_day", align_on="date"), {}),
@@ -88,6 +90,7 @@ def test_the_scores_are_those_of_a_plain_loop(sea, kind, tmp_path):
     by_month = (
         xr.Dataset({"u": skill.scores("month")}) if kind != "dataset" else skill.scores("month")
     )
+    skill.observed.to_zarr(tmp_path / "observed.zarr", consolidated=False, zarr_format=2)
     by_month.to_netcdf(tmp_path / "scores.nc")
     by_month.to_zarr(tmp_path / "scores.zarr", consolidated=False)
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "scores.nc"), by_month)
@@ -188,6 +191,7 @@ def test_a_table_and_each_warning_once(capsys):
         ({"target": xr.DataArray(np.ones(3), {"lat": [1, 2, 3]})}, "target does not align"),
         ({"target": xr.DataArray(np.ones(3), dims="depth")}, "on the data's grid"),
         ({"target": xr.DataArray(np.zeros(8), dims="lon")}, "add up to nothing"),
+        ({"folds": [slice(3, 9)]}, "does not select times"),
         ({"target": np.ones(3)}, "target must hold weights"),
     ],
 )
@@ -234,3 +238,31 @@ def test_el_nino(kaplan):
     assert 0.85 < scores.sel({"score": "coverage", "method": "model"}) < 0.95
     by_month = skill.scores("month").sel({"score": "correlation", "method": "model", "lead": 6})
     assert by_month.sel(month=[1, 2, 3]).mean() < by_month.sel(month=[6, 7, 8]).mean() - 0.2
+
+
+def test_folds_and_months_are_those_of_the_dates_however_they_are_written():
+    data = monthly(red(360, 0.8) + 5 * np.cos(np.arange(360) * np.pi / 6))
+    dates, folds = data.indexes["time"], [slice("1710", "1719")]
+    expected = xk.cross_validate(data, 2, folds=folds).scores("month")
+    days = "time", (dates - dates[0]).days, {"units": "days since 1700-01-01"}
+    for time in days, np.array(100 * dates.year + dates.month), dates.tz_localize("UTC"):
+        found = xk.cross_validate(data.assign_coords(time=time), 2, folds=folds)
+        np.testing.assert_allclose(found.scores("month"), expected)
+    years = data.assign_coords(time=np.array(dates.year + (dates.month - 0.5) / 12))
+    found = xk.cross_validate(years, 2, folds=[slice(1710, 1720)])
+    np.testing.assert_allclose(found.scores("month"), expected)
+    with pytest.raises(xk.DataError, match="plain numbers"):
+        xk.cross_validate(years, 2, folds=folds)
+    hours = pd.Series(red(900), pd.date_range("2001", periods=900, freq="h", tz="UTC"))
+    assert xk.cross_validate(hours, 2).scores("month").dropna("month", how="all").month.size == 2
+
+
+def test_folds_without_values_are_refused_and_a_shared_signal_is_left_out():
+    with pytest.raises(xk.DataError, match="no values"):
+        xk.cross_validate(
+            monthly(np.append(red(300), [np.nan] * 60)), 2, folds=[slice("1726", None)]
+        )
+    members = [monthly(red(360, 0.8, seed) + 4 * np.sin(np.arange(360) / 15)) for seed in range(5)]
+    with pytest.warns(xk.KoopmanWarning, match="share a signal"):
+        scores = xk.cross_validate(xr.concat(members, "member"), 12).scores()
+    np.testing.assert_allclose(scores.sel({"score": "coverage", "method": "model"}), 0.9, atol=0.04)

@@ -86,6 +86,8 @@ def open_inputs(
             continue
         file = with_time(file, dim or "time")
         file = flat if isinstance(flat := unfolded(file, [given]), xr.Dataset) else file
+        if dim not in (None, given, *file.dims):
+            raise DataError(f"{path} has no dimension {dim!r}, as the files before it have.")
         file = tidied(file, dim := find_time(file[wanted], dim))
         found = numeric_along(file[wanted] if names else file, dim)
         if not (names or pieces):

@@ -120,10 +120,8 @@ def _read(
         return reads, None
     step = sum_unprepared(records, job.axis, pass_settings(job, window, job.axis))
     result, guesses = runner.run(step, "lagged sums")
-    return {k: _Read(x, result.inspections[k], {}, job.axis) for k, x in records.items()}, (
-        result,
-        guesses,
-    )
+    reads = {k: _Read(x, result.inspections[k], {}, job.axis) for k, x in records.items()}
+    return reads, (result, guesses)
 
 
 def statistics_of(

@@ -26,19 +26,24 @@ from xkoopman.records.sample import MOST_CELLS, Sample, sampled_rows, scattered_
 _FEWEST_ROWS, _COMPONENTS, _HIGHEST_DEGREE = 18, 4, 3
 
 
-def with_candidates(axis: Axis, given: Anomalies, automatic: Sequence[str]) -> Axis:
+def with_candidates(
+    axis: Axis, given: Anomalies, automatic: Sequence[str], of_a_map: bool = False
+) -> Axis:
     """Return the axis whose sums serve for any anomalies that may be chosen."""
     most = given
-    if "deseasonalize" in automatic and (harmonics := _most_harmonics(given)):
+    if "deseasonalize" in automatic and (harmonics := _most_harmonics(given, of_a_map)):
         most = _with_harmonics(most, harmonics)
     if "detrend" in automatic:
         most = replace(most, detrend=_HIGHEST_DEGREE)
     return axis if most == given else replace(axis, describe=most.as_candidates)
 
 
-def _most_harmonics(given: Anomalies) -> int:
+def _most_harmonics(given: Anomalies, of_a_map: bool) -> int:
+    """A fit of under two years gives the day a mode. A map has too few modes, and removes it."""
     resolved = int((given.clock.year or 0) / given.clock.step / 1.99)
-    return min(thresholds.MOST_HARMONICS, resolved) if given.years >= 1.99 else 0
+    if given.years < 1.99:
+        resolved = round(resolved / 365) * (of_a_map and given.has_days)
+    return min(thresholds.MOST_HARMONICS, resolved)
 
 
 def _with_harmonics(given: Anomalies, count: int) -> Anomalies:
@@ -53,6 +58,7 @@ def chosen_anomalies(
     samples: Mapping[int, Sample],
     scaling: Scaling,
     inputs: Sequence[Sample] = (),
+    of_a_map: bool = False,
 ) -> Anomalies:
     """Return the `given` anomalies with the `automatic` arguments resolved.
 
@@ -73,7 +79,7 @@ def chosen_anomalies(
     ]
     record, chosen = _Record(times, values, areas, scaling.standardize), given
     if "deseasonalize" in automatic:
-        chosen = record.with_seasons(given)
+        chosen = record.with_seasons(given, of_a_map)
         if chosen != given and any(each.with_seasons(given) != given for each in drivers):
             chosen = given
         if thresholds.ABOUT_A_YEAR <= given.years < 1.99 and not inputs:
@@ -120,9 +126,9 @@ class _Record:
         along = 2 * (self.times - self.times[0]) / (self.times[-1] - self.times[0]) - 1
         return trend_terms(along, degree)
 
-    def with_seasons(self, given: Anomalies) -> Anomalies:
+    def with_seasons(self, given: Anomalies, of_a_map: bool = False) -> Anomalies:
         """Return the anomalies with all harmonics up to the highest that is needed."""
-        most = min(_most_harmonics(given), len(self.times) // 4)
+        most = min(_most_harmonics(given, of_a_map), len(self.times) // 4)
         if not most or (rest := self.rest(given)) is None:
             return given
         chosen, waves, cost = given, self._waves(given, most), np.log(len(self.times))

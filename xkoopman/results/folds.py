@@ -4,9 +4,12 @@ import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from numbers import Real
 from typing import Any, NamedTuple
 
+import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xkoopman import capacity, thresholds
@@ -94,6 +97,8 @@ def cross_validated(
     )
     leads = timeline.leads(clock, steps, with_time=False).coords
     forecast, spread, observed = (each.assign_coords(leads) for each in by_lead)
+    if not start.chunksizes and all(x.isnull().all() for x in by_variable(start).values()):
+        raise DataError("The folds hold no values, so there is nothing to score.")
     months = months_of(clock, data[dim].isel({dim: inits}), axis.positions(inits))
     about = tuple(intake.members), months, clock, len(stretches)
     return Outcomes(forecast, spread, observed, start, usual, *about)
@@ -139,14 +144,12 @@ def _stretches(
         ]
     if not folds or not all(isinstance(each, slice) and each.step is None for each in folds):
         raise DataError('folds must be a number, or a list such as [slice("1980", "1999")].')
-    name = dimensions.time_coordinate(data, intake.dim)
-    numbers = xr.DataArray(np.arange(intake.length), dims=[intake.dim])
-    if intake.stamps.kind != "index":
-        numbers = numbers.assign_coords({intake.dim: data[name].variable.to_base_variable()})
     found = []
     for each in folds:
         try:
-            rows = numbers.sel({intake.dim: each}).values
+            rows = np.arange(intake.length)[
+                _times(data, intake, each).slice_indexer(each.start, each.stop)
+            ]
         except (KeyError, TypeError, ValueError) as error:
             raise DataError(f"The fold {each} does not select times of the data: {error}") from None
         if not steps < len(rows) < intake.length:
@@ -163,6 +166,20 @@ def _stretches(
                 "twice. A slice of stamps includes its end."
             )
     return found
+
+
+def _times(data: Labelled, intake: Intake, fold: slice) -> pd.Index:
+    """Return the stamps in the terms of a fold's ends. pandas would compare text with numbers."""
+    times = data[dimensions.time_coordinate(data, intake.dim)].to_index()
+    if times.dtype.kind not in "fiu" or all(
+        isinstance(x, Real | None) for x in (fold.start, fold.stop)
+    ):
+        return times
+    if (stamps := intake.stamps).kind != "date":
+        raise TypeError("they are plain numbers.")
+    return xr.CFTimeIndex(
+        cftime.num2date(stamps.positions(), "seconds since 1970-01-01", stamps.calendar)
+    )
 
 
 def _fold(
@@ -186,6 +203,8 @@ def _fold(
     cells = fit.training.cells * fit.training.sums.tail.links.shape[1]
     if target is None and not own.chunksizes and is_large(data.sizes[dim], steps, cells):
         own = own.chunk({dim: max(capacity.RESULT_CHUNK // cells, 1)})
+    if fit.training.choices.shared:
+        own = _less_the_members_mean(fit, own)
     new = NewData.of(fit, own, forcing)
     intake, preparation = new.intake, fit.training.data.preparation
     if target is None:
@@ -209,6 +228,19 @@ def _fold(
         usual = xr.DataArray(deviation)
     wanted = {"init": slice(rows.start - start, None)}
     return Fold(forecast.isel(wanted), spread.isel(wanted), series.isel(wanted), usual)
+
+
+def _less_the_members_mean(fit: Fit, data: Labelled) -> Labelled:
+    """Return the data as the fit saw its own, with the variance that the mean takes put back."""
+    warn("The members share a signal. The scores leave it out, as the fits do.")
+    found, members = anomalies(fit, data), list(fit.training.members)
+    count = found.count(members)
+    with xr.set_options(keep_attrs=True):  # type: ignore[no-untyped-call]
+        return (
+            data
+            - found
+            + (found - found.mean(members)) * (count / (count - 1).where(count > 1)) ** 0.5
+        )
 
 
 def _along_init(data: Labelled, dim: Hashable) -> Labelled:

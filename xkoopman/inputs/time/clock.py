@@ -282,7 +282,8 @@ def _numeric_clock(stamps: Stamps) -> Clock:
     monthly = stamps.unit in ("year", None) and 0.9 < 12 * shortest < 1.02
     tolerance = _UNEVEN_MONTHS if monthly else spacing.JITTER
     step = spacing.tidy(*spacing.typical_step(stamps.ticks, tolerance), ())
-    unit = stamps.unit or ("step" if step == 1 else "time unit")
+    are_years = monthly and 1000 < stamps.ticks[0] < stamps.ticks[-1] < 3000
+    unit = stamps.unit or ("year" if are_years else "step" if step == 1 else "time unit")
     return Clock("number", "number", step, unit, reference=stamps.reference, tolerance=tolerance)
 
 

@@ -57,7 +57,9 @@ class Anomalies:
                 f"A step of {clock} resolves at most {most} harmonics of the year.",
                 Advice("Pass {deseasonalize}.", deseasonalize=most),
             )
-        if anomalies.years < (0.99 if harmonics else 1.99):
+        if anomalies.years < (0.99 if harmonics else 1.99) and not (
+            harmonics and anomalies.has_days
+        ):
             raise DataError(
                 Advice("{} needs at least", option("deseasonalize")),
                 "one year of data" if harmonics else "two years of data",
@@ -74,6 +76,11 @@ class Anomalies:
     def years(self) -> float:
         """The length of the record; 0 if the clock has no years."""
         return (self.last - self.first + self.clock.step) / (self.clock.year or np.inf)
+
+    @property
+    def has_days(self) -> bool:
+        """Whether the record shows a daily cycle, and a week of them."""
+        return (self.clock.year or 0) / self.clock.step > 720 and self.years > 0.019
 
     @property
     def argument(self) -> bool | int:
@@ -98,7 +105,7 @@ class Anomalies:
         terms: list[Array] = []
         if orders := range(1, self.harmonics + 1):
             terms, year = self.waves(positions, orders, orders), self.clock.year or 1
-            if year > 11 * self.clock.step:
+            if year > 11 * self.clock.step and self.years >= 0.99:
                 week = 1 << (np.round((positions - self.first) / year * WEEKS).astype(int) % WEEKS)
         elif self.deseasonalize:
             seasons, season, terms = self._seasons(positions)
@@ -141,9 +148,11 @@ class Anomalies:
     def waves(
         self, positions: Array, of_the_year: Sequence[int], of_the_day: Sequence[int]
     ) -> list[Array]:
-        """The cosines and sines of these harmonics. Steps of whole days show none of the day."""
+        """The cosines and sines of these harmonics. Whole days show no day, and months no year."""
         clock, elapsed, has_means = self.clock, positions - self.first, self.argument is True
-        cycles = [order * elapsed / (clock.year or 1) for order in of_the_year]
+        cycles = [
+            order * elapsed / (clock.year or 1) for order in of_the_year if self.years >= 0.99
+        ]
         if clock.scale == "second" or (clock.scale == "number" and clock.unit in SECONDS_IN):
             day = calendars.DAY / (1 if clock.scale == "second" else SECONDS_IN[clock.unit])
             highest = (np.inf if has_means else day / clock.step / 1.99) if clock.step % day else 0
@@ -215,8 +224,8 @@ def months_of(clock: Clock, times: xr.DataArray, positions: Array) -> Array | No
         or (clock.kind != "date" and _first_month(clock) is None)
     ):
         return None
-    if clock.scale == "second" and hasattr(times, "dt"):
-        return np.asarray(times.dt.month)
+    if clock.scale == "second" and hasattr(index := times.to_index(), "month"):
+        return np.asarray(index.month)
     offsets = (positions[:, None] - mid_months(clock, positions[0])) / clock.year
     return np.asarray(np.abs(offsets - offsets.round()).argmin(axis=1) + 1)
 
