@@ -20,7 +20,7 @@ from xkoopman.plots import Plots
 
 PUBLIC = {
     f"{owner.__name__}.{name}": getattr(owner, name)
-    for owner in (xk, xk.datasets, KoopmanAccessor, xk.Gram, xk.Model, Plots)
+    for owner in (xk, xk.datasets, KoopmanAccessor, xk.Gram, xk.Model, xk.Skill, Plots)
     for name in getattr(owner, "__all__", vars(owner))
     if not name.startswith("_") and not inspect.ismodule(getattr(owner, name))
 }

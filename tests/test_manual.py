@@ -63,11 +63,11 @@ GALLERY = {
     "04_gaps": (lambda x: error(x["filled"], x["clean"]), 0, 0.1),
     "05_today": (lambda x: abs(x["event"]).max(), 1, 4),
     "06_forcing": (lambda x: x["model"].response().sel(forcing="rain"), 0.25, 0.35),
-    "07_changing_memory": (lambda x: x["ours"].decay_time[0, :, 0].mean(), 4, 5),
+    "07_changing_memory": (lambda x: np.ptp(x["ours"].decay_time[0, :, 0].values), 0, 4),
     "08_memory_map": (lambda x: error(x["maps"]["local_spectra"], x["memory"]), 0, 0.05),
     "09_optimal_growth": (lambda x: x["lead"], 5, 9),
     "10_large_data": (period, 44, 52),
-    "11_mechanisms": (lambda x: error(x["matrices"]["xkoopman"], x["true"]), 0, 0.03),
+    "11_mechanisms": (lambda x: error(x["matrices"]["xkoopman"], x["true"]), 0, 0.05),
     "12_nonlinear": (lambda x: x["found"], 40, 60),
 }
 

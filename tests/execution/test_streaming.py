@@ -192,20 +192,20 @@ def test_the_active_client_does_the_work(client, wide, small_tasks, tmp_path, ca
 
 @pytest.mark.slow
 def test_losing_a_worker_changes_no_eof(client, wide, small_tasks, tmp_path):
-    def dies_in_the_second_read(block, block_id):
+    def dies_once(block, block_id):
         import os
 
         if block_id[0] == 9:
             with (tmp_path / "reads").open("a") as log:
                 log.write(".")
-            if (tmp_path / "reads").read_text() == "..":
+            if (tmp_path / "reads").read_text() == ".":
                 os._exit(1)
         return block
 
     lazy = wide.chunk(time=150)
-    fragile = lazy.copy(data=lazy.data.map_blocks(dies_in_the_second_read, meta=lazy.data._meta))
+    fragile = lazy.copy(data=lazy.data.map_blocks(dies_once, meta=lazy.data._meta))
     found = fragile.koopman.fit(**WIDE).eigenvalues
-    assert len((tmp_path / "reads").read_text()) > 2
+    assert len((tmp_path / "reads").read_text()) > 1
     assert reference.distance(found, wide.koopman.fit(**WIDE).eigenvalues) < 1e-9
     client.wait_for_workers(2, timeout=60)
 

@@ -260,7 +260,7 @@ def test_an_update_refuses_a_trend_that_has_run_away():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::xkoopman.KoopmanWarning")
 def test_the_band_allows_for_the_fitted_baseline(monkeypatch):
-    monkeypatch.setattr("defaults.SEEDS", 40)
+    monkeypatch.setattr("cases.defaults.SEEDS", 40)
     assert covered(240, slice(59, 60), detrend=3) >= 0.75
     assert 0.78 <= covered(60, slice(12), deseasonalize=True, detrend=True) <= 0.96
 

@@ -199,7 +199,7 @@ FAULTS = {
         "h",
         "'hour'.*join",
     ),
-    "spaces": (written("D", "%Y-%m-%d", sep=" "), "D", "Date x"),
+    "spaces": (written("D", "%Y-%m-%d", sep=" "), "D", "'Date (x|rain)'"),
     "a row of units": (written("D", "%Y-%m-%d", between="days,m\n"), "D", "'days'.*skiprows"),
     "a title": (written("D", "%Y-%m-%d", before="Our well\n"), "D", "'Date'.*skiprows"),
     "a title with commas": (

@@ -1,10 +1,10 @@
 """Sliding windows, and the error bars of maps."""
 
-import changing_memory as study
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from cases import changing_memory as study
 from signals import CountedReads, field, labelled, mixed, months, noisy, red
 
 import xkoopman as xk

@@ -1,9 +1,9 @@
 """Propagation and optimal growth, against explicit matrices and regressions."""
 
-import growth as study
 import numpy as np
 import pytest
 import xarray as xr
+from cases import growth as study
 from figures import assert_tidy, words
 from signals import PLAIN, field, labelled, mixed, months, noisy, red
 

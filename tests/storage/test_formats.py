@@ -126,8 +126,11 @@ def test_format_5(name):
     np.testing.assert_allclose(model.eigenvalues[0], 0.70282498 + 0.41464485j, rtol=1e-7)
     np.testing.assert_allclose(model.forecast(data, 1)[0, 0, 1], 22.695177464820, rtol=1e-9)
     assert model.oscillations().period.item() == pytest.approx(11.325, abs=0.1)
-    held = model.anomalies(0 * data)[:, 0, 1]  # The late station's trend is held before it starts.
-    assert held[0] == pytest.approx(held[180]) != held[300]
+    baseline = (data - model.anomalies(data)).values[:, 0, 1]
+    assert baseline[0] == pytest.approx(
+        baseline[180]
+    )  # Its trend is held until the station starts.
+    assert baseline[300] > baseline[180] + 0.5
     fresh = fit_of_format_5(data)
     assert model.settings == fresh.settings
     xr.testing.assert_allclose(model.smooth(data), fresh.smooth(data), atol=0.1)

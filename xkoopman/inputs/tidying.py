@@ -123,14 +123,13 @@ def _screen_numbers(times: pd.Index) -> None:
 
 
 def _screen_columns(table: xr.Dataset) -> None:
-    """In a table without a time, name the columns that may be one: sorted, or spelled like dates."""
+    """Name the columns that may be the time that a table lacks: sorted, or spelled like dates."""
 
     def is_like_a_time(column: pd.Series) -> bool:
         is_sorted = column.is_monotonic_increasing or column.is_monotonic_decreasing
         is_written = (column % 1 == 0).all() and column.min() > 10_000
-        is_written |= (
-            column.between(1, 13).all() and (column % 1).between(0.18, 0.22).all()
-        )  # 3.1999
+        # March 1999 may be 3.1999.
+        is_written |= column.between(1, 13).all() and (column % 1).between(0.18, 0.22).all()
         return bool(column.nunique() > len(column) / 2 and (is_sorted or is_written))
 
     columns = {k: pd.Series(x.values).dropna() for k, x in table.items() if x.dtype.kind in "fiu"}

@@ -180,7 +180,7 @@ def chosen_statistics(
     found = {role: (second[role] or x).statistics for role, x in first.inspections.items()}
     if second["data"] or summed.describe == chosen.describe:
         return found
-    every = np.ones((members, chosen.length), bool)
+    every = np.broadcast_to(True, (members, chosen.length))
     return {role: each.of_chosen(summed, chosen, every) for role, each in found.items()}
 
 

@@ -21,7 +21,7 @@ import scipy
 from xkoopman.arrays import Array, double
 from xkoopman.covariance.kernel import LaggedSums, lagged_sums
 from xkoopman.covariance.moments import Moments, WindowSums, all_products
-from xkoopman.covariance.stretches import Blocks, Samples, Stretch, join, stack, whole_windows
+from xkoopman.covariance.stretches import Blocks, Samples, Stretch, join, stack
 from xkoopman.covariance.window import Window
 from xkoopman.execution.resources import scratch
 from xkoopman.maps.sliding import MATRIX_VALUES, columns_of
@@ -73,13 +73,14 @@ class OneRead:
         """Return None where it cannot be done. The `axis` has the design that the read sums."""
         if window.powers > 1 or axis.unbroken:
             return None
-        jumps = np.append(~axis.follows(), True)
+        jumps = np.append(axis.run_starts, axis.length)
         if axis.rows(slice(1)).design().seasons > 1:
             design = axis.design()
             assert design.season is not None
             (later, earlier), season = _neighbours(design), design.season
-            jumps[1:-1] |= (later[season[:-1]] != season[1:]) | (earlier[season[1:]] != season[:-1])
-        near = np.flatnonzero(jumps)[:, None] + np.arange(-window.span, window.span)
+            is_odd = (later[season[:-1]] != season[1:]) | (earlier[season[1:]] != season[:-1])
+            jumps = np.append(jumps, np.flatnonzero(is_odd) + 1)
+        near = jumps[:, None] + np.arange(-window.span, window.span)
         kept = np.unique(near.clip(0, axis.length - 1))
         is_few = len(kept) <= max(_FEW_ROWS, axis.length / 10)
         return cls(replace(window, masked=False), scalings, kept) if is_few else None
@@ -210,9 +211,15 @@ class Moves:
     def of(cls, read: OneRead, axis: Axis) -> "Moves":
         """The `axis` has the chosen design."""
         kept, span = read.kept, read.window.span
-        # The zeros at the end also stand for the rows before the first.
-        starts = np.pad(whole_windows(axis.follows() + 1, span), (0, 2 * span))
-        some = np.flatnonzero(starts)[scattered_rows(int(starts.sum()))]
+        stops = np.append(axis.run_starts, axis.length)
+
+        def starts(rows: Array) -> Array:
+            return np.asarray(rows + span <= stops[np.searchsorted(stops, rows, "right")]) & (
+                rows >= 0
+            )
+
+        some = np.union1d(kept, scattered_rows(axis.length))
+        some = some[starts(some)]
         design, terms = axis.design(kept), axis.design(some).terms
         later, earlier = _neighbours(axis.design() if design.seasons > 1 else design)
         by_lag, forth, back = [], np.arange(design.seasons), np.arange(design.seasons)
@@ -223,10 +230,10 @@ class Moves:
 
         for lag in range(span):
             moved = axis.design(some + lag).terms
-            backwards = move(back, moved, terms, starts[kept - lag], -lag)
-            by_lag.append((backwards, move(forth, terms, moved, starts[kept], lag)))
+            backwards = move(back, moved, terms, starts(kept - lag), -lag)
+            by_lag.append((backwards, move(forth, terms, moved, starts(kept), lag)))
             forth, back = later[forth], earlier[back]
-        return cls(design, starts[kept], by_lag)
+        return cls(design, starts(kept), by_lag)
 
     def of_anomalies(
         self, raw: LaggedSums, kept: Array, response: Array, levels: Array, slopes: Array

@@ -148,9 +148,10 @@ class ColumnStatistics:
             return own
         picks = np.linalg.lstsq(candidates.probes, design.terms)[0].T.astype(response.real.dtype)
         response = np.vstack([response, picks @ self.response[self.seasons :]])
-        like = self.of(
-            np.where(live, 0.0, np.nan).reshape(-1, 1), chosen.design().repeated(len(live))
-        )
+        cuts = [slice(at, at + _CACHED_VALUES) for at in range(0, chosen.length, _CACHED_VALUES)]
+        designs = (chosen.rows(cut).design().repeated(len(live)) for cut in cuts)
+        zeros = (np.where(live[:, cut], 0.0, np.nan).reshape(-1, 1) for cut in cuts)
+        like = merge_rows(list(map(self.of, zeros, designs)))
         seen = None if like.seen is None else np.where(self.alive, like.seen, _NOTHING_SEEN)
         return replace(
             like,

@@ -235,7 +235,7 @@ def _less_the_members_mean(fit: Fit, data: Labelled) -> Labelled:
     warn("The members share a signal. The scores leave it out, as the fits do.")
     found, members = anomalies(fit, data), list(fit.training.members)
     count = found.count(members)
-    with xr.set_options(keep_attrs=True):  # type: ignore[no-untyped-call]
+    with xr.set_options(keep_attrs=True):
         return (
             data
             - found
