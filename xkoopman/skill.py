@@ -63,6 +63,12 @@ class Skill:
             CRPS is its absolute error. Climatology forecasts no anomaly, with the record's spread.
             xarray's ``sel`` has an argument ``method`` of its own, so select with a dict:
             ``scores.sel({"score": "rmse", "method": "model"})``.
+
+        Examples
+        --------
+        >>> skill = xk.cross_validate(xk.datasets.ocean(600).data, 6, folds=3)
+        >>> skill.scores(by="month").dims
+        ('score', 'method', 'lead', 'month', 'lat', 'lon')
         """
         if by is None:
             return self._by_lead.copy(deep=True)
@@ -77,6 +83,10 @@ class Skill:
         """Draw the correlation and the error against the lead, beside the baselines.
 
         An index also gets its correlation by the month of the start, and a field gets maps.
+
+        Examples
+        --------
+        >>> figure = xk.cross_validate(xk.datasets.ocean(600).data, 6, folds=3).plot()
         """
         require_matplotlib()
         from xkoopman.plots.skill import draw_skill
