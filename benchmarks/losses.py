@@ -60,7 +60,7 @@ def over_an_autoregression(values, leads=(1, 6)):
     paths = [values[starts - back] for back in range(len(lags))][::-1]
     for _ in range(steps):
         paths.append(lags[0] + sum(a * x for a, x in zip(lags[1:], paths[::-1], strict=False)))
-    data = xr.DataArray(values, dims="time")
+    data = xr.DataArray(values, {"time": np.arange(len(values))})
     ours = fit(data[:split])[0].hindcast(data, steps).values[starts].T
     truth = values[starts + np.arange(1, steps + 1)[:, None]]
     own, theirs = (np.linalg.norm(each - truth, axis=1) for each in (ours, paths[-steps:]))

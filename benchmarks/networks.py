@@ -22,7 +22,9 @@ def networks(folder, seeds=200):
         for share, noise in ((0.1, 0), (0.2, 0.3), (0.4, 1))
     )
     table(["holes", "noise", "the wave's frequency", "its decay", "red noise's decay"], rows)
-    periods = [fit(coming_and_going(seed))[0].spectrum.period for seed in range(50)]
+    periods = [
+        fit(coming_and_going(seed), deseasonalize=False)[0].spectrum.period for seed in range(50)
+    ]
     print(f"one annual pair: {np.mean([(abs(x / 12 - 1) < 0.2).sum() == 2 for x in periods]):.0%}")
     data = record("hard/colorado_stations")
     complete = data.fillna(fit(data)[0].smooth(data))

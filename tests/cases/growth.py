@@ -1,8 +1,5 @@
 """A system whose anomalies first grow, and El Niño's precursor."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import xarray as xr
 from scipy.signal import dlsim
@@ -42,24 +39,3 @@ def precursor(sst, eofs=10, **options):
     nino = anomalies.sel(lat=slice(-5, 5), lon=slice(-170, -120)).mean(["lat", "lon"])
     curve = growth.amplification
     return curve.max().item(), curve.idxmax().item(), xr.corr(index, nino.shift(time=-7)).item()
-
-
-def growth(folder, seeds=20):
-    from measure import table
-
-    def peaks(noise):
-        def curves(data):
-            fits = (xk.fit(data, **each) for each in ({}, LINEAR_INVERSE))
-            return [*(x.optimal_growth(15).amplification.values for x in fits), regressed(data, 15)]
-
-        found = np.array([curves(sheared(seed, noise)) for seed in range(seeds)])
-        off = np.abs(found[:, 0] / found[:, 2] - 1).max(axis=1)
-        cells = (f"{x.max():.2f} at {x.argmax() + 1}" for x in np.median(found, axis=0))
-        return noise, *cells, f"{np.median(off):.1%}, at most {off.max():.1%}"
-
-    names = "a bare fit", "linear inverse model", "regression", "largest difference from that"
-    table(["noise", *names], map(peaks, (0, 0.5)))
-    sst = xr.load_dataset(Path(os.environ["XKOOPMAN_TEST_DATA"]) / "kaplan_sst_pacific.nc").sst
-    cases = [*WINDOWS, LINEAR_INVERSE, *(WINDOWS[0] | {"eofs": count} for count in (5, 20))]
-    rows = ((each, *np.round(precursor(sst, **each), 2)) for each in cases)
-    table(["Kaplan", "peak", "lead", "correlation"], rows)
