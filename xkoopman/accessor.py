@@ -76,7 +76,7 @@ def fit(
         The dual observable; by default ``Dual()``, the record's own past. EDMD has none.
     eofs : int, "auto" or None
         How many EOFs the features are reduced to. "auto" leaves up to 32 features as they
-        are, and None any number. No more are kept than the data has.
+        are, given five samples for each, and None any number. No more are kept than the data has.
     rank : int, "auto" or None
         The number of modes; an oscillation takes two. "auto" takes the rank that
         predicts best, and None keeps all.

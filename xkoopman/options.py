@@ -75,7 +75,7 @@ class GramOptions:
     """The arguments that decide which sums are taken."""
 
     delays: int | Auto
-    dual: Dual | None  # once checked, None is no dual at all, as for EDMD
+    dual: Dual | None = None  # Once checked, None is no dual at all, as for EDMD.
     eofs: int | Auto | None = None
     center: bool
     standardize: str | bool

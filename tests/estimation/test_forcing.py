@@ -179,10 +179,8 @@ def test_without_noise_everything_follows_the_forcing_exactly():
 
 
 def test_a_step_in_the_forcing_gives_the_response():
-    model, steady = (
-        DATA.koopman.fit(forcing=WEATHER, **OPTIONS),
-        (0 * WEATHER + 1).isel(time=slice(60)),
-    )
+    model = DATA.koopman.fit(forcing=WEATHER, **OPTIONS)
+    steady = (0 * WEATHER + 1).isel(time=slice(60))
     raised = steady.assign(sun=steady.sun + (np.arange(60) >= 20))
     runs = model.forced(
         xr.concat([steady, raised], xr.DataArray(["same", "more"], dims="scenario"))
@@ -254,10 +252,8 @@ def test_bad_forcing_is_refused(forcing, options, message):
 
 def test_stamps_must_match():
     days = xr.date_range("2001", periods=1500)
-    data, noleap = (
-        DATA.assign_coords(time=days),
-        xr.date_range("2001", periods=1500, calendar="noleap"),
-    )
+    data = DATA.assign_coords(time=days)
+    noleap = xr.date_range("2001", periods=1500, calendar="noleap")
     for time, message in (
         (noleap, "noleap calendar"),
         (days + np.timedelta64(12, "h"), "Shift its"),
@@ -313,10 +309,8 @@ def test_the_command_line_runs_a_scenario(tmp_path, monkeypatch, capsys):
     WEATHER.assign(x=DATA[:1400]).to_netcdf("all.nc")
     DATA[:1400].to_netcdf("data.nc")
     WEATHER.to_netcdf("weather.nc")
-    inputs, model = (
-        ["--forcing", "rain", "--forcing", "sun"],
-        DATA[:1400].koopman.fit(forcing=WEATHER, **OPTIONS),
-    )
+    inputs = ["--forcing", "rain", "--forcing", "sun"]
+    model = DATA[:1400].koopman.fit(forcing=WEATHER, **OPTIONS)
     for paths in (["all.nc"], ["data.nc", "weather.nc"]):
         assert main(["fit", *paths, *inputs, "--delays", "4", "--rank", "2", "-o", "m.nc"]) == 0
         assert main(["forecast", "m.nc", *paths, *inputs, "--steps", "9", "-o", "f.nc"]) == 0

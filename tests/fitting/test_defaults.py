@@ -30,10 +30,8 @@ def test_seasons_and_a_trend_are_removed_and_named(eofs, chunks):
     cycle, line = 3 * labelled(cosine(1200, 12)), labelled(np.arange(1200) / 120)
     data = (plain + cycle + line).assign_attrs(units="K")
     model = xk.fit(data.chunk(time=chunks) if chunks else data, eofs=eofs)
-    (seasons, trend), text = (
-        re.findall(r"(?:seasons|trend), with (\d+)% of", repr(model)),
-        repr(model),
-    )
+    (seasons, trend) = re.findall(r"(?:seasons|trend), with (\d+)% of", repr(model))
+    text = repr(model)
     assert int(seasons) == pytest.approx(100 * cycle.var() / data.var("time").mean(), abs=2)
     assert int(trend) == pytest.approx(100 * line.var() / data.var("time").mean(), abs=2)
     assert float(re.search(r"by (\S+) K in 100 years", text)[1]) == pytest.approx(10, abs=0.2)

@@ -82,11 +82,9 @@ def test_a_record_that_is_too_large_to_sum_again_has_the_same_model_too(holes, m
 
 def test_the_settings_leave_out_what_is_data_and_survive_saving(tmp_path):
     data = field()
-    areas, source, forcing = (
-        data.lat + 70,
-        data[:, 1, :3],
-        data[::-1, 2, 2].assign_coords(time=data.time),
-    )
+    areas = data.lat + 70
+    source = data[:, 1, :3]
+    forcing = data[::-1, 2, 2].assign_coords(time=data.time)
     model = xk.fit(data, weights=areas, dual=xk.Dual(2, source=source), forcing=forcing, eofs=4)
     assert not {"weights", "forcing", "progress"} & set(model.settings)
     assert model.settings["dual"] == xk.Dual(2)

@@ -53,10 +53,8 @@ def assert_clean(make, time):
     """`make(values, name)` must give a table that is read as the record on these times."""
     data, forcing = make(X, "x"), make(RAIN, "rain")
     clean, rain = labelled(X, time[:N]), labelled(RAIN, time).rename("rain")
-    model, expected = (
-        xk.fit(data, forcing=forcing, **OPTIONS),
-        xk.fit(clean, forcing=rain, **OPTIONS),
-    )
+    model = xk.fit(data, forcing=forcing, **OPTIONS)
+    expected = xk.fit(clean, forcing=rain, **OPTIONS)
     assert (model.time_step, model.time_unit) == (expected.time_step, expected.time_unit)
     forecast = model.forecast(data, 3, forcing=forcing).x
     np.testing.assert_allclose(forecast, expected.forecast(clean, 3, forcing=rain))

@@ -162,10 +162,8 @@ def test_an_index_that_is_not_pandas(kind, tmp_path):
 
 def test_coslat_on_a_mesh_is_warned_of_but_not_on_a_stacked_grid():
     count = 30  # Fibonacci's points have equal areas
-    lat, lon = (
-        np.rad2deg(np.arcsin(np.linspace(-0.97, 0.97, count))),
-        np.arange(count) * 137.5 % 360,
-    )
+    lat = np.rad2deg(np.arcsin(np.linspace(-0.97, 0.97, count)))
+    lon = np.arange(count) * 137.5 % 360
     mesh = labelled(mixed(N, count)).assign_coords(lat=("a", lat), lon=("a", lon))
     with pytest.warns(xk.KoopmanWarning, match="wrong areas"):
         mesh.koopman.gram(delays=1, weights="coslat")

@@ -86,10 +86,8 @@ def test_seasons_and_trend_are_those_of_the_whole_record():
 
 
 def test_overlap_costs_no_read_and_a_refusal_none_at_all():
-    counted, options = (
-        CountedReads(SEA, (40, 3, 4)),
-        {"over": ["lat", "lon"], "delays": 2, "rank": 1},
-    )
+    counted = CountedReads(SEA, (40, 3, 4))
+    options = {"over": ["lat", "lon"], "delays": 2, "rank": 1}
     with pytest.raises(xk.DataError, match="too short for delays=2"):
         counted.data.koopman.local_spectra(window=8, **options)
     lazy = counted.data.koopman.local_spectra(window=100, stride=3, level=0.95, **options)

@@ -25,10 +25,8 @@ def stations():
 def test_the_page_holds_the_models_own_numbers():
     data = field(1200)
     model = data.koopman.fit(delays=2, rank=4)
-    figure, leading = (
-        model.plot.summary(data),
-        2 * int(model.spectrum.variance_fraction[::2].values.argmax()),
-    )
+    figure = model.plot.summary(data)
+    leading = 2 * int(model.spectrum.variance_fraction[::2].values.argmax())
     low, high = model.intervals().period[0].values
     assert f"{model.spectrum.period[0].item():.1f} [{low:.1f}, {high:.1f}]" in words(figure)
     assert "Warning" not in words(figure)

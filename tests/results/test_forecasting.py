@@ -21,10 +21,8 @@ def seasonal(steps=480):
 )
 def test_forecasts_are_as_good_as_the_kalman_predictors(dual):
     random = np.random.default_rng(0)
-    a, c = (
-        0.95 * np.array([[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]]),
-        np.array([[1.0, 0]]),
-    )
+    a = 0.95 * np.array([[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
+    c = np.array([[1.0, 0]])
     states = random.standard_normal((30_000, 2))
     for t in range(1, len(states)):
         states[t] += a @ states[t - 1]

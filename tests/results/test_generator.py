@@ -180,10 +180,8 @@ def test_an_edited_model_is_the_kalman_filter_of_its_matrices():
     whole = np.block(
         [[lagged[i - j] if i >= j else lagged[j - i].T for j in range(62)] for i in range(62)]
     )
-    measured, mean = (
-        whole + np.kron(np.eye(62), noise),
-        data[model.delays + 1 : -model.delays - 1].values.mean(axis=0),
-    )
+    measured = whole + np.kron(np.eye(62), noise)
+    mean = data[model.delays + 1 : -model.delays - 1].values.mean(axis=0)
     for holes in [], [50, 58]:
         recent = data[-60:].copy()
         recent[holes, 1] = np.nan

@@ -23,10 +23,8 @@ def test_they_are_the_errors_of_the_best_linear_predictor():
 
 
 def test_they_are_the_pushes_of_a_forced_record_with_seasons():
-    pushes, forcing = (
-        np.random.default_rng(0).standard_normal(3000),
-        labelled(red(3000), months(3000)),
-    )
+    pushes = np.random.default_rng(0).standard_normal(3000)
+    forcing = labelled(red(3000), months(3000))
     values = lfilter([1], [1, -0.7], pushes + forcing.values) + 5 * np.cos(
         np.pi * np.arange(3000) / 6
     )

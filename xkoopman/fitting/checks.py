@@ -59,10 +59,8 @@ def with_outliers(intake: Intake, inspection: Inspection, only_sure: bool) -> tu
     fields, has_any = list(intake.grid.fields), False
     for at, extremes in extremes_of(intake, inspection).items():
         outliers = extremes.outliers(only_sure)
-        fields[at], has_any = (
-            replace(fields[at], outliers=outliers),
-            has_any or extremes.has(outliers),
-        )
+        fields[at] = replace(fields[at], outliers=outliers)
+        has_any = has_any or extremes.has(outliers)
     return replace(intake, grid=replace(intake.grid, fields=tuple(fields))), has_any
 
 

@@ -323,6 +323,8 @@ def checked_estimate(sums: RecordSums, options: SolveOptions) -> Estimate:
             'This Gram comes from a fit with method="edmd", and holds no dual. Solve it with '
             'method="edmd", or make one that serves both methods with data.koopman.gram(...).'
         )
+    if sums.count < 2:
+        raise DataError(f"The gaps leave no two windows of {window.span} steps. Use fewer delays.")
     fitted = estimate(sums.moments(), options)
     if fitted.moments.unpaired[0]:
         raise DataError(

@@ -191,12 +191,14 @@ def source_intake(data: Intake, source: Input, clock: Clock, fitted: Grid | None
 
 
 def _eofs_by_rule(sizes: tuple[int, ...], features: int, samples: int) -> int | None:
-    if features <= thresholds.MOST_UNREDUCED_FEATURES:
+    # With too few samples for each feature, the dual would fit the noise even without delays.
+    supported = max(samples / thresholds.SAMPLES_PER_DUAL_ENTRY, thresholds.FEWEST_EOFS)
+    if features <= min(thresholds.MOST_UNREDUCED_FEATURES, supported):
         return None
     # An index weighs as much as a whole field, so it takes an EOF for itself.
     count = automatic_eofs(samples)
     most = min(thresholds.MOST_EOFS_WITH_INDICES * count, thresholds.MOST_UNREDUCED_FEATURES)
-    return min(count + (sizes.count(1) if max(sizes) > 1 else 0), most)
+    return min(count + (sizes.count(1) if max(sizes) > 1 else 0), most, int(supported))
 
 
 def _window(options: GramOptions, delays: int, widths: Widths) -> Window:

@@ -29,7 +29,7 @@ from xkoopman.estimation.estimate import Estimate, estimate
 from xkoopman.estimation.residuals import missed_peak
 from xkoopman.estimation.solver import SolveOptions
 from xkoopman.execution.resources import blas_threads_for
-from xkoopman.fitting.fit import Fit, fit_of, solve
+from xkoopman.fitting.fit import Fit, checked_estimate, fit_of, solve
 from xkoopman.fitting.pipeline import trained
 from xkoopman.fitting.training import Choices
 from xkoopman.inputs.time.calendars import DAY
@@ -40,6 +40,8 @@ from xkoopman.records.record import RegionValues, Role
 from xkoopman.statespace.modes import rates_and_times
 
 LEVEL = 0.95
+_AS_PREPARED: dict[str, Any] = {"standardize": False, "deseasonalize": False, "detrend": 0}
+_AS_PREPARED |= {"outliers": "keep", "missing": "auto", "realizations": "run", "delays": "auto"}
 # These limit the time that it takes. Sizes are the entries of an observable.
 _VOTING_ROWS, _MOST_ROWS, _LARGEST_VOTER, _LARGEST_CHECKED = 12_000, 2**17, 700, 1000
 
@@ -148,10 +150,8 @@ def _summed(fit: Fit, excerpt: Excerpt, window: Window) -> RecordSums:
     parts = dict(zip(("data", "forcing"), np.split(values, [window.features], axis=2), strict=True))
     read: dict[Role, Any] = {k: RegionValues(x, {}) for k, x in parts.items() if x.size}  # type: ignore[misc]
     identities = {role: Preparation.identity(x.values.shape[2]) for role, x in read.items()}
-    blocks, origin = (
-        Blocks.choose(len(values), values.shape[1], window),
-        whole.origin[:, : window.measured],
-    )
+    blocks = Blocks.choose(len(values), values.shape[1], window)
+    origin = whole.origin[:, : window.measured]
     settings = PassSettings(window, blocks, "pairwise" if window.masked else "skip")
     stretch = sum_region(read, identities, origin, excerpt.axis, settings, (0, 0)).stretch
     contents = {"blocks": blocks, "by_block": stretch.sums, "tail": stretch.tail}
@@ -164,38 +164,20 @@ def _refitted(fit: Fit, excerpt: Excerpt, step: int = 1, **settings: Any) -> Fit
     blocks = values[:, values.shape[1] % step :].reshape(len(values), -1, step, values.shape[2])
     counts = (~np.isnan(blocks)).sum(axis=2)
     means = np.where(2 * counts >= step, np.nansum(blocks, axis=2) * reciprocal(counts), np.nan)
-    data, forcing = (
-        xr.DataArray(x, dims=("run", "time", "x"))
-        for x in np.split(means, [window.features], axis=2)
-    )
-    given: dict[str, Any] = {
-        "delays": "auto",
-        "dual": None,
-        "center": fit.sums.center,
-        "standardize": False,
-    }
-    given |= {
-        "deseasonalize": False,
-        "detrend": 0,
-        "realizations": "run",
-        "outliers": "keep",
-        "missing": "auto",
-    }
+    both, features = xr.DataArray(means, dims=("run", "time", "x")), window.features
+    forcing = both[..., features:] if window.forcings else None
     with suppress(DataError):
-        options = GramOptions(**given | settings, forcing=forcing if forcing.size else None)
-        training = trained(data, "time", options, False)
-        if step == 1:  # The smoothing was found with the seasons, which may be needed to see it.
-            training = replace(
-                training,
-                choices=training.choices._replace(smoothing=fit.training.choices.smoothing),
-            )
-        other = solve(training, SolveOptions("auto", "robust", True))
+        options = GramOptions(**_AS_PREPARED | settings, center=fit.sums.center, forcing=forcing)
+        training = trained(both[..., :features], "time", options, False)
         if step > 1:
-            return other
-        if training.window.features == window.features:
+            return solve(training, SolveOptions("auto", "robust", True))
+        # The smoothing was found with the seasons, which may be needed to see it.
+        choices = training.choices._replace(smoothing=fit.training.choices.smoothing)
+        other = solve(replace(training, choices=choices), SolveOptions("auto", "robust", True))
+        if training.window.features == features:
             sums = _summed(fit, excerpt, training.window)
-            solver = estimate(sums.moments(), replace(other.options, rank=other.rank))
-            return _with_sums(fit, sums, solver)
+            options_of_other = replace(other.options, rank=other.rank)
+            return _with_sums(fit, sums, checked_estimate(sums, options_of_other))
     return None
 
 

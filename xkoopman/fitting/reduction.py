@@ -40,10 +40,8 @@ def _reduced(survey: Survey, role: Role, series: Series) -> Series:
 
     squares = np.abs(components.reshape(-1, len(eofs))) ** 2
     variances = np.nansum(squares, axis=0) / np.maximum((~np.isnan(squares)).sum(axis=0), 1)
-    captured, reduction = (
-        min(float(variances.sum() / variance.sum()), 1),
-        replace(fitted.preparation, eofs=eofs),
-    )
+    captured = min(float(variances.sum() / variance.sum()), 1)
+    reduction = replace(fitted.preparation, eofs=eofs)
     fitted, disjoint = FittedGrid(fitted.grid, reduction, captured, tuple(variances.tolist())), 0.0
     cuts = fitted.grid.cuts
     samples = [(x.start + y.cells, y.values) for x, y in zip(cuts, inspection.samples, strict=True)]

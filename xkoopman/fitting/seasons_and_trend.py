@@ -15,7 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xkoopman import thresholds
-from xkoopman.arrays import Array, column_squares, inverse_root
+from xkoopman.arrays import Array, column_squares, harmonics, inverse_root
 from xkoopman.errors import warn
 from xkoopman.inputs.time.seasons import Anomalies
 from xkoopman.preprocessing.preparation import Preparation, Scaling
@@ -31,8 +31,8 @@ def with_candidates(
 ) -> Axis:
     """Return the axis whose sums serve for any anomalies that may be chosen."""
     most = given
-    if "deseasonalize" in automatic and (harmonics := _most_harmonics(given, of_a_map)):
-        most = _with_harmonics(most, harmonics)
+    if "deseasonalize" in automatic and (count := _most_harmonics(given, of_a_map)):
+        most = _with_harmonics(most, count)
     if "detrend" in automatic:
         most = replace(most, detrend=_HIGHEST_DEGREE)
     return axis if most == given else replace(axis, describe=most.as_candidates)
@@ -148,7 +148,7 @@ class _Record:
     def warn_of_a_single_year(self, given: Anomalies) -> None:
         if (given.clock.year or 0) < 13 * given.clock.step or (rest := self.rest(given)) is None:
             return
-        wave = np.transpose(given.waves(self.times, [1], []))
+        wave = harmonics(2 * np.pi * self.times / (given.clock.year or 1), 1)[:, 1:]
         (gain,), (held,), left = _tested(rest, self._curves(0), [wave])
         if gain > np.log(len(rest)) and held > thresholds.DOMINANT_TREND * (held + left):
             warn(

@@ -85,6 +85,13 @@ def as_internal_variability(survey: Survey) -> tuple[Survey, float]:
         )
     if shared < thresholds.NOTABLE_IN_MEMBERS:
         return survey, 0.0
+    for at, variable in enumerate(job.intake.variables):
+        if not set(variable.dims) & set(job.intake.members):
+            raise DataError(
+                f"{job.intake.subject(at)} is the same in all members, and what they share is left "
+                "out of the fit.",
+                Advice("Drop that variable, or pass it as {forcing}.", forcing=...),
+            )
     record, preparation = less_the_members_mean(data.record, survey.axis, data.preparation)
     series = dict(survey.series)
     series["data"] = data._replace(record=record, preparation=preparation)

@@ -185,10 +185,8 @@ def bridged(
 
 
 def pass_settings(job: Job, window: Window, axis: Axis) -> PassSettings:
-    blocks, sampled = (
-        Blocks.choose(job.members, axis.length, window),
-        to_keep(axis.length, window.measured),
-    )
+    blocks = Blocks.choose(job.members, axis.length, window)
+    sampled = to_keep(axis.length, window.measured)
     return PassSettings(
         window, blocks, job.options.policy, sampled=sampled, year=job.anomalies.clock.year
     )

@@ -179,7 +179,7 @@ class Training:
         elif self.clock.kind == "index" and self.anomalies and axis.length != self.sums.length:
             raise DataError(
                 "The model has a trend, but with no time coordinate this data cannot be placed "
-                "on it. Give the data a time coordinate, and fit again."
+                "on it. Fit again with a time coordinate, or with detrend=False."
             )
         return intake, replace(axis, describe=self.anomalies or None)
 

@@ -99,10 +99,8 @@ def _added(
     _refuse_a_stale_trend(training, sums)
     imputed = (1 - old.measured) * old.count + (1 - measured) * (sums.count - old.count)
     # A rank that was validated on the shorter record is chosen again.
-    choices, sums = (
-        training.choices._replace(rank=None),
-        replace(sums, measured=1 - imputed / sums.count),
-    )
+    choices = training.choices._replace(rank=None)
+    sums = replace(sums, measured=1 - imputed / sums.count)
     return replace(
         training, sums=sums, choices=choices, excerpt=excerpt, last_stamps=intake.last_stamps()
     )

@@ -89,10 +89,8 @@ def fitted_factors(values: Array, count: int, random: np.random.Generator) -> Fa
     factors = Factors(np.zeros(cells), np.zeros((cells, 0)), np.ones(cells))
     # Some rows find the factors as well as all do, which then only have to refine them.
     stride = max(int(counts.min()) // _ENOUGH_VALUES, 1)
-    whole, some = (
-        (values, present),
-        np.sort(np.random.default_rng(0).permutation(len(values))[::stride]),
-    )
+    whole = (values, present)
+    some = np.sort(np.random.default_rng(0).permutation(len(values))[::stride])
     values, present = values[some], present[some]
     # The factors are taken in by doubling. If all came at once, each era of a network would start
     # with its own, and one cycle would stay split among them.

@@ -161,10 +161,8 @@ def second_read(
     parts, gate, single = list[Step[Any]](), again, _is_single(record, axis)
     for region in (region for group in regions for region in group):
         gate = in_turn(gate, parts)
-        read, own = (
-            decided_read(record, role, region, decision, Gate(gate)),
-            Call(described, axis.rows(region.rows), decision),
-        )
+        read = decided_read(record, role, region, decision, Gate(gate))
+        own = Call(described, axis.rows(region.rows), decision)
         parts.append(When(again, Call(_inspected, read, own, region, single)))
     return Fold(_merged, parts, WIDE_FOLD)
 

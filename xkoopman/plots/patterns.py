@@ -171,10 +171,8 @@ class Patterns:
             paint(panel, values, axes, projected)
             return [(axes[0], heading)]
         # A mode of negative frequency turns the other way as time goes on.
-        cycles, sign = (
-            np.arange(self._phases) / self._phases / 2,
-            np.sign(self._fit.modes.eigenvalues[mode].imag) or 1,
-        )
+        cycles = np.arange(self._phases) / self._phases / 2
+        sign = np.sign(self._fit.modes.eigenvalues[mode].imag) or 1
         paint_cycle(
             panel, np.multiply.outer(np.exp(2j * np.pi * sign * cycles), values), axes, projected
         )

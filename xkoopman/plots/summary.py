@@ -117,14 +117,10 @@ def _patterns(table: ModeTable) -> Patterns:
     fit, rows = table.fit, table.found.rows
     if not rows or table.lists_all:
         return Patterns(fit, highest=1.6, table=table)
-    places = [
-        *((x.fit, x.mode, x.share) for x in rows),
-        *((fit, x, fit.shares[x]) for x in table.listed),
-    ]
     shown: list[Any] = [
-        sized_patterns(each, share / each.shares[mode]).isel(mode=[mode])
-        for each, mode, share in places
+        sized_patterns(x.fit, fit if x.step > 1 else None).isel(mode=[x.mode]) for x in rows
     ]
+    shown.append(sized_patterns(fit).isel(mode=table.listed))
     titles, step = [], fit.training.clock.time_step
     for at, row in enumerate(rows):
         times = zip((row.period[0], row.decay_time[0]), table.units_of([row]), strict=True)

@@ -164,10 +164,8 @@ def joined_tiles(found: Inspection, record: Record) -> Inspection:
     every = np.arange(record.features)
     places = {each.tile: each for each in wide_regions(record)}
     placed = ((every[record.columns(places[x])], found.tiles.pop(x)) for x in list(found.tiles))
-    whole, present = (
-        side_by_side(placed, record.features, record.is_single),
-        from_patches(found.present),
-    )
+    whole = side_by_side(placed, record.features, record.is_single)
+    present = from_patches(found.present)
     return Inspection(
         {(): whole}, found.extremes, int(np.count_nonzero(present)), {(0, 0): present}
     )

@@ -167,10 +167,8 @@ def without_outliers(values: Array, outliers: Outliers) -> tuple[Array, dict[flo
     """Return (member, row, ...) `values` with NaN for the outliers, and how often each occurred."""
     codes, dropped = outliers.fill_values, {}
     if outliers.usual and values.dtype.kind in "fiu":
-        (low, high), (least, most) = (
-            ends_of(values.astype(np.result_type(values, "f4"), copy=False)),
-            outliers.usual,
-        )
+        (low, high) = ends_of(values.astype(np.result_type(values, "f4"), copy=False))
+        (least, most) = outliers.usual
         if max(least - low, high - most) > thresholds.CLEAR_OF_THE_REST * (most - least):
             codes += Extremes.of(values, (0,) * values.ndim).fill_values(*outliers[2:])
     masks = {code: values.real == code for code in codes}

@@ -85,10 +85,8 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
     if any(UNRESOLVED in cell for row in table for cell in row):
         notes.append(f'A mode that is "{UNRESOLVED}" may be noise, or a blend of others.')
     kind = "edited" if fit.edit else fit.options.method
-    tables, warnings = (
-        (modes.oscillation_rows, results, table),
-        [*map(str, fit.diagnostics), *cautions],
-    )
+    tables = (modes.oscillation_rows, results, table)
+    warnings = [*map(str, fit.diagnostics), *cautions]
     return Report(f"xkoopman.Model ({kind})", *tables, facts, notes, warnings)
 
 

@@ -111,10 +111,8 @@ def _spreads(
     rendering = AsVariances(
         fit.training.data.preparation, fit.outside, power=0.5, widening=Widening.of(fit)
     )
-    dtypes, kept = (
-        [np.dtype(float)] * len(grid.fields),
-        (bool(data.intake.members), from_each_row, True),
-    )
+    dtypes = [np.dtype(float)] * len(grid.fields)
+    kept = (bool(data.intake.members), from_each_row, True)
     return on_grid(covariances, axis.later(), rendering, grid, dtypes, kept, lazy, remainders)
 
 

@@ -65,11 +65,15 @@ def _sizes(fit: Fit) -> Array:
     return np.asarray(np.sqrt((1 + is_pair) * fit.shares * total) * inverse_root(own, 0))
 
 
-def sized_patterns(fit: Fit, share: float = 1.0) -> Labelled:
-    """Return the modes with their whole swing, at this `share` of the variance that they hold."""
-    patterns = np.stack(list(_patterns(fit)))
-    patterns *= (upright(fit.training.data, patterns) * _sizes(fit) * share**0.5)[:, None]
-    return fit.training.data.grid.labelled(patterns, ["mode"], mode_coords(fit))
+def sized_patterns(fit: Fit, within: Fit | None = None) -> Labelled:
+    """Return the modes with their whole swing, at the share of the variance that they hold.
+
+    The `fit` may be one of the prepared series of another, `within` whose grid they are given.
+    """
+    patterns, data = np.stack(list(_patterns(fit))), (within or fit).training.data
+    patterns = data.preparation.patterns(patterns) if within else patterns
+    patterns *= (upright(data, patterns) * _sizes(fit))[:, None]
+    return data.grid.labelled(patterns, ["mode"], mode_coords(fit))
 
 
 def patterns_to_draw(fit: Fit) -> Labelled:

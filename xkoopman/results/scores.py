@@ -22,10 +22,8 @@ from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.time.clock import Clock
 from xkoopman.records.regions import regular
 
-SCORES, METHODS = (
-    ("correlation", "rmse", "crps", "coverage"),
-    ("model", "persistence", "climatology"),
-)
+SCORES = ("correlation", "rmse", "crps", "coverage")
+METHODS = ("model", "persistence", "climatology")
 _BAND = 1.6448536269514722  # standard deviations on either side, for 90%
 _HEADER = "lead  correlation  persistence's       rmse  climatology's       crps  in the 90% band"
 _TERMS, _MOST_PRINTED = 9, 3

@@ -49,10 +49,8 @@ def _projected(data: NewData) -> Values:
     fit.require_modes()
     observed, features = data.observed(training.policy_for_new_data), training.window.features
     taps = WindowFilter.of(fit.modes.left, -fit.statistics.amplitude_means, features)
-    kalman, stretches = (
-        None,
-        Stretches(PIECE_VALUES // features + len(taps.taps), 0, len(taps.taps)),
-    )
+    kalman = None
+    stretches = Stretches(PIECE_VALUES // features + len(taps.taps), 0, len(taps.taps))
     if is_lazy(observed) or data.axis.absences().any() or np.isnan(observed["series"]).any():
         kalman = KalmanFilter(fit.system, fit.mean_outside)
         stretches = Stretches.of_filter(kalman, training.cells, False).along_chunks(

@@ -42,10 +42,8 @@ def _consolidated_shapes(store: Any) -> Entry:
 
 def read(source: Source, interpret: Callable[[xr.Dataset], Result]) -> Result:
     """Return what `interpret` makes of a saved model."""
-    name, path = (
-        "The file" if isinstance(source, bytes | BytesIO) else str(source),
-        local_path(source),
-    )
+    name = "The file" if isinstance(source, bytes | BytesIO) else str(source)
+    path = local_path(source)
 
     def look() -> Result:
         if path and not current(path).exists():

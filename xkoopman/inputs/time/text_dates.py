@@ -86,10 +86,8 @@ def _with_time_of_day(days: pd.Series, parts: pd.DataFrame) -> pd.Series:
     fits &= hours <= np.where(halves == "", 24, 12)
     hours = hours.where(halves == "", hours % 12 + 12 * (halves == "pm"))
     elapsed = np.round(1e6 * (3600 * hours + 60 * minutes + seconds)).to_numpy().astype("m8[us]")
-    dates, offsets = (
-        (days.dt.as_unit("us") + elapsed).where(fits),
-        60 * ahead + np.copysign(further, ahead),
-    )
+    dates = (days.dt.as_unit("us") + elapsed).where(fits)
+    offsets = 60 * ahead + np.copysign(further, ahead)
     if not marks.zone.any():
         return dates
     if offsets.nunique() == 1:
