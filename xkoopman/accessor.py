@@ -121,7 +121,7 @@ def fit(
     forcing : xarray.DataArray, xarray.Dataset, pandas.Series or pandas.DataFrame, optional
         One or a few series that drive the record, such as rain. They are matched to it by their
         stamps, and must cover it. They lose their mean, seasons and trend as the data does, and
-        a step where one is NaN is a gap. See `Model.response` and `Model.forced`.
+        a step where one is NaN is missing. See `Model.response` and `Model.forced`.
     remainder : {"auto", "red", "white"}
         What each cell has outside the EOFs. Red noise lasts from step to step, which helps short
         forecasts and filled gaps. "auto" is "red", but "white" for EDMD.

@@ -203,14 +203,10 @@ def ocean(
     values *= noise
     for eigenvalue, pattern in zip(eigenvalues, patterns, strict=True):
         kicks = random.standard_normal((_SPIN_UP + steps, 2)) @ np.array([1, 1j])
-        wave = scipy.signal.lfilter([np.sqrt(1 - abs(eigenvalue) ** 2)], [1, -eigenvalue], kicks)[
-            _SPIN_UP:
-        ]
-        values += (wave[:, None, None] * pattern).real
-    land = (np.hypot((x - 130) / 22, (y + 27) / 14) < 1) | (
-        np.hypot((x - 290) / 45, (y - 50) / 32) < 1
-    )
-    values[:, land] = np.nan
+        wave = scipy.signal.lfilter([np.sqrt(1 - abs(eigenvalue) ** 2)], [1, -eigenvalue], kicks)
+        values += (wave[_SPIN_UP:, None, None] * pattern).real
+    values[:, np.hypot((x - 130) / 22, (y + 27) / 14) < 1] = np.nan
+    values[:, np.hypot((x - 290) / 45, (y - 50) / 32) < 1] = np.nan
     coords: dict[str, Any] = {
         "time": (np.datetime64("1850-01") + np.arange(steps)).astype("datetime64[s]"),
         "lat": ("lat", lat, {"standard_name": "latitude", "units": "degrees_north"}),

@@ -142,12 +142,8 @@ def _opened(path: Path, how: Opening, use_cftime: bool | None = None) -> xr.Data
 def _with_labels_of(first: xr.Dataset, file: xr.Dataset) -> xr.Dataset:
     """Labels that one file holds in single precision are the same."""
     floats = (k for k, x in file.coords.items() if k in first.coords and x.dtype.kind == "f")
-    same = (
-        k
-        for k in floats
-        if np.array_equal(file[k].astype("f4"), first[k].astype("f4"))
-        and file[k].dtype != first[k].dtype
-    )
+    others = (name for name in floats if file[name].dtype != first[name].dtype)
+    same = (k for k in others if np.array_equal(file[k].astype("f4"), first[k].astype("f4")))
     return file.assign_coords({name: first[name].variable for name in same})
 
 
@@ -180,9 +176,8 @@ def _joined(
         scalars = xr.merge([x.coords.to_dataset() for x in arrays], compat="minimal", join="exact")
         own = ([k for k, c in x.coords.items() if not c.ndim and k not in scalars] for x in arrays)
         arrays = [array.drop_vars(names) for array, names in zip(arrays, own, strict=True)]
-        return xr.merge(arrays, compat="equals", join="exact", combine_attrs="override").drop_attrs(
-            deep=False
-        )
+        whole = xr.merge(arrays, compat="equals", join="exact", combine_attrs="override")
+        return whole.drop_attrs(deep=False)
     except (ValueError, TypeError) as error:
         cause = str(error).partition(". ")[0]
         raise DataError(
@@ -198,15 +193,8 @@ def _along_time(
     parts = [each for each in by_path.values() if each.sizes[dim]] or [*by_path.values()][:1]
     time = time_coordinate(parts[0], dim)
     # xarray would keep the first file's units and packing for all.
-    if (
-        len(
-            {
-                (str(x.attrs.get("units")), str(time in x.coords and x[time].attrs.get("units")))
-                for x in parts
-            }
-        )
-        > 1
-    ):
+    of_time = [x[time].attrs.get("units") if time in x.coords else None for x in parts]
+    if len({str(x.attrs.get("units")) for x in parts}) > 1 or len({*map(str, of_time)}) > 1:
         raise ValueError(f"{parts[0].name!r} or its time has different units")
     if len({validity_of(part.variable) for part in parts}) > 1:
         parts = [part.copy(False, valid_values(part.variable)).drop_encoding() for part in parts]

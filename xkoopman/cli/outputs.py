@@ -48,9 +48,8 @@ def figure_path(name: str) -> Path:
     from matplotlib.backend_bases import FigureCanvasBase
 
     matplotlib.use("agg")
-    if Path(name).suffix[1:].lower() not in set(FigureCanvasBase.get_supported_filetypes()) - {
-        "pgf"
-    }:
+    formats = set(FigureCanvasBase.get_supported_filetypes()) - {"pgf"}  # That one needs TeX.
+    if Path(name).suffix[1:].lower() not in formats:
         raise DataError(
             f"--plot must end in an image format such as .png, .pdf or .svg; got {name}."
         )

@@ -89,12 +89,8 @@ def sharp_lines(members: Array) -> Array:
     found = np.flatnonzero(lines > thresholds.NOTABLE_LINE * power.sum())
     found = found[(found > _AROUND_A_LINE) & (found < len(power) - 1)]
     # The ups and downs within one broad peak, or a line's own side bands, are not lines.
-    is_highest = power[found] >= near[found, _AROUND_A_LINE // 2 : -(_AROUND_A_LINE // 2)].max(
-        axis=1
-    )
-    found = found[
-        is_highest & (power[found] > thresholds.SHARP_LINE * np.median(near[found], axis=1))
-    ]
-    return np.asarray(
-        2 * np.pi * (found + (power[found + 1] - power[found - 1]) / lines[found]) / len(values)
-    )
+    near, inner = near[found], slice(_AROUND_A_LINE // 2, -(_AROUND_A_LINE // 2))
+    is_sharp = power[found] > thresholds.SHARP_LINE * np.median(near, axis=1)
+    found = found[is_sharp & (power[found] >= near[:, inner].max(axis=1))]
+    centres = found + (power[found + 1] - power[found - 1]) / lines[found]
+    return np.asarray(2 * np.pi * centres / len(values))

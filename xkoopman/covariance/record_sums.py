@@ -8,7 +8,7 @@ import numpy as np
 from xkoopman.arrays import Array
 from xkoopman.covariance.kernel import LaggedSums, add
 from xkoopman.covariance.moments import Moments, Timing
-from xkoopman.covariance.stretches import Blocks, Samples, Stretch
+from xkoopman.covariance.stretches import Blocks, PartialSums, Samples
 from xkoopman.covariance.window import Window
 
 
@@ -32,10 +32,10 @@ class RecordSums:
         return sum(int(sums.count[0]) for sums in self.by_block.values())
 
     @property
-    def stretch(self) -> Stretch:
+    def stretch(self) -> PartialSums:
         """The record as a stretch that a later one can be joined to."""
         tail = self.tail
-        return Stretch(self.window.span, self.blocks, 0, 0, tail, tail, self.by_block)
+        return PartialSums(self.window.span, self.blocks, 0, 0, tail, tail, self.by_block)
 
     def _total(self) -> LaggedSums:
         with np.errstate(all="ignore"):  # Moments refuses sums that overflow.

@@ -96,7 +96,7 @@ def _concatenate(parts: Sequence[Samples], axis: int = 2) -> Samples:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class PartialSums:
     """What is kept of the rows from `row` on, of the members from `member` on."""
 
     span: int
@@ -112,12 +112,12 @@ class Stretch:
     @classmethod
     def of(
         cls, samples: Samples, span: int, blocks: Blocks, member: int, row: int, holed: bool = False
-    ) -> "Stretch":
+    ) -> "PartialSums":
         head, tail = samples.rows(slice(span - 1)), samples.rows(slice(1 - span, None))
         empty = cls(span, blocks, member, row, head, tail, {}, holed)
         return replace(empty, sums=_block_sums(samples, empty, row))
 
-    def without_holes(self) -> "Stretch":
+    def without_holes(self) -> "PartialSums":
         """Return the `holed` stretch of the same rows, which must have been complete."""
         head, tail = (
             Samples(np.concatenate([x.values, np.ones_like(x.values)], axis=3), x.links)
@@ -125,7 +125,7 @@ class Stretch:
         )
         return replace(self, head=head, tail=tail, sums={}, holed=True)
 
-    def shortened(self, span: int, rows: int) -> "Stretch":
+    def shortened(self, span: int, rows: int) -> "PartialSums":
         """Return the sums of a whole record of `rows`, for a shorter span.
 
         The windows that only fit into the tail are added. Those before a gap are lost.
@@ -136,7 +136,7 @@ class Stretch:
         return replace(self, span=span, head=head, tail=tail, sums=sums)
 
 
-def join(parts: Sequence[Stretch]) -> Stretch:
+def join(parts: Sequence[PartialSums]) -> PartialSums:
     """Merge the sums of consecutive rows, adding the windows that straddle each cut."""
     first = parts[0]
     halo = first.span - 1
@@ -150,7 +150,7 @@ def join(parts: Sequence[Stretch]) -> Stretch:
     return replace(first, head=head, tail=tail, sums=pool(sums))
 
 
-def stack(parts: Sequence[Stretch]) -> Stretch:
+def stack(parts: Sequence[PartialSums]) -> PartialSums:
     """Merge the sums of the same rows and consecutive members."""
     head = _concatenate([part.head for part in parts], axis=1)
     tail = _concatenate([part.tail for part in parts], axis=1)
@@ -166,7 +166,7 @@ def whole_windows(links: Array, span: int) -> Array:
     return whole
 
 
-def _block_sums(samples: Samples, stretch: Stretch, row: int) -> dict[int, LaggedSums]:
+def _block_sums(samples: Samples, stretch: PartialSums, row: int) -> dict[int, LaggedSums]:
     """Return the lagged sums in each block, for samples of a `stretch` that start at this `row`."""
     span, blocks = stretch.span, stretch.blocks
     members, windows = samples.links.shape[1], samples.length - span + 1

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xkoopman.arrays import Array, harmonics
-from xkoopman.covariance.stretches import UNUSABLE, Blocks, Samples, Stretch, join, stack
+from xkoopman.covariance.stretches import UNUSABLE, Blocks, PartialSums, Samples, join, stack
 from xkoopman.covariance.window import Window
 from xkoopman.execution.plan import WIDE_FOLD, Call, Fold, Shared, Step, by_name, merge_by_key
 from xkoopman.preprocessing.inspection import Inspection, merge_inspections
@@ -45,7 +45,7 @@ class PassSettings:
 class PassResult:
     """What a pass gives for some rows, and in the end for the whole record."""
 
-    stretch: Stretch
+    stretch: PartialSums
     inspections: dict[Role, Inspection]  # empty unless they were asked for
     subsample: list[Subsample]
     is_complete: bool  # whether a window may hold every row
@@ -154,7 +154,7 @@ def sum_region(
         samples, inspections, spikes = _samples(
             values, preparations, origin, axis.rows(rows), settings
         )
-        stretch = Stretch.of(
+        stretch = PartialSums.of(
             samples, span, settings.blocks, member, row + rows.start, settings.holed
         )
         subsample = _subsample(samples, settings, member, row + rows.start)
@@ -246,7 +246,7 @@ def _inspection(
     return Inspection.of_piece(raw, design)
 
 
-def _combined(stretch: Stretch, parts: Sequence[PassResult]) -> PassResult:
+def _combined(stretch: PartialSums, parts: Sequence[PassResult]) -> PassResult:
     inspections = merge_by_key([part.inspections for part in parts], merge_inspections)
     subsamples = [subsample for part in parts for subsample in part.subsample]
     is_complete, spikes = all(x.is_complete for x in parts), sum(x.spikes for x in parts)

@@ -16,9 +16,8 @@ from xkoopman import thresholds
 from xkoopman.arrays import Array
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
-from xkoopman.estimation.estimate import estimate
 from xkoopman.estimation.rank import RankScore, best_rank
-from xkoopman.estimation.solver import SolveOptions
+from xkoopman.estimation.solver import SolveOptions, Solver
 from xkoopman.statespace.modes import logarithm
 
 _LADDER = (0, 1, 2, 3, 5, 7, 11, 15, 23, 31, 47, 63, 95, 127, 191, 255, 383)
@@ -97,7 +96,7 @@ def _scores(sums: RecordSums, tried: list[int], rule: int, least_rank: int) -> d
     validation_moments, scores = sums.moments(), {}
     for delays in tried:
         moments = validation_moments.within(sums.window.with_delays(delays))
-        solver = estimate(moments, SolveOptions(None, "robust", True)).solver
+        solver = Solver(moments, SolveOptions())
         if solver.supported_rank[0] >= least_rank and solver.signal_rank[0]:
             best = best_rank(solver, validation_moments)
             doublings = np.log2(max((delays + 1) / (rule + 1), 1))
@@ -123,7 +122,7 @@ def window_for_lines(
         sums = summing(window.with_delays(delays))
         if not sums.by_block or (moments := sums.moments()).unpaired[0]:
             break
-        solver = estimate(moments, SolveOptions(None, "robust", True)).solver
+        solver = Solver(moments, SolveOptions())
         own = min(rank or best_rank(solver, moments).rank, int(solver.supported_rank[0]))
         eigenvalues = np.linalg.eigvals(solver.reduced_operator(own)[0])
         if (count := _with_a_mode(lines, eigenvalues, sums)) > most:

@@ -92,7 +92,7 @@ def _smoothed(evidence: Evidence) -> Advice | None:
             f"The record seems to have been through {smoothing}, which may set its periods."
         )
     return Advice(
-        f"The record seems to have been smoothed, by {smoothing}. That lengthens its memory, and "
+        f"The record seems to have been smoothed, by {smoothing}. That distorts its memory, and "
         "gives the modes false periods, which the table of oscillations leaves out. For the modes "
         "before smoothing, pass {}. That takes away the skill of short forecasts.",
         Phrase(f"dual=xk.Dual(gap={smoothing.lag})", f"--gap {smoothing.lag}"),

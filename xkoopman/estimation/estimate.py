@@ -62,11 +62,8 @@ class Estimate:
     def _trusted(self) -> Array | None:
         """EDMD's forecasts stay those of the plain regression."""
         options = self.solver.options
-        return (
-            trusted_directions(self.solver.whole, options.in_eofs)
-            if options.method == "robust"
-            else None
-        )
+        is_robust = options.method == "robust"
+        return trusted_directions(self.solver.whole, options.in_eofs) if is_robust else None
 
     @cached_property
     def rough_system(self) -> StateSpace:

@@ -75,7 +75,7 @@ def _lasting(moments: Moments, eigenvalues: Array) -> Array:
     return np.asarray(covariance > variance * thresholds.LASTING_INPUT ** (lag / decay_time))
 
 
-def likeness(moments: Moments) -> tuple[float, float]:
+def collinearity(moments: Moments) -> tuple[float, float]:
     """Return the largest share of an input's variance that other inputs explain, and a feature."""
     window = moments.window
     now, sample = (part(window.past, window.past + 1) for part in (window.inputs, window.samples))

@@ -97,8 +97,8 @@ class LaggedRegression:
         rates = vectors * np.log(eigenvalues + 0j) @ np.linalg.inv(vectors) / self.lag
         rates = rates.real if np.isrealobj(self.propagator) else rates
         signal = self._correlation(0) - self._noise(scipy.linalg.expm(-self.gap * rates))
-        pushes = -(rates @ signal + signal @ adjoint(rates))
-        return rescaled(Generator(rates, pushes, signal), 1 / self._unit)
+        process_noise = -(rates @ signal + signal @ adjoint(rates))
+        return rescaled(Generator(rates, process_noise, signal), 1 / self._unit)
 
 
 def rescaled(generator: Generator, factors: Array) -> Generator:

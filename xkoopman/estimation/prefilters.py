@@ -101,12 +101,8 @@ def _running_mean(runs: Array) -> Prefilter | None:
     totals = changes.cumsum()
     if not (totals[_BURST:] - totals[:-_BURST]).max() < max(0.5, 4 * _BURST / size) * totals[-1]:
         return None
-    taper = (
-        np.sin(
-            np.pi / 2 * np.minimum(np.minimum(np.arange(size), np.arange(size)[::-1]) * 5 / size, 1)
-        )
-        ** 2
-    )
+    from_an_end = np.minimum(np.arange(size), np.arange(size)[::-1])
+    taper = np.sin(np.pi / 2 * np.minimum(5 * from_an_end / size, 1)) ** 2  # Tukey's
     spectra = np.fft.rfft((runs - runs.mean(axis=1, keepdims=True)) * taper)
     power = column_squares(spectra[:, 1 : (size + 1) // 2])
     # A mean of q steps lowers the cepstrum at lag q by about 1. That rules most series out quickly.

@@ -18,9 +18,9 @@ from xkoopman.arrays import Array
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
 from xkoopman.estimation.delays import Extent
-from xkoopman.estimation.estimate import Estimate, estimate
+from xkoopman.estimation.estimate import Estimate
 from xkoopman.estimation.residuals import unforced
-from xkoopman.estimation.solver import SolveOptions
+from xkoopman.estimation.solver import SolveOptions, Solver
 from xkoopman.estimation.validation import Choice
 from xkoopman.preprocessing.subsample import Excerpt
 
@@ -43,7 +43,7 @@ def window_for_the_response(
     residuals: dict[tuple[int, int], Array] = {}
     for delays in [window.delays, *sorted(each for each in longer if each > window.delays)]:
         moments = summing(window.with_delays(delays)).moments()
-        solver = estimate(moments, SolveOptions(None, "robust", True)).solver
+        solver = Solver(moments, SolveOptions())
         for each in [rank] if fixed_rank or delays == window.delays else [rank, rank + 1]:
             is_supported = each <= solver.supported_rank[0] and not moments.unpaired[0]
             if is_supported and (system := Estimate(solver, each).system).decays:

@@ -52,9 +52,9 @@ _ITERATIONS, _SPARE_VECTORS, _MOST_SQUARED_RANGE = 2, 12, 1e5
 class SolveOptions:
     """The arguments that decide how the sums are solved."""
 
-    rank: int | Literal["auto"] | None
-    method: str
-    whiten: bool
+    rank: int | Literal["auto"] | None = "auto"
+    method: str = "robust"
+    whiten: bool = True
     oversampling: float = 1.0  # the rows for each independent one, in a record that was smoothed
     drops_stop_band: bool = False  # whether whitening leaves out what such smoothing has removed
     in_eofs: bool = False  # whether the features are principal components, and so share one unit

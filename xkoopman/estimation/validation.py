@@ -20,8 +20,7 @@ from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.stretches import FOLLOWS, STARTS_RUN, whole_windows
 from xkoopman.covariance.window import Window
 from xkoopman.estimation.delays import Extent, rule_of_thumb
-from xkoopman.estimation.estimate import estimate
-from xkoopman.estimation.solver import SolveOptions
+from xkoopman.estimation.solver import SolveOptions, Solver
 from xkoopman.records.axis import Axis
 
 # These limit the time that it takes.
@@ -135,7 +134,7 @@ class _Folds:
     def scores(self, delays: int, ranks: Array) -> Array:
         """Return the score of each of the `ranks`; infinite if some fold cannot support it."""
         window = self.window.with_delays(delays)
-        solver = estimate(self._moments(window), SolveOptions(None, "robust", True)).solver
+        solver = Solver(self._moments(window), SolveOptions())
         supported = ranks[ranks <= solver.supported_rank.min()]
         scores = np.full(len(ranks), np.inf)
         if not supported.size or solver.moments.unpaired.any():

@@ -36,6 +36,14 @@ class Call(Step[Result]):
         self.arguments = arguments
 
 
+class When(Call[Result | None]):
+    """`step` if the `condition` gives anything but False, and otherwise None."""
+
+    def __init__(self, condition: Step[Any], step: Call[Result]) -> None:
+        super().__init__(step.function, *step.arguments)
+        self.condition = condition
+
+
 class Gate(NamedTuple):
     """What a further read waits for. It is left out, and gives None, if that step gives False."""
 
@@ -133,11 +141,3 @@ def quietly(function: Callable[..., Result], *arguments: Argument) -> Result:
     """Call without NumPy's warnings: bad values are reported after the pass, with their place."""
     with np.errstate(all="ignore"):
         return function(*arguments)
-
-
-class When(Call[Result | None]):
-    """`step` if the `condition` gives anything but False, and otherwise None."""
-
-    def __init__(self, condition: Step[Any], step: Call[Result]) -> None:
-        super().__init__(step.function, *step.arguments)
-        self.condition = condition

@@ -10,7 +10,7 @@ from xkoopman.covariance.moments import Moments
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice, DataError, Phrase, Setting, warn
-from xkoopman.estimation.forcing import likeness
+from xkoopman.estimation.forcing import collinearity
 from xkoopman.fitting.job import Job
 from xkoopman.inputs.forcing import input_labels
 from xkoopman.inputs.grid.layout import Grid
@@ -143,7 +143,7 @@ def refuse_idle_inputs(intake: Intake, preparation: Preparation, anomalies: bool
 
 def refuse_copies(moments: Moments) -> None:
     """Refuse inputs whose effects cannot be told apart."""
-    among_inputs, with_data = likeness(moments)
+    among_inputs, with_data = collinearity(moments)
     if among_inputs > thresholds.COPIED_SHARE:
         raise DataError(
             "An input of the forcing is a copy of another, or a sum of others, so their effects "

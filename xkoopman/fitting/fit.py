@@ -25,7 +25,7 @@ from xkoopman.fitting.tables import spectrum_table
 from xkoopman.fitting.training import Choices, Training
 from xkoopman.statespace.continuous import sampled_model
 from xkoopman.statespace.modes import Modes
-from xkoopman.statespace.red_noise import Outside, RedNoise
+from xkoopman.statespace.red_noise import RedNoise, ResidualNoise
 from xkoopman.statespace.system import StateSpace
 
 # Eigenvectors of a larger condition number are one pattern, as far as covariances can tell.
@@ -95,12 +95,9 @@ class Fit:
     def settings(self) -> dict[str, Any]:
         """The arguments of `fit` as they were resolved, but for those that are data."""
         options, remainder = self.options, "red" if self.red else "white"
-        own = {
-            "rank": options.rank and self.rank,
-            "method": options.method,
-            "whiten": options.whiten,
-        }
+        own = {"rank": options.rank and self.rank, "method": options.method}
         of_edmd = {"dual": None} if options.method == "edmd" else {}
+        own |= {"whiten": options.whiten}
         return own | self.training.settings | {"remainder": remainder} | of_edmd
 
     def spectrum(self) -> xr.Dataset:
@@ -152,7 +149,7 @@ class Fit:
         if not self.given and window.dual_lag > 1 and self.options.method == "robust":
             sums = self.sums.within(replace(window, dual_lag=1))
             system = _system(
-                sums, estimate(sums.moments(), SolveOptions("auto", "robust", self.options.whiten))
+                sums, estimate(sums.moments(), SolveOptions(whiten=self.options.whiten))
             )
         return replace(self, given=Parts(system, None, self.statistics)) if system else self
 
@@ -168,7 +165,7 @@ class Fit:
         return () if is_white else self.training.data.red
 
     @cached_property
-    def outside(self) -> Outside | None:
+    def outside(self) -> ResidualNoise | None:
         """The part of each cell that the series does not hold; None if it holds them all whole."""
         preparation = self.training.data.preparation
         if preparation.basis is None:
@@ -180,7 +177,7 @@ class Fit:
         )
         inside = preparation.variances(covariance)
         regressed = preparation.weightless if preparation.eofs is None else preparation.scale > 0
-        return Outside(np.asarray(np.fmax(whole - inside, 0) * regressed), self.red)
+        return ResidualNoise(np.asarray(np.fmax(whole - inside, 0) * regressed), self.red)
 
     @cached_property
     def mean_outside(self) -> float | None:
@@ -278,7 +275,7 @@ def solve(training: Training, options: SolveOptions) -> Fit:
 
 
 def _solved(training: Training, options: SolveOptions) -> Fit:
-    default = options == SolveOptions("auto", "robust", True)
+    default = options == SolveOptions()
     rank = training.choices.rank if default and training.choices.rank else options.rank
     in_eofs = training.data.preparation.eofs is not None
     options = replace(options, oversampling=training.oversampling, in_eofs=in_eofs)
@@ -302,9 +299,8 @@ def fit_of(training: Training, fitted: Estimate, options: SolveOptions | None = 
     else:
         operator = fitted.solver.reduced_operator(fitted.rank)[0]
     fit = Fit(training, options, modes_of(fitted, training), operator)
-    if training.window.size <= _LARGEST_KEPT and fitted.solver.options == replace(
-        options, rank=fitted.solver.options.rank
-    ):
+    is_the_same = replace(fitted.solver.options, rank=options.rank) == options
+    if is_the_same and training.window.size <= _LARGEST_KEPT:
         vars(fit)["estimate"] = replace(fitted, known=fit.modes)
     return fit
 

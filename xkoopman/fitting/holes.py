@@ -98,13 +98,8 @@ def _pairs_are_unfit(survey: Survey) -> bool:
 def imputed(survey: Survey) -> Survey:
     """Return the survey of the record with a draw in each hole. Long gaps stay gaps."""
     job, data = survey.job, survey.series["data"]
-    axis, places, rows = _rows(
-        survey.usable,
-        survey.axis,
-        survey.gaps.longest,
-        job.options.seasonal,
-        job.anomalies.clock.year,
-    )
+    seasons = job.options.seasonal, job.anomalies.clock.year
+    axis, places, rows = _rows(survey.usable, survey.axis, survey.gaps.longest, *seasons)
     anomalies = [
         spread_over(_anomalies(each, survey.axis), places) for each in survey.series.values()
     ]
@@ -181,9 +176,8 @@ def _rows(
     live[:, places] = usable
     numbers, runs = np.arange(axis.length), np.cumsum(~axis.follows())
     last = np.maximum.accumulate(np.where(live, numbers, -1), axis=1)
-    following = np.minimum.accumulate(np.where(live, numbers, axis.length)[:, ::-1], axis=1)[
-        :, ::-1
-    ]
+    backwards = np.where(live, numbers, axis.length)[:, ::-1]
+    following = np.minimum.accumulate(backwards, axis=1)[:, ::-1]
     kept = (last >= 0) & (following < axis.length) & (following - last <= longest + 1)
     kept &= runs.take(last, mode="clip") == runs.take(following, mode="clip")
     follows = axis.follows() & np.pad(kept[:, :-1], [(0, 0), (1, 0)], constant_values=True)

@@ -59,6 +59,10 @@ class Oscillation(NamedTuple):
     def overlaps(self, other: "Oscillation") -> bool:
         return bool(self.period[1] <= other.period[2] and other.period[1] <= self.period[2])
 
+    def agrees_with(self, other: "Oscillation") -> bool:
+        ratio = self.period[0] / other.period[0]
+        return self.overlaps(other) and bool(max(ratio, 1 / ratio) < thresholds.NEIGHBOURS)
+
 
 class Oscillations(NamedTuple):
     """What a record shows."""
@@ -170,10 +174,10 @@ def _refitted(fit: Fit, excerpt: Excerpt, step: int = 1, **settings: Any) -> Fit
         options = GramOptions(**_AS_PREPARED | settings, center=fit.sums.center, forcing=forcing)
         training = trained(both[..., :features], "time", options, False)
         if step > 1:
-            return solve(training, SolveOptions("auto", "robust", True))
+            return solve(training, SolveOptions())
         # The smoothing was found with the seasons, which may be needed to see it.
         choices = training.choices._replace(smoothing=fit.training.choices.smoothing)
-        other = solve(replace(training, choices=choices), SolveOptions("auto", "robust", True))
+        other = solve(replace(training, choices=choices), SolveOptions())
         if training.window.features == features:
             sums = _summed(fit, excerpt, training.window)
             options_of_other = replace(other.options, rank=other.rank)
@@ -192,27 +196,15 @@ def _vote(fit: Fit, excerpt: Excerpt, own: list[Oscillation]) -> Oscillation | N
     most = min(excerpt.axis.length // 8, _LARGEST_VOTER // window.features - 1)
     if window.features == 1 or window.forcings or rows < thresholds.FEWEST_VOTING_ROWS or most < 2:
         return None
-    largest = max(own, key=lambda row: row.share, default=None)
-    if (
-        largest
-        and largest.share > thresholds.VOTING_SHARE
-        and not 0 < largest.decay_time[0] < largest.period[0]
-    ):
+    top = max(own, key=lambda row: row.share, default=None)
+    if top and top.share > thresholds.VOTING_SHARE and not 0 < top.decay_time[0] < top.period[0]:
         return None  # It is a sharp line, which the model has placed better.
     values = np.nan_to_num(excerpt.values - fit.statistics.mean)
     spectrum = (np.abs(np.fft.fft(values, 2 * values.shape[1], axis=1)) ** 2).sum(axis=(0, 2))
     lagged = np.fft.ifft(spectrum).real[: most + 1]
     longest = max(int(np.append(lagged[:-1] < thresholds.FORGOTTEN * lagged[1], True).argmax()), 2)
     pairs = [row for delays in {longest, longest // 2} for row in _voters(fit, excerpt, delays)]
-    groups = (
-        [
-            x
-            for x in pairs
-            if x.overlaps(row)
-            and abs(np.log(x.period[0] / row.period[0])) < np.log(thresholds.NEIGHBOURS)
-        ]
-        for row in pairs
-    )
+    groups = ([each for each in pairs if each.agrees_with(row)] for row in pairs)
     group = max(groups, key=lambda members: sum(row.share for row in members), default=[])
     if len(group) < thresholds.FEWEST_VOTES:
         return None
@@ -227,7 +219,7 @@ def _voters(fit: Fit, excerpt: Excerpt, delays: int) -> Iterator[Oscillation]:
     sums = _summed(fit, excerpt, replace(window, powers=1, source_features=0, harmonics=0))
     if len(sums.by_block) < thresholds.FEWEST_BLOCKS or sums.count < 2 * window.dual.size:
         return
-    options = SolveOptions(None, "robust", True, in_eofs=fit.options.in_eofs)
+    options = SolveOptions(None, in_eofs=fit.options.in_eofs)
     solver = estimate(sums.moments(), options).solver
     highest = min(thresholds.HIGHEST_VOTING_RANK, int(solver.supported_rank[0]))
     others = [
@@ -285,10 +277,6 @@ def _coarser_step(fit: Fit, period: float, rows: int) -> int:
     most = max(
         min(period / thresholds.STEPS_IN_A_PERIOD, rows / thresholds.FEWEST_AVERAGED_STEPS), 1
     )
-    cycles = (
-        1,
-        round(DAY / clock.step) * (clock.scale == "second"),
-        round((clock.year or 0) / clock.step),
-    )
-    whole = max(cycle for cycle in cycles if cycle <= most)
+    day = round(DAY / clock.step) * (clock.scale == "second")
+    whole = max(cycle for cycle in (1, day, round((clock.year or 0) / clock.step)) if cycle <= most)
     return int(most) // whole * whole

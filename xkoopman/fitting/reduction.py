@@ -7,7 +7,7 @@ import numpy as np
 from xkoopman.arrays import Array
 from xkoopman.fitting.survey import Series, Survey
 from xkoopman.fitting.training import FittedGrid
-from xkoopman.preprocessing.eofs import Field
+from xkoopman.preprocessing.eofs import PreparedField
 from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Role
@@ -28,7 +28,7 @@ def _reduced(survey: Survey, role: Role, series: Series) -> Series:
         return _with_loadings(survey, series) if role == "data" else series
     # A source's cells are not imputed, as its noise biases nothing.
     by_least_squares = options.policy not in ("skip", "fill") and series.is_scattered
-    field = Field(record, axis, preparation, usable, runner)
+    field = PreparedField(record, axis, preparation, usable, runner)
     eofs, components = field.decomposed(count, sketches)
     variance = preparation.power * inspection.statistics.count / inspection.live_rows
     if by_least_squares:
@@ -62,7 +62,7 @@ def _with_loadings(survey: Survey, series: Series) -> Series:
     if fitted.basis is not None or not fitted.weightless.any():
         return series
     everything = np.ones((record.members, record.length), bool)
-    covariance = Field(record, survey.axis, own, everything, survey.runner).covariance()
+    covariance = PreparedField(record, survey.axis, own, everything, survey.runner).covariance()
     return series._replace(
         fitted=replace(series.fitted, preparation=fitted.with_loadings(covariance))
     )

@@ -104,9 +104,8 @@ class Survey:
     def extent(self) -> Extent:
         """The samples and the runs that the windows have, under the policy for missing values."""
         (rows, runs, holes, _), job, widths = self.gaps, self.job, self.widths
-        runs = {"bridge": runs - holes, "pairwise": job.runs, "fill": job.runs}.get(
-            job.options.missing, runs
-        )
+        by_policy = {"bridge": runs - holes, "pairwise": job.runs, "fill": job.runs}
+        runs = by_policy.get(job.options.missing, runs)
         rows = self.usable.size if job.options.missing == "fill" else round(rows * self.measured)
         return Extent(rows, runs, widths["data"] + widths.get("forcing", 0), "forcing" in widths)
 

@@ -76,9 +76,8 @@ def _added(
     inspections = summed.inspections
     warn_of_spikes(summed.spikes, intake.title)
     for role, each in intakes.items():
-        if grids[role].preparation.eofs is None and not (
-            role == "data" and training.choices.shared
-        ):
+        is_derived = role == "data" and training.choices.shared
+        if grids[role].preparation.eofs is None and not is_derived:
             _screen(each, series[role][1], inspections[role], missing)
 
     columns = {role: (inspections[role], own.active) for role, (_, own) in series.items()}
@@ -144,11 +143,8 @@ def _summed(
     )
     later = Subsample(rows, values).excerpt(axis)
     is_whole = later.axis.length == axis.length
-    return (
-        sums,
-        summed,
-        training.excerpt and (training.excerpt.followed_by(later) if is_whole else later),
-    )
+    excerpt = training.excerpt and (training.excerpt.followed_by(later) if is_whole else later)
+    return sums, summed, excerpt
 
 
 def _series(
@@ -162,10 +158,8 @@ def _series(
         return record, preparation
     inspection = inspect_wide(record, replace(axis, describe=None), runner)
     _screen(intake, preparation, inspection, missing)
-    by_least_squares = missing not in ("skip", "fill") and inspection.is_scattered(
-        preparation.active
-    )
-    policy = "pairwise" if by_least_squares else "fill" if missing == "fill" else "skip"
+    policy = "pairwise" if inspection.is_scattered(preparation.active) else "skip"
+    policy = missing if missing in ("skip", "fill") else policy
     components = components_of(record, axis, preparation, policy, runner)
     return Record((components,)), Preparation.identity(preparation.features)
 

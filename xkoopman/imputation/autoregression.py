@@ -132,10 +132,8 @@ class Holes:
         variances = _mean_of_present(np.abs(self.values - mean) ** 2)
         steps = np.abs(np.diff(self.values, axis=0)[self.follows[1:]]) ** 2
         lagged = np.maximum(variances - _mean_of_present(steps) / 2, 0) * (self.measured_shares > 0)
-        covariance = np.kron(np.eye(2), np.diag(variances - lagged)) + np.tile(
-            np.diag(lagged), (2, 2)
-        )
-        return self.draw(mean, covariance, np.inf, random)
+        at_0, at_1 = np.diag(variances), np.diag(lagged)
+        return self.draw(mean, np.block([[at_0, at_1], [at_1, at_0]]), np.inf, random)
 
     def _covariance(self, series: Array, order: int, chosen: Array | bool = True) -> Array:
         """Return the covariance of the windows of `order` + 1 rows, or of some `chosen` ones."""

@@ -7,7 +7,6 @@ and seeds follow from the shapes alone, so no chunking changes a draw. Large laz
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from xkoopman.imputation.autoregression import HIGHEST_ORDER, LARGEST_SIZE, Hole
 from xkoopman.imputation.factors import Factors, fitted_factors
 from xkoopman.records.loading import gathered, is_small, loaded
 from xkoopman.records.record import Record, Region, RegionValues
-from xkoopman.records.regions import by_region, column_pieces, regular_cuts
+from xkoopman.records.regions import column_pieces, with_halos
 
 # A sample or a piece takes several arrays of about this size.
 _FEWEST_ROWS = 64
@@ -174,15 +173,15 @@ def _in_pieces(
     work: _Work, record: Record, rows: Rows, size: int, halo: int, width: int, seed: int
 ) -> Values:
     """Return the (member, row, width) result of the `work` on pieces of about `size` rows."""
-    cuts = regular_cuts(record.length, max(size, _FEWEST_ROWS))
-    groups, shared, steps = regular_cuts(record.members, size // record.length), Shared(work), []
-    for members, cut in product(groups, cuts):
-        near = slice(max(cut.start - halo, 0), min(cut.stop + halo, record.length))
-        own = Rows(rows.kept[members, near], rows.follows[members, near], rows.seasons[near])
-        wanted = slice(cut.start - near.start, cut.stop - near.start)
-        place = own, wanted, width, (seed, members.start, cut.start)
-        steps.append(Call(_worked, shared, record.read(Region(members, near)), *place))
-    return by_region([[Region(x, cut) for cut in cuts] for x in groups], steps, width, record.dtype)
+    shared = Shared(work)
+
+    def step(near: Region, wanted: slice) -> Call[Array]:
+        place = near.members, near.rows
+        own = Rows(rows.kept[place], rows.follows[place], rows.seasons[near.rows])
+        seeds = seed, near.members.start, near.rows.start + wanted.start
+        return Call(_worked, shared, record.read(near), own, wanted, width, seeds)
+
+    return with_halos(record, (max(size, _FEWEST_ROWS), halo, halo, 0), step, width, record.dtype)
 
 
 def _worked(

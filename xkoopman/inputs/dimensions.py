@@ -115,9 +115,7 @@ def named_dims(
     """The dimensions that the argument `name` lists. They must not be `taken`."""
     dims = listed_dims(value)
     free = [dim for dim in data.dims if dim not in taken]
-    if not all(isinstance(dim, Hashable) and dim in free for dim in dims) or len(set(dims)) < len(
-        dims
-    ):
+    if len({dim for dim in dims if isinstance(dim, Hashable) and dim in free}) < len(dims):
         raise DataError(
             Advice(
                 "{} must name different dimensions among {}; got {!r}.", option(name), free, value

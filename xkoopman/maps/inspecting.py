@@ -115,9 +115,8 @@ def decided(
     """Judge each variable as a whole. Every cell counts alike in the choice of anomalies."""
     outliers: dict[Role, dict[int, Outliers]] = {role: {} for role in validities}
     samples, has_outliers, has_holes = {}, False, False
-    for (role, variable), extremes in plan.merge_by_key(
-        [x for x, _ in by_box], merge_extremes
-    ).items():
+    whole = plan.merge_by_key([each for each, _ in by_box], merge_extremes)
+    for (role, variable), extremes in whole.items():
         validity = validities[role].get(variable)
         if validity and heeds_range(extremes, validity) != validity.heeded:
             raise DataError(
@@ -186,7 +185,7 @@ def decided_read(
     record: Record, role: Role, region: Region, decision: Step[Decision] | None, gate: Gate | None
 ) -> Call[RegionValues]:
     """The step that reads a region; with its extremes, unless that is for the last time."""
-    outliers = Call[Any](getitem, Call(getitem, decision, 1), role) if decision else None
+    outliers = Call[Any](getitem, Call(getattr, decision, "outliers"), role) if decision else None
     return Call(_finite, record.read(region, not gate or gate.read == 2, gate, outliers))
 
 

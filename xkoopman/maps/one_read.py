@@ -21,7 +21,7 @@ import scipy
 from xkoopman.arrays import Array, double
 from xkoopman.covariance.kernel import LaggedSums, lagged_sums
 from xkoopman.covariance.moments import Moments, WindowSums, all_products
-from xkoopman.covariance.stretches import Blocks, Samples, Stretch, join, stack
+from xkoopman.covariance.stretches import Blocks, PartialSums, Samples, join, stack
 from xkoopman.covariance.window import Window
 from xkoopman.execution.resources import scratch
 from xkoopman.maps.sliding import MATRIX_VALUES, columns_of
@@ -47,7 +47,7 @@ class Start(NamedTuple):
 class RawSums(NamedTuple):
     """Those of the values less their first row."""
 
-    stretches: list[Stretch]  # by batch
+    stretches: list[PartialSums]  # by batch
     kept: dict[tuple[int, int], Array]  # (member, row, point, channel) raw values, by corner
 
 
@@ -120,9 +120,8 @@ class OneRead:
         members, rows, _ = read["data"].values.shape
         counts = self._channels({role: each.statistics.count for role, each in found.items()})
         is_live = ~np.isnan(start.shifts[:, 0])
-        if (counts[is_live] < members * rows).any() or counts[
-            ~is_live, : self.window.features
-        ].any():
+        starts_late = counts[~is_live, : self.window.features].any()
+        if starts_late or (counts[is_live] < members * rows).any():
             return None
         links, stretches = axis.follows().view(np.int8) + np.int8(1), []
         for points in start.batches:
@@ -136,7 +135,7 @@ class OneRead:
                 series[cut] = np.moveaxis(self._channels(own), 2, 0)
                 series[cut] -= start.shifts[points[cut], None, None]
             samples = Samples(series, np.broadcast_to(links, shape[:3]))
-            stretches.append(Stretch.of(samples, self.window.span, Blocks(2**62), *corner))
+            stretches.append(PartialSums.of(samples, self.window.span, Blocks(2**62), *corner))
         first, stop = np.searchsorted(self.kept, [corner[1], corner[1] + rows])
         if first == stop:
             return RawSums(stretches, {})
@@ -173,12 +172,8 @@ class OneRead:
             raw[0], kept, response, np.nan_to_num(levels + fill - shifts), slopes
         )
         varies = np.asarray(fitted["data"].variance.reshape(len(points), -1).any(axis=1))
-        return Moments(
-            WindowSums(found.count, found.totals, all_products(found)).scaled(scale),
-            self.window,
-            fill * scale,
-            center,
-        ), varies
+        scaled = WindowSums(found.count, found.totals, all_products(found)).scaled(scale)
+        return Moments(scaled, self.window, fill * scale, center), varies
 
 
 def _neighbours(design: Design) -> list[Array]:
@@ -214,9 +209,8 @@ class Moves:
         stops = np.append(axis.run_starts, axis.length)
 
         def starts(rows: Array) -> Array:
-            return np.asarray(rows + span <= stops[np.searchsorted(stops, rows, "right")]) & (
-                rows >= 0
-            )
+            end_of_the_run = stops[np.searchsorted(stops, rows, "right")]
+            return np.asarray((rows >= 0) & (rows + span <= end_of_the_run))
 
         some = np.union1d(kept, scattered_rows(axis.length))
         some = some[starts(some)]
@@ -269,11 +263,8 @@ class Moves:
         # The kept rows hold the ends of all runs, and the anomalies of all rows add up to nothing.
         series = np.moveaxis(anomalies.reshape(-1, *kept.shape[2:]), 1, 0)
         span = len(self.by_lag)
-        ends = lagged_sums(
-            np.ascontiguousarray(series),
-            span,
-            np.tile(self.starts, (len(series), len(kept)))[:, : 1 - span],
-        )
+        starts = np.tile(self.starts, (len(series), len(kept)))[:, : 1 - span]
+        ends = lagged_sums(np.ascontiguousarray(series), span, starts)
         totals = ends.totals - of_anomalies.sum(axis=0)[:, None]
         return replace(ends, count=raw.count, totals=totals, products=products)
 

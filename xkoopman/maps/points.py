@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
-from operator import getitem, not_
+from operator import not_
 from typing import Any
 
 import numpy as np
@@ -90,7 +90,9 @@ def fit_points(
     validities = {role: each.validities for role, each in records.items()}
     choice = job.anomalies, job.options.automatic, summed, job.options.outliers != "keep"
     decision = Shared[Decision](Call(decided, seen, validities, *choice))
-    inspects, sums = (Shared[bool](Call(getitem, decision, at)) for at in (2, 3))
+    inspects, sums = (
+        Shared[bool](Call(getattr, decision, x)) for x in ("must_inspect", "must_sum")
+    )
     is_done, chosen = Shared[bool](Call(not_, sums)), Shared[Axis](Call(described, axis, decision))
     moves = When(is_done, Call(Moves.of, reading, chosen))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from xkoopman.arrays import Array, reciprocal
 from xkoopman.covariance.moments import WindowSums, all_products
-from xkoopman.covariance.stretches import Stretch, UnevenBlocks, join, pool
+from xkoopman.covariance.stretches import PartialSums, UnevenBlocks, join, pool
 from xkoopman.covariance.summing import PassSettings, Preparations, sum_region
 from xkoopman.covariance.window import Window
 from xkoopman.execution.plan import merge_by_key, total
@@ -63,8 +63,8 @@ class Batch(NamedTuple):
 
 
 class BatchSums(NamedTuple):
-    stretch: Stretch
-    holed: Stretch | None  # the pairwise sums of the windows with holes, if those may count
+    stretch: PartialSums
+    holed: PartialSums | None  # the pairwise sums of the windows with holes, if those may count
     powers: dict[int, Array]  # by block of single rows: each column's count, sum and squares
 
 
@@ -87,11 +87,8 @@ class Sliding:
     def _pairwise(self) -> PassSettings | None:
         """How the windows with holes are summed, if they are."""
         window = replace(self.settings.window, masked=True)
-        return (
-            replace(self.settings, window=window, missing="pairwise", holed=True)
-            if self.bridges
-            else None
-        )
+        settings = replace(self.settings, window=window, missing="pairwise", holed=True)
+        return settings if self.bridges else None
 
     def of_region(
         self,
@@ -127,7 +124,7 @@ class Sliding:
     def needed(self, leaf: list[BatchSums], some: slice) -> list[BatchSums]:
         """The sums that `of_region` gave, without the blocks that `some` spans do not hold."""
 
-        def held(stretch: Stretch) -> Stretch:
+        def held(stretch: PartialSums) -> PartialSums:
             return replace(stretch, sums=self.spans.within(stretch.sums, some))
 
         return [
@@ -139,7 +136,7 @@ class Sliding:
         self, by_member: list[BatchSums]
     ) -> Callable[[slice], tuple[WindowSums, Window]] | None:
         """What gives the sums of any spans of one batch, and their window; None if it has none."""
-        window = self.settings.window
+        window, masked = self.settings.window, replace(self.settings.window, masked=True)
         complete = self._adder([each.stretch for each in by_member])
         holed = self._adder([each.holed for each in by_member if each.holed])
 
@@ -148,15 +145,11 @@ class Sliding:
             if whole and lacking:
                 is_bridged = are_costly(lacking.size, lacking.size + whole.size)
                 lacking = whole.with_masks().plus(lacking, is_bridged) if is_bridged.any() else None
-            return (
-                (lacking, replace(window, masked=True))
-                if lacking
-                else (cast("WindowSums", whole), window)
-            )
+            return lacking or cast("WindowSums", whole), masked if lacking else window
 
         return sums_of if complete or holed else None
 
-    def _adder(self, by_member: list[Stretch]) -> Callable[[slice], WindowSums] | None:
+    def _adder(self, by_member: list[PartialSums]) -> Callable[[slice], WindowSums] | None:
         if not (blocks := pool([each.sums for each in by_member])):
             return None
         written = ((each.count, each.totals, all_products(each)) for each in blocks.values())
@@ -183,13 +176,10 @@ class Sliding:
 
 def join_batches(parts: list[list[BatchSums]]) -> list[BatchSums]:
     """Merge the sums of consecutive rows, batch by batch."""
-    return [
-        BatchSums(
-            join([x.stretch for x in batch]),
-            join([x.holed or x.stretch.without_holes() for x in batch])
-            if any(x.holed for x in batch)
-            else None,
-            merge_by_key([x.powers for x in batch], total),
-        )
-        for batch in zip(*parts, strict=True)
-    ]
+    joined = []
+    for batch in zip(*parts, strict=True):
+        has_holes = any(each.holed for each in batch)
+        holed = join([x.holed or x.stretch.without_holes() for x in batch]) if has_holes else None
+        powers = merge_by_key([each.powers for each in batch], total)
+        joined.append(BatchSums(join([each.stretch for each in batch]), holed, powers))
+    return joined

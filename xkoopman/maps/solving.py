@@ -41,9 +41,8 @@ def bounds(solver: Solver, rank: int, level: float, terms: int) -> Bounds:
     moments, window = solver.moments, solver.moments.window
     eigenvalues, left, right, dual = solver.coordinates(rank)
     blank = np.zeros((*left.shape[:2], window.features))
-    residual = np.concatenate([blank, left], 2) - eigenvalues[..., None] * np.concatenate(
-        [left, blank], 2
-    )
+    later, now = np.concatenate([blank, left], 2), np.concatenate([left, blank], 2)
+    residual = later - eigenvalues[..., None] * now
     lags = min(
         window.delays + max(window.dual_lag, 1),
         window.span - window.delays - 2,
@@ -127,8 +126,6 @@ class Solving:
             values["noise_fraction"] = autocovariance.noise_fraction()
         for name, each in values.items():
             results[name][sound] = each[sound]
-        results["n_samples"] = moments.windows * (
-            moments.count > 0
-        )  # pairwise sums may hold no pair
+        results["n_samples"] = moments.windows * (moments.count > 0)  # There may be no pair.
         results["significant"] = sound & found.solver.stands_above_noise()
         return results

@@ -106,9 +106,8 @@ def _paint_map(
     for ax, (shown, label, style) in zip(axes, layers, strict=True):
         # cartopy cuts a mesh at the map's edge by masking it, so there the land is another mesh.
         apart = projected is not None and values.ndim == 2
-        style["cmap"] = plt.get_cmap(style.get("cmap")).with_extremes(
-            bad="none" if apart else _LAND
-        )
+        land = "none" if apart else _LAND
+        style["cmap"] = plt.get_cmap(style.get("cmap")).with_extremes(bad=land)
         ticks = _PHASE_TICKS if label == _PHASE_LABEL else None
         where = projected.from_degrees if projected else {}
         cells: ScalarMappable

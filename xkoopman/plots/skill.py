@@ -21,9 +21,8 @@ _MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec"
 def draw_skill(outcomes: Outcomes, by_lead: Labelled) -> Figure:
     variables = list(by_variable(by_lead).items())[:_MOST_VARIABLES]
     forecasts, clock, months = by_variable(outcomes.forecast), outcomes.clock, outcomes.months
-    has_seasons = months is not None and len(months) * clock.step >= _FEWEST_YEARS * (
-        clock.year or 0
-    )
+    years = 0 if months is None else len(months) * clock.step / (clock.year or 1)
+    has_seasons = years >= _FEWEST_YEARS
     by_month = by_variable(outcomes.scores(True)) if has_seasons else {}
     maps = {name: _maps(scores) for name, scores in variables}
     heights = [
@@ -82,9 +81,7 @@ def _maps(scores: xr.DataArray) -> list[Places]:
     longest = scores.sizes["lead"]
     leads = sorted({max(round(longest * share), 1) for share in (0.25, 0.5, 1)})
     panel = scores.sel({"score": "correlation", "method": "model", "lead": leads}, drop=True)
-    panel = panel.squeeze([dim for dim in panel.dims[1:] if panel.sizes[dim] == 1]).rename(
-        lead="mode"
-    )
+    panel = panel.rename(lead="mode").squeeze([x for x in panel.dims[1:] if panel.sizes[x] == 1])
     places = Places.of(drawable(panel)) if panel.ndim > 1 and panel.notnull().any() else None
     return [places] if places else []
 

@@ -152,7 +152,7 @@ def components_of(
 
 
 @dataclass(frozen=True)
-class Field:
+class PreparedField:
     """The prepared values A, with 0 in the rows that are not `usable`. Each method is a read."""
 
     record: Record

@@ -52,8 +52,6 @@ def of_members(values: Array, times: Array) -> tuple[float, float]:
     # Members that differ only by white noise are measurements of one course, which is the signal.
     departures = np.where(present, departures - mean(departures, 1), 0)
     lagged = np.abs((departures[:, 1:] * departures[:, :-1].conj()).sum(axis=(0, 1)))
-    by_chance = np.sqrt(thresholds.CLEAR_LINE / members / rows) * column_squares(
-        np.vstack([*departures])
-    )
-    shared *= (lagged > by_chance).any()
+    squares = column_squares(np.vstack([*departures]))
+    shared *= (lagged > np.sqrt(thresholds.CLEAR_LINE / members / rows) * squares).any()
     return float(offsets / (total - shared)), float(shared / (shared + scatter))

@@ -165,8 +165,7 @@ def _observed(
         # Components from a few cells are too noisy to be judged, and a spike spoils all of a row's.
         spikes = beyond_limits(observed["series" if share.hidden.size else "values"], limits)
         rows = np.asarray(spikes.any(axis=2))
-        observed["series"][rows] = observed["values"][rows if share.hidden.size else spikes] = (
-            np.nan
-        )
+        observed["series"][rows] = np.nan
+        observed["values"][rows if share.hidden.size else spikes] = np.nan
         warn_of_spikes(int(rows.sum()))
     return observed[..., None]

@@ -13,7 +13,7 @@ from xkoopman import thresholds
 from xkoopman.arrays import Array
 from xkoopman.records.extremes import warn_of_outliers
 
-_FEWEST_VALUES, _VALUES_IN_A_TAIL = 50, 10
+_FEWEST_VALUES = 50
 
 
 def find_spikes(values: Array, filled: Array) -> Array | None:
@@ -37,9 +37,8 @@ def spike_limits(values: Array) -> Array:
     """Return the distance from which a value of each feature would be a spike among these."""
     limits = np.full(values.shape[2], np.inf)
     for feature, _, series in _by_feature(values, _FEWEST_VALUES):
-        sizes = np.sort(_distances(series))[
-            -2 * int(thresholds.MOST_SPIKES * len(series)) - _VALUES_IN_A_TAIL :
-        ]
+        tail = 2 * int(thresholds.MOST_SPIKES * len(series)) + thresholds.VALUES_IN_A_TAIL
+        sizes = np.sort(_distances(series))[-tail:]
         if sizes[0] > 0:
             by_chance = thresholds.CHANCE_OF_A_JUMP ** -np.log(sizes / sizes[0]).mean()
             jump = max(thresholds.SPIKE_JUMP, by_chance)
@@ -81,7 +80,7 @@ def _beyond_a_jump(distances: Array) -> Array:
     In a Pareto tail, k log(d[k] / d[k+1]) is exponential, and its mean is Hill's estimate.
     """
     most = int(thresholds.MOST_SPIKES * len(distances))
-    count = 2 * most + _VALUES_IN_A_TAIL
+    count = 2 * most + thresholds.VALUES_IN_A_TAIL
     largest = np.argpartition(-distances, count)[:count]
     largest = largest[np.argsort(-distances[largest])]
     sizes = distances[largest][distances[largest] > 0]

@@ -1,7 +1,7 @@
 """Cutting a record into the regions that single tasks read, along its own chunks."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import pairwise, product
 from typing import TYPE_CHECKING, cast
 
@@ -172,3 +172,25 @@ def by_region(
     chunks = sizes_of([group[0].members for group in grid]), sizes_of([r.rows for r in grid[0]])
     places = [(*index, 0) for index in np.ndindex(len(grid), len(grid[0]))]
     return assemble(dict(zip(places, steps, strict=True)), [*chunks, [width]], dtype)
+
+
+def with_halos(
+    record: Record,
+    stretches: tuple[int, int, int, int],
+    step: Callable[[Region, slice], Call[Array]],
+    width: int,
+    dtype: DTypeLike,
+) -> Values:
+    """The same for a `step` that takes a stretch with its halos, and which rows are wanted.
+
+    The `stretches` have so many rows, halos before and after them, and a first wanted row.
+    """
+    rows, before, after, first = stretches
+    cuts = regular_cuts(record.length - first, rows, first)
+    groups, steps = regular_cuts(record.members, rows // min(rows, record.length)), []
+    for members, cut in product(groups, cuts):
+        near = slice(max(cut.start - before, 0), min(cut.stop + after, record.length))
+        steps.append(
+            step(Region(members, near), slice(cut.start - near.start, cut.stop - near.start))
+        )
+    return by_region([[Region(x, cut) for cut in cuts] for x in groups], steps, width, dtype)

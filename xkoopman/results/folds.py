@@ -35,7 +35,7 @@ from xkoopman.results.targets import Target
 from xkoopman.statespace.kalman import KalmanFilter
 
 
-class Fold(NamedTuple):
+class _Anomalies(NamedTuple):
     """The anomalies of one stretch, with its rows along `init`."""
 
     forecast: Labelled
@@ -190,7 +190,7 @@ def _fold(
     steps: int,
     forcing: Input | None,
     target: Target | None,
-) -> Fold:
+) -> _Anomalies:
     """A forecast may start from all that came before it, as far back as the model remembers."""
     memory = Stretches.of_filter(KalmanFilter(fit.system, fit.mean_outside), 1, causal=True).before
     reach = max(
@@ -227,7 +227,7 @@ def _fold(
         )
         usual = xr.DataArray(deviation)
     wanted = {"init": slice(rows.start - start, None)}
-    return Fold(forecast.isel(wanted), spread.isel(wanted), series.isel(wanted), usual)
+    return _Anomalies(forecast.isel(wanted), spread.isel(wanted), series.isel(wanted), usual)
 
 
 def _less_the_members_mean(fit: Fit, data: Labelled) -> Labelled:
@@ -247,7 +247,7 @@ def _along_init(data: Labelled, dim: Hashable) -> Labelled:
     return data.rename({dim: "init"}) if dim != "init" else data
 
 
-def _outcomes(fold: Fold, axis: Axis, steps: int) -> list[Labelled]:
+def _outcomes(fold: _Anomalies, axis: Axis, steps: int) -> list[Labelled]:
     """Return the fields of `Outcomes`. A forecast counts only within its own stretch."""
     padded, rows = axis.padded(steps)
     known = np.full(padded.length + steps, -1)

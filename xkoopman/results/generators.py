@@ -137,7 +137,7 @@ def generator(fit: Fit, lag: int | Iterable[int]) -> xr.Dataset:
     by_lag = {
         each: rescaled(_estimated(fit, each), units) for each in sorted({*lags}, reverse=True)
     }
-    rates, pushes, covariance = (
+    rates, process_noise, covariance = (
         np.stack(each) for each in zip(*map(by_lag.get, lags), strict=True)
     )
     # These come from L itself, as its exponential would alias a turn that is faster than the step.
@@ -148,7 +148,7 @@ def generator(fit: Fit, lag: int | Iterable[int]) -> xr.Dataset:
     table = labelled(times, ("lag", "mode"), clock)
     matrices = {
         "L": rates / clock.time_step,
-        "Q": pushes / clock.time_step,
+        "Q": process_noise / clock.time_step,
         "covariance": covariance,
     }
     variables = {
@@ -190,44 +190,51 @@ def _matrix(given: xr.Dataset, name: str, labels: Array) -> Array:
 
 def with_generator(fit: Fit, given: xr.Dataset) -> Fit:
     training, labels = fit.training, _labels(fit)
-    rates, pushes = (_matrix(given, name, labels) for name in ("L", "Q"))
+    rates, process_noise = (_matrix(given, name, labels) for name in ("L", "Q"))
     if (unit := given.attrs.get("time_unit", training.clock.unit)) != training.clock.unit:
         raise DataError(
             f"The generator's time_unit is {unit!r}, but the model's is {training.clock.unit!r}. "
             "Convert L and Q, and set that attribute to match."
         )
-    if training.is_real and (np.imag(rates).any() or np.imag(pushes).any()):
+    if training.is_real and (np.imag(rates).any() or np.imag(process_noise).any()):
         raise DataError("L or Q is complex, but the model is real. Pass their real parts.")
     noise = fit.edit.noise if fit.edit else _regression(fit, 1).noise()
-    rates, pushes = (
+    rates, process_noise = (
         training.clock.time_step * (x.real if training.is_real else x).astype(training.dtype)
-        for x in (rates, pushes)
+        for x in (rates, process_noise)
     )
     # In units of the record's own spread, no variable outweighs another.
     spread = np.sqrt(diagonal(fit.statistics.whole))
-    rates, pushes, _ = rescaled(Generator(rates, pushes, pushes), 1 / (_units(fit) * spread))
-    if np.abs(pushes - adjoint(pushes)).max() > _ASYMMETRY * np.abs(pushes).max():
+    rates, process_noise, _ = rescaled(
+        Generator(rates, process_noise, process_noise), 1 / (_units(fit) * spread)
+    )
+    if (
+        np.abs(process_noise - adjoint(process_noise)).max()
+        > _ASYMMETRY * np.abs(process_noise).max()
+    ):
         raise DataError(
             "Q is a covariance, and so must be symmetric. Edit Q.loc[a, b] and Q.loc[b, a] alike."
         )
     if np.linalg.eigvals(rates).real.max() > _FASTEST_GROWTH:
         raise DataError(f"L grows beyond all use within one step. Give its rates for each {unit}.")
-    pushes = _without_negative_variances(rates, (pushes + adjoint(pushes)) / 2)
+    process_noise = _without_negative_variances(rates, (process_noise + adjoint(process_noise)) / 2)
     return edited(
-        fit, Edit(rates * outer(spread, 1 / spread), pushes * outer(spread, spread), noise)
+        fit, Edit(rates * outer(spread, 1 / spread), process_noise * outer(spread, spread), noise)
     )
 
 
-def _without_negative_variances(rates: Array, pushes: Array) -> Array:
+def _without_negative_variances(rates: Array, process_noise: Array) -> Array:
     """Return Q with its negative eigenvalues set to 0, and warn if that adds much variance."""
-    sizes, directions = np.linalg.eigh(pushes)
+    sizes, directions = np.linalg.eigh(process_noise)
     clipped = np.asarray(directions * np.maximum(sizes, 0) @ adjoint(directions))
-    after, added = (diagonal(stationary_covariance(rates, x)) for x in (clipped, clipped - pushes))
+    after, added = (
+        diagonal(stationary_covariance(rates, x)) for x in (clipped, clipped - process_noise)
+    )
     if np.isnan(after).any():
-        after, added = diagonal(clipped), diagonal(clipped - pushes)
+        after, added = diagonal(clipped), diagonal(clipped - process_noise)
     if (share := np.max(added / (after + 1e-9))) > thresholds.NOTABLE_CLIPPING:
         warn(
             f"Q has negative variances, which were set to 0. That makes up {min(share, 1):.0%} of "
             "a feature's variance. If Q was not edited, use another lag, or fewer features or EOFs."
         )
-    return clipped if sizes[0] < 0 else pushes
+    return clipped if sizes[0] < 0 else process_noise

@@ -27,7 +27,7 @@ from xkoopman.inputs.grid.layout import Grid, coords_along
 from xkoopman.inputs.plain import plain
 from xkoopman.inputs.time import timeline
 from xkoopman.inputs.time.seasons import mid_months
-from xkoopman.results.modes import upright
+from xkoopman.results.modes import upright_phases
 from xkoopman.results.rendering import leaving_room
 
 Pattern: TypeAlias = xr.DataArray | xr.Dataset | pd.Series | complex
@@ -88,7 +88,7 @@ def optimal_growth(
         training.data.preparation.patterns(each)
         for each in (start, np.einsum("hij,hj->hi", propagators, start))
     )
-    phases = upright(training.data, final)[:, None]
+    phases = upright_phases(training.data, final)[:, None]
     phases = np.sign(phases.real) if training.is_real else phases
     attrs = {"long_name": "largest amplification of the variance", "units": "1"}
     if target is not None:

@@ -103,14 +103,9 @@ class ModeTable:
         """The modes that get a row, by falling variance. A sharp line does, however weak it is."""
         (first, *others), shares = by_importance(self.fit), self.fit.shares
         least = {m: _MINOR if self._is_resolved(m) else _MINOR_IF_UNRESOLVED for m in others}
-        major = [first, *(m for m in others if not shares[m] < least[m] * shares.max())][
-            :_MOST_ROWS
-        ]
-        sharp = [
-            m
-            for m in others
-            if m not in major and self._lasts(m, thresholds.CYCLES_OF_A_LINE, True)
-        ]
+        major = [first, *(m for m in others if not shares[m] < least[m] * shares.max())]
+        major, cycles = major[:_MOST_ROWS], thresholds.CYCLES_OF_A_LINE
+        sharp = [m for m in others if m not in major and self._lasts(m, cycles, surely=True)]
         return sorted([*major, *sharp][:_MOST_ROWS_WITH_LINES], key=lambda mode: -shares[mode])
 
     @property
@@ -217,37 +212,30 @@ class ModeTable:
         """Return the fit that an oscillation comes from, in words."""
         if row.fit is self.fit or row.fit.training is self.fit.training:
             return f"mode{'s' * self.fit.training.is_real} {_numbers(row.fit, row.mode)}"
-        return (
-            f"means of {row.step} steps"
-            if row.step > 1
-            else f"rank {row.fit.rank}, {row.fit.training.window.delays} delays"
-        )
+        settings = f"rank {row.fit.rank}, {row.fit.training.window.delays} delays"
+        return f"means of {row.step} steps" if row.step > 1 else settings
 
     @property
     def oscillation_rows(self) -> list[list[str]]:
         """A header, and a row for each oscillation; or nothing."""
         if not (found := self.found.rows):
             return []
-        units, step = self.units_of(found), self.fit.training.clock.time_step
-        rows = [
-            [
-                "oscillation",
-                f"period ({units[0].name})",
-                f"decay time ({units[1].name})",
-                "variance",
-                "from",
-            ]
-        ]
+        (of_periods, of_decays), clock = self.units_of(found), self.fit.training.clock
+
+        def cell(steps: Array, unit: Unit, text: Callable[..., str]) -> str:
+            """A time that is far from the first row's has its own unit."""
+            times = steps * clock.time_step
+            is_near = times[0] < 0 or 0.1 <= times[0] * unit.factor < 1e4
+            own = unit if is_near else Unit.for_time(times[0], clock)
+            return text(*times * own.factor) + f" {own.name}" * (own != unit)
+
+        titles = f"period ({of_periods.name})", f"decay time ({of_decays.name})"
+        rows = [["oscillation", *titles, "variance", "from"]]
         for at, row in enumerate(found):
-            cells = []
-            texts: tuple[Callable[..., str], ...] = with_bounds, _decay
-            for times, unit, text in zip((row.period, row.decay_time), units, texts, strict=True):
-                # A time that is far from the first row's has its own unit.
-                own = Unit.for_time(abs(times[0]) * step, self.fit.training.clock)
-                own = (
-                    unit if 0.1 <= abs(times[0]) * step * unit.factor < 1e4 or times[0] < 0 else own
-                )
-                cells.append(text(*times * step * own.factor) + f" {own.name}" * (own != unit))
+            cells = (
+                cell(row.period, of_periods, with_bounds),
+                cell(row.decay_time, of_decays, _decay),
+            )
             rows.append([str(at), *cells, percent(row.share), self.source(row)])
         return rows
 

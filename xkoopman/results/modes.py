@@ -17,7 +17,7 @@ from xkoopman.results.new_data import NewData
 from xkoopman.results.rendering import leaving_room
 
 
-def upright(data: FittedGrid, patterns: Iterable[Array]) -> Array:
+def upright_phases(data: FittedGrid, patterns: Iterable[Array]) -> Array:
     """Return the phases that make each pattern's largest entry real and positive.
 
     Variables are compared in their own standard deviations, so their units play no part. Nor do
@@ -39,7 +39,7 @@ def _patterns(fit: Fit) -> Iterable[Array]:
 
 def phases(fit: Fit) -> Array:
     """Return the factor on each mode that users see. Its amplitude is divided by the same."""
-    return upright(fit.training.data, _patterns(fit))
+    return upright_phases(fit.training.data, _patterns(fit))
 
 
 def mode_coords(fit: Fit) -> xr.Dataset:
@@ -49,7 +49,7 @@ def mode_coords(fit: Fit) -> xr.Dataset:
 def labelled_modes(fit: Fit) -> Labelled:
     """Return the patterns on (mode, ...space), in the data's type and units."""
     grid, patterns = fit.training.data.grid, np.stack(list(_patterns(fit)))
-    patterns *= upright(fit.training.data, patterns)[:, None]
+    patterns *= upright_phases(fit.training.data, patterns)[:, None]
     return grid.labelled(patterns, ["mode"], mode_coords(fit))
 
 
@@ -72,7 +72,7 @@ def sized_patterns(fit: Fit, within: Fit | None = None) -> Labelled:
     """
     patterns, data = np.stack(list(_patterns(fit))), (within or fit).training.data
     patterns = data.preparation.patterns(patterns) if within else patterns
-    patterns *= (upright(data, patterns) * _sizes(fit))[:, None]
+    patterns *= (upright_phases(data, patterns) * _sizes(fit))[:, None]
     return data.grid.labelled(patterns, ["mode"], mode_coords(fit))
 
 

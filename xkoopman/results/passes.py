@@ -14,7 +14,7 @@ from xkoopman.execution.resources import single_threaded_blas
 from xkoopman.execution.runner import assemble
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Region, RegionValues, is_lazy
-from xkoopman.records.regions import by_region, even_cuts, regular_cuts, sizes_of
+from xkoopman.records.regions import even_cuts, regular_cuts, sizes_of, with_halos
 from xkoopman.statespace.kalman import KalmanFilter
 from xkoopman.statespace.response import Forced
 from xkoopman.statespace.trajectories import Trajectory
@@ -126,16 +126,13 @@ def in_stretches(
     The (member, row, feature) `forced` part may have one member for all.
     """
     record, shared = Record((series,)), Shared(work)
-    cuts = regular_cuts(record.length - stretches.first, stretches.rows, stretches.first)
-    groups = regular_cuts(record.members, stretches.rows // min(stretches.rows, record.length))
-    steps = []
-    for members, cut in product(groups, cuts):
-        start = max(cut.start - stretches.before, 0)
-        rows = slice(start, min(cut.stop + stretches.after, record.length))
-        part = None if forced is None else forced[members if len(forced) > 1 else slice(1), rows]
-        arguments = part, axis.rows(rows), slice(cut.start - start, cut.stop - start)
-        steps.append(Call(_worked, shared, record.read(Region(members, rows)), *arguments))
-    return by_region([[Region(x, cut) for cut in cuts] for x in groups], steps, width, dtype)
+
+    def step(near: Region, wanted: slice) -> Call[Array]:
+        members = near.members if forced is not None and len(forced) > 1 else slice(1)
+        part = None if forced is None else forced[members, near.rows]
+        return Call(_worked, shared, record.read(near), part, axis.rows(near.rows), wanted)
+
+    return with_halos(record, stretches, step, width, dtype)
 
 
 @single_threaded_blas()

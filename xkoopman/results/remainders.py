@@ -16,13 +16,13 @@ from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis
 from xkoopman.records.record import Record, Region, RegionValues, is_lazy
 from xkoopman.records.regions import wide_regions
-from xkoopman.statespace.red_noise import Outside, RedNoise
+from xkoopman.statespace.red_noise import RedNoise, ResidualNoise
 
 # It is a method of `RedNoise`, which gives a mean and a variance for some rows of a stretch.
 Estimator = Callable[[RedNoise, Array, Array, Array], tuple[Array, Array]]
 
 
-class Stretch(NamedTuple):
+class RemainderBlock(NamedTuple):
     """Some rows of the data in one box of a variable, with their principal components."""
 
     values: RegionValues
@@ -30,7 +30,7 @@ class Stretch(NamedTuple):
     axis: Axis
     corner: tuple[int, int]  # its first member and row, as a result counts them
     preparation: Preparation
-    outside: Outside | None  # None if it is white
+    outside: ResidualNoise | None  # None if it is white
     estimator: Estimator
 
     def measured(self, members: Array, rows: Array, cells: slice | Array) -> Array:
@@ -71,23 +71,23 @@ class Stretch(NamedTuple):
 
 @dataclass(frozen=True)
 class Remainders:
-    """Gives the step that reads a `Stretch` for each chunk of a result."""
+    """Gives the step that reads a `RemainderBlock` for each chunk of a result."""
 
     record: Record
     observed: Values  # what `series.observe` gave
     axis: Axis
     preparation: Preparation
-    outside: Outside | None
+    outside: ResidualNoise | None
     estimator: Estimator
     first: int = 0  # the row at which the result starts
-    _steps: dict[tuple[int, ...], Shared[Stretch]] = field(default_factory=dict)
+    _steps: dict[tuple[int, ...], Shared[RemainderBlock]] = field(default_factory=dict)
 
     @cached_property
     def _tiles(self) -> list[Region]:
         return [region for region in wide_regions(self.record) if region.is_tile]
 
     @cached_property
-    def _constants(self) -> tuple[Shared[Preparation], Shared[Outside | None]]:
+    def _constants(self) -> tuple[Shared[Preparation], Shared[ResidualNoise | None]]:
         return Shared(self.preparation), Shared(self.outside)
 
     def sides(self, variable: int) -> list[list[slice]] | None:
@@ -98,7 +98,7 @@ class Remainders:
 
     def around(
         self, region: Region, cuts: Sequence[slice], at: int, series: Step[RegionValues]
-    ) -> Shared[Stretch]:
+    ) -> Shared[RemainderBlock]:
         """Return the step for one of the result's `cuts` of rows, in the box of a `region`.
 
         Neighbouring cuts share a stretch about as long as the data's chunks. The `series` step
@@ -125,6 +125,6 @@ class Remainders:
             values = replace(self.record, excluded=None).read(box, after=after)
             place = self.axis.rows(rows), (region.members.start, start - self.first)
             self._steps[key] = Shared(
-                Call(Stretch, values, observed, *place, *self._constants, self.estimator)
+                Call(RemainderBlock, values, observed, *place, *self._constants, self.estimator)
             )
         return self._steps[key]

@@ -22,9 +22,9 @@ from xkoopman.preprocessing.preparation import Preparation
 from xkoopman.records.axis import Axis, Design
 from xkoopman.records.record import Record, Region, RegionValues
 from xkoopman.records.regions import regular_cuts, sizes_of
-from xkoopman.results.remainders import Remainders, Stretch
+from xkoopman.results.remainders import RemainderBlock, Remainders
 from xkoopman.results.widening import Widening
-from xkoopman.statespace.red_noise import Outside
+from xkoopman.statespace.red_noise import ResidualNoise
 from xkoopman.statespace.system import normal
 
 
@@ -80,7 +80,7 @@ class AsValues:
 
     preparation: Preparation
     describe: Callable[[Array], Design] | None  # None leaves the baseline out
-    outside: Outside | None = None
+    outside: ResidualNoise | None = None
     seed: int | None = None
     as_errors: bool = False  # whether the result is the data less these values
     widening: Widening | None = None  # of the remainder that is drawn
@@ -109,7 +109,7 @@ class AsValues:
 
 
 def _noise(
-    outside: Outside, seed: int, piece: Piece, shape: tuple[int, ...], is_real: bool
+    outside: ResidualNoise, seed: int, piece: Piece, shape: tuple[int, ...], is_real: bool
 ) -> Array:
     """Return random remainders of unit variance, less what the data tells of them."""
     if not outside.red:
@@ -127,7 +127,7 @@ class AsVariances:
     """Renders a `power` of variances from covariances: at leads, or at a spectrum's `angles`."""
 
     preparation: Preparation
-    outside: Outside | None
+    outside: ResidualNoise | None
     factor: float = 1.0
     power: float = 1.0
     angles: Array | None = None
@@ -147,7 +147,7 @@ class AsVariances:
             variances += self.outside.variance[piece.columns] * self._shares(self.outside, piece)
         return np.asarray((self.factor * piece.factors(self.widening) * variances) ** self.power)
 
-    def _shares(self, outside: Outside, piece: Piece) -> Array | float:
+    def _shares(self, outside: ResidualNoise, piece: Piece) -> Array | float:
         """Return the factor on the remainder's variance, at each lead or angle."""
         if not outside.red:
             return 1.0
@@ -216,7 +216,7 @@ class _Chunk:
     dtype: DTypeLike
     kept: tuple[bool, bool, bool]
     members: Array  # the data's member that each path starts from
-    stretch: Stretch | None
+    stretch: RemainderBlock | None
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
         cut = self.lead_cuts[self.index[-1]]

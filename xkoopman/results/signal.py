@@ -53,9 +53,8 @@ def _projected(data: NewData) -> Values:
     stretches = Stretches(PIECE_VALUES // features + len(taps.taps), 0, len(taps.taps))
     if is_lazy(observed) or data.axis.absences().any() or np.isnan(observed["series"]).any():
         kalman = KalmanFilter(fit.system, fit.mean_outside)
-        stretches = Stretches.of_filter(kalman, training.cells, False).along_chunks(
-            observed, kalman
-        )
+        stretches = Stretches.of_filter(kalman, training.cells, causal=False)
+        stretches = stretches.along_chunks(observed, kalman)
         stretches = stretches._replace(after=stretches.after + len(taps.taps))
     work = Projector(taps, kalman, training.fills_steps)
     return in_stretches(observed, data.forced, data.axis, work, stretches, fit.rank, complex)

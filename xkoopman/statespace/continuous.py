@@ -2,8 +2,8 @@
 
     A = exp(L),    W = ∫₀¹ exp(L s) Q exp(L* s) ds
 
-W is the covariance of one step's pushes. With N for that of the noise, the error E of Kalman's
-prediction solves Riccati's equation, and gives the innovations form:
+W is the covariance of one step's process noise. With N for that of the measurement noise, the error
+E of Kalman's prediction solves Riccati's equation, and gives the innovations form:
 
     Σ = E + N,    K = A E Σ⁻¹,    E = (A - K) E A* + W
 """
@@ -15,22 +15,22 @@ from xkoopman.arrays import Array, adjoint, diagonal, outer
 from xkoopman.statespace.modes import by_falling_modulus
 from xkoopman.statespace.system import NULL_DECAY, StateSpace, WindowFilter
 
-_RIDGE = 1e-10  # Pushes of this share of each variance keep the filter well posed.
+_RIDGE = 1e-10  # Process noise of this share of each variance keeps the filter well posed.
 _FORGOTTEN, _MOST_TAPS, _MOST_ITERATIONS = 1e-9, 2000, 20_000
 
 
-def stationary_covariance(rates: Array, pushes: Array) -> Array:
+def stationary_covariance(rates: Array, process_noise: Array) -> Array:
     """Return the Λ that solves L Λ + Λ L* + Q = 0, or NaN if L is not stable."""
     if np.linalg.eigvals(rates).real.max() > -NULL_DECAY:
-        return np.full_like(pushes, np.nan)
-    covariance = scipy.linalg.solve_continuous_lyapunov(rates, -pushes)
+        return np.full_like(process_noise, np.nan)
+    covariance = scipy.linalg.solve_continuous_lyapunov(rates, -process_noise)
     return np.asarray((covariance + adjoint(covariance)) / 2)
 
 
-def _one_step(rates: Array, pushes: Array) -> tuple[Array, Array]:
+def _one_step(rates: Array, process_noise: Array) -> tuple[Array, Array]:
     """Return A and W: by Van Loan's exponential for a short step, which is then doubled."""
     size, doublings = len(rates), int(np.log2(1 + np.linalg.norm(rates, 1))) + 1
-    blocks = np.block([[-rates, pushes], [np.zeros_like(rates), adjoint(rates)]])
+    blocks = np.block([[-rates, process_noise], [np.zeros_like(rates), adjoint(rates)]])
     exponential = scipy.linalg.expm(blocks / 2**doublings)
     a = adjoint(exponential[size:, size:])
     w = a @ exponential[:size, size:]
@@ -40,13 +40,17 @@ def _one_step(rates: Array, pushes: Array) -> tuple[Array, Array]:
 
 
 def sampled_model(
-    rates: Array, pushes: Array, noise: Array, mean: Array, record: Array
+    rates: Array, process_noise: Array, noise: Array, mean: Array, record: Array
 ) -> StateSpace:
     """Return the model for L, Q and N. The `record`'s covariance stands in if L is not stable."""
     spread = np.sqrt(diagonal(record))  # In these units no feature is lost to rounding.
     products, identity = outer(spread, spread), np.eye(len(spread))
-    rates, pushes, noise = rates * outer(1 / spread, spread), pushes / products, noise / products
-    a, w = _one_step(rates, pushes)
+    rates, process_noise, noise = (
+        rates * outer(1 / spread, spread),
+        process_noise / products,
+        noise / products,
+    )
+    a, w = _one_step(rates, process_noise)
     error = w = w + _RIDGE * identity
     for _ in range(_MOST_ITERATIONS):
         gain = a @ error @ np.linalg.inv(error + noise)
@@ -57,7 +61,7 @@ def sampled_model(
     taps = [gain]
     while np.abs(older := (a - gain) @ taps[-1]).max() > _FORGOTTEN and len(taps) < _MOST_TAPS:
         taps.append(older)
-    signal = stationary_covariance(rates, pushes)
+    signal = stationary_covariance(rates, process_noise)
     states = record / products if np.isnan(signal).any() else signal - error
     eigenvalues, eigenvectors = (each.astype(complex) for each in np.linalg.eig(a))
     order, weights = by_falling_modulus(eigenvalues), np.array(taps[::-1]) / spread

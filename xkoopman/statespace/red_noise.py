@@ -133,7 +133,7 @@ class RedNoise(NamedTuple):
         return np.asarray(scipy.signal.lfilter([1], [1, -rho], pushes, axis=-2))
 
 
-class Outside(NamedTuple):
+class ResidualNoise(NamedTuple):
     """The part of the cells that the series does not hold."""
 
     variance: Array  # of each cell, in its own units

@@ -11,7 +11,7 @@ from xkoopman.inputs.cf.counters import counters
 from xkoopman.inputs.cf.missing import is_flag
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.time.stamps import Stamps, holds_dates
-from xkoopman.inputs.time.written_dates import as_text
+from xkoopman.inputs.time.written_dates import stripped_text
 
 # The key of an encoding which says that the variables were chosen already, and these left out.
 LEFT_OUT = "xkoopman_left_out"
@@ -78,7 +78,7 @@ def _is_text(array: xr.DataArray, dim: Hashable) -> bool:
 def _words(array: xr.DataArray) -> tuple[pd.Series, int]:
     """Return the first entries that are no plain numbers, and how many entries were seen."""
     first = np.ravel(array.variable[(slice(_TEXTS_SEEN),) * array.ndim].values)
-    texts = pd.Series(first, dtype=object).dropna().map(as_text).astype(object)
+    texts = pd.Series(first, dtype=object).dropna().map(stripped_text).astype(object)
     is_number = pd.to_numeric(texts, errors="coerce").notna() | texts.isin(["nan", "NaN"])
     return texts[~is_number], len(texts)
 
@@ -164,8 +164,6 @@ def _declared(data: xr.Dataset, name: Hashable, dim: Hashable) -> str | None:
             known = variable.notnull().any([x for x in variable.dims if x != dim]).values
             rows = np.flatnonzero(known)[:_FIRST_LOOK] if known.any() else slice(1)
             first = variable.isel({dim: rows}).transpose(dim, ...).values
-        moves = np.nan_to_num(np.diff(first.astype(float), axis=0)).reshape(
-            len(first) - 1, first[0].size
-        )
+        moves = np.nan_to_num(np.diff(first.reshape(len(first), -1).astype(float), axis=0))
         return "of the station" if moves.any(axis=1).sum() <= len(first) // 16 else None
     return None

@@ -57,9 +57,8 @@ class Anomalies:
                 f"A step of {clock} resolves at most {most} harmonics of the year.",
                 Advice("Pass {deseasonalize}.", deseasonalize=most),
             )
-        if anomalies.years < (0.99 if harmonics else 1.99) and not (
-            harmonics and anomalies.has_days
-        ):
+        is_of_the_day = harmonics and anomalies.has_days
+        if anomalies.years < (0.99 if harmonics else 1.99) and not is_of_the_day:
             raise DataError(
                 Advice("{} needs at least", option("deseasonalize")),
                 "one year of data" if harmonics else "two years of data",
@@ -139,11 +138,8 @@ class Anomalies:
         years = (positions - self.first) / (clock.step * in_a_year)
         season = np.floor(years * seasons + 0.5).astype(int) % seasons
         # Where stamps drift within their seasons, harmonics follow the year and the day.
-        return (
-            seasons,
-            season,
-            self.waves(positions, [] if abs(in_a_year - seasons) < 1e-6 else [1, 2], [1, 2, 3]),
-        )
+        of_the_year = [] if abs(in_a_year - seasons) < 1e-6 else [1, 2]
+        return seasons, season, self.waves(positions, of_the_year, [1, 2, 3])
 
     def waves(
         self, positions: Array, of_the_year: Sequence[int], of_the_day: Sequence[int]
@@ -185,11 +181,15 @@ def _first_month(clock: Clock) -> int | None:
     return 0 if clock.unit == "year" else None
 
 
+def _shows_months(clock: Clock) -> bool:
+    return clock.kind == "date" or _first_month(clock) is not None
+
+
 def refuse_unresolved(clock: Clock, harmonics: int) -> None:
     """Refuse seasonal dynamics that the time axis cannot show."""
     if not harmonics:
         return
-    if clock.year is None or (clock.kind != "date" and _first_month(clock) is None):
+    if clock.year is None or not _shows_months(clock):
         raise DataError(
             Advice("{} needs dates, and the time axis has none.", option("seasonal")),
             Advice("Give the time coordinate dates, or pass {seasonal}.", seasonal=0),
@@ -218,11 +218,7 @@ def mid_months(clock: Clock, stamp: float) -> Array:
 
 def months_of(clock: Clock, times: xr.DataArray, positions: Array) -> Array | None:
     """The month of each of the `times`, from 1; None if the clock shows no months."""
-    if (
-        clock.year is None
-        or clock.step > clock.year / 2
-        or (clock.kind != "date" and _first_month(clock) is None)
-    ):
+    if clock.year is None or clock.step > clock.year / 2 or not _shows_months(clock):
         return None
     if clock.scale == "second" and hasattr(index := times.to_index(), "month"):
         return np.asarray(index.month)
@@ -232,11 +228,8 @@ def months_of(clock: Clock, times: xr.DataArray, positions: Array) -> Array | No
 
 def warn_of_lost_bounds(clock: Clock, stamps: Stamps, time: xr.Variable) -> None:
     """A DataArray names its time bounds, but cannot hold them."""
-    if (
-        clock.scale != "month"
-        or clock.late is not None
-        or "bounds" not in time.attrs | time.encoding
-    ):
+    names_bounds = "bounds" in time.attrs | time.encoding
+    if clock.scale != "month" or clock.late is not None or not names_bounds:
         return
     if re.search(r"-02-01$", stamps.text(0)) and re.search(r"-01-01$", stamps.text(-1)):
         warn(

@@ -11,7 +11,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from xkoopman.arrays import Array
 from xkoopman.errors import DataError
-from xkoopman.inputs.time.written_dates import MONTH_NAMES, as_text
+from xkoopman.inputs.time.written_dates import MONTH_NAMES, stripped_text
 
 _MONTH_NAME = "|".join(name[:3] for name in MONTH_NAMES)
 _LIKE_A_DATE = (
@@ -33,7 +33,7 @@ _MONTHS = [
 
 def from_text(name: Hashable, values: Array, is_time: bool = False) -> pd.Index | None:
     """Return dates from text or date objects; None if they neither look like it nor are time."""
-    texts = pd.Series(values, dtype=object).dropna().map(as_text).astype(object)
+    texts = pd.Series(values, dtype=object).dropna().map(stripped_text).astype(object)
     texts = texts[~texts.isin(["", "NaT", "nan"])]
     texts = texts.str.replace(_QUARTER, lambda x: f"{x[1]}-{3 * int(x[2]) - 2}", regex=True)
     alike = [text for text in texts[:50] if re.search(_LIKE_A_DATE, text, re.IGNORECASE)]

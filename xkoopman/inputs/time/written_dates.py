@@ -107,7 +107,7 @@ def numbers_of(seconds: Array, form: int, calendar: str, dtype: np.dtype) -> Arr
     return np.asarray(numbers + rest / DAY * (form == 2), dtype)
 
 
-def as_text(value: object) -> str:
+def stripped_text(value: object) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
@@ -153,7 +153,7 @@ def parts_among(columns: Mapping[Hashable, xr.Variable]) -> dict[str, Hashable]:
 
 def month_number(label: object) -> int | None:
     """1 for "Jan" or "January", and so on."""
-    text = as_text(label).lower().rstrip(".")
+    text = stripped_text(label).lower().rstrip(".")
     matches = (at for at, name in enumerate(MONTH_NAMES, 1) if name.startswith(text))
     return next(matches, None) if len(text) > 2 else None
 
