@@ -29,6 +29,8 @@ LIMITS = {
 
 def whole_number(name: str | Phrase, value: object, least: int, *others: str | bool | None) -> int:
     """Return `value` as an int of at least `least`. The message also offers `others`."""
+    if getattr(value, "ndim", None) == 0:  # It may be a label of a result.
+        value = np.asarray(value).item()
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     raise _refusal(

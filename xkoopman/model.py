@@ -52,8 +52,8 @@ class Model:
     (4, 'month', ('mode', 'lat', 'lon'))
     """
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, self._training = fit, fit.training
+    def __init__(self, fit: Fit, focus: int | None = None) -> None:
+        self._fit, self._training, self._focus = fit, fit.training, focus
 
     @property
     def gram(self) -> "Gram":
@@ -193,7 +193,7 @@ class Model:
     @property
     def plot(self) -> Plots:
         """Figures: start with ``summary(data)``."""
-        return Plots(self._fit)
+        return Plots(self._fit, self._focus)
 
     def oscillations(self) -> xr.Dataset:
         """The periods that the record shows, with 95% bounds: the table to report.
@@ -208,7 +208,8 @@ class Model:
             ``period``, ``decay_time`` and the whole pair's ``variance_fraction`` on
             ``oscillation``, by falling variance, with ``period_bounds`` and ``decay_time_bounds``
             on ``bound``. It may be empty. The coordinates ``rank``, ``delays``, ``gap``,
-            ``dual_delays`` and ``averaged_steps`` say which fit each row comes from.
+            ``dual_delays`` and ``averaged_steps`` say which fit each row comes from, and
+            ``focus_mode`` is its mode's number in `focus`.
 
         Examples
         --------
@@ -222,7 +223,8 @@ class Model:
     def focus(self, oscillation: int = 0) -> "Model":
         """The model in which a row of `oscillations` is a pair of modes: for its maps and series.
 
-        It may be this model itself. A smaller one forecasts less well.
+        Its ``plot.modes()`` draws that pair. It may be this fit itself; a smaller one forecasts
+        less well.
 
         Parameters
         ----------
@@ -243,7 +245,7 @@ class Model:
         >>> ocean = xk.datasets.ocean(600).data
         >>> figure = ocean.koopman.fit().focus().plot.modes(phases=4)
         """
-        return Model(spectra.focus(self._fit, oscillation))
+        return Model(*spectra.focus(self._fit, oscillation))
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
         """Confidence intervals, by a block jackknife or, on a short record, by simulation.

@@ -59,7 +59,7 @@ class Skill:
         xarray.DataArray or xarray.Dataset
             On ``(score, method, lead, ...)``. ``score`` is "correlation", "rmse", "crps", or the
             "coverage" of the 90% band. ``method`` is "model", "persistence" or "climatology".
-            Persistence repeats the anomaly at ``init``, where there is one. It has no band, so its
+            Persistence repeats the last anomaly that was seen by ``init``. It has no band, so its
             CRPS is its absolute error. Climatology forecasts no anomaly, with the record's spread.
             xarray's ``sel`` has an argument ``method`` of its own, so select with a dict:
             ``scores.sel({"score": "rmse", "method": "model"})``.

@@ -288,3 +288,46 @@ def test_valid_times_of_four_centuries_in_nanoseconds():
     time = pd.date_range("1700", periods=4800, freq="MS", unit="ns")
     data = labelled(red(4800, 0.3, 6), time)
     np.testing.assert_array_equal(xk.fit(data).hindcast(data, 2).valid_time[:-2, 1], time[2:])
+
+
+@pytest.mark.parametrize("days", [280, 360, 550])
+def test_a_single_year_is_no_trend(days):
+    data = dated(10 * cosine(days, 365.25) + red(days, 0.3, 4), "D")
+    with pytest.warns(xk.KoopmanWarning) as caught:
+        model = xk.fit(data)
+    assert any("only one seasonal cycle" in str(each.message) for each in caught)
+    assert not model.settings["detrend"]
+
+
+def test_features_that_the_samples_cannot_support_are_reduced():
+    stations = side_by_side("station", 25, lambda seed: red(80, 0, 4) + red(80, 0, 0.1, seed + 1))
+    model = xk.fit(stations)
+    assert model.n_eofs == 4
+    assert abs(model.eigenvalues).max() < 1
+    assert xk.fit(stations[:8]).n_eofs is None
+
+
+def test_measurements_of_one_course_count_as_one_record(tmp_path):
+    course = dated(3 * red(600, 0, 6))
+    members = course + xr.DataArray(
+        np.random.default_rng(1).normal(size=(30, 600)), dims=("member", "time")
+    )
+    one, model = xk.fit(members.isel(member=0, drop=True)), xk.fit(members)
+    model.to_netcdf(tmp_path / "model.nc")
+    for each in model, xk.open_model(tmp_path / "model.nc"):
+        assert not each.oscillations().period.size
+        widths = (np.ptp(np.log(x.memory().e_folding_time_bounds.values)) for x in (each, one))
+        assert next(widths) == pytest.approx(next(widths), rel=0.4)
+
+
+def test_a_variable_that_all_members_share_is_named():
+    members = side_by_side("member", 5, lambda seed: red(300, 0.3, 4, seed))
+    with pytest.raises(xk.DataError, match=r"'sun'.* is the same in all members"):
+        xk.fit(xr.Dataset({"air": members, "sun": dated(red(300, 0, 4, 9))}))
+
+
+def test_anomalies_of_complex_data():
+    data = dated(red(480, 0.3, 5) + 1j * red(480, 0.3, 5, 1) + 3j).assign_attrs(standard_name="x")
+    anomalies = xk.fit(data, detrend=False).anomalies(data)
+    np.testing.assert_allclose(anomalies, data - data.mean(), atol=1e-10)
+    assert "standard_name" not in anomalies.attrs

@@ -9,6 +9,8 @@ from cases.short_records import cosine, dated, red, tides, wave, with_holes
 from signals import CountedReads
 
 import xkoopman as xk
+from xkoopman.fitting.oscillations import oscillations
+from xkoopman.results.modes import sized_patterns
 
 
 @pytest.mark.parametrize("eofs", [5, 8, 11, 15])
@@ -98,3 +100,26 @@ def test_replicates_from_the_leading_vectors_equal_whole_ones(monkeypatch):
     quick = xk.fit(data, delays=63, rank=2).intervals()
     monkeypatch.setattr("xkoopman.estimation.solver.Solver.leading", lambda *_: None)
     xr.testing.assert_allclose(quick, xk.fit(data, delays=63, rank=2).intervals(), rtol=1e-3)
+
+
+def test_a_focus_draws_its_own_pair():
+    model = xk.fit(xk.datasets.ocean(1200).data)
+    table = model.oscillations()
+    for row in table.oscillation:
+        focus, own = model.focus(row), table.sel(oscillation=row)
+        assert focus.spectrum.period[own.focus_mode] == own.period
+        titles = [ax.get_title("left") for ax in focus.plot.modes().axes if ax.get_title("left")]
+        assert [f"period {own.period.item():.1f}" in each for each in titles] == [True]
+
+
+@pytest.mark.filterwarnings("ignore::xkoopman.KoopmanWarning")
+def test_the_summary_draws_a_slow_oscillation_on_the_grid():
+    fast = xk.datasets.ocean(8000, shape=(4, 6), noise=0.5).data
+    slow = xr.DataArray(np.cos(np.arange(8000) / 70), dims="time") * (fast.lat > 0)
+    model = xk.fit((fast + 0.4 * slow).to_dataset(name="sst"), delays=1, rank=4, eofs=6)
+    assert (model.oscillations().averaged_steps > 1).any()
+    rows = oscillations(model._fit).rows
+    row = next(each for each in rows if each.step > 1)
+    drawn = abs(sized_patterns(row.fit, model._fit).sst.isel(mode=row.mode))
+    assert drawn.where(fast.lat > 0).mean() == pytest.approx(0.4, rel=0.2)
+    assert drawn.where(fast.lat < 0).mean() < 0.1

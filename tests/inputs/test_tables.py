@@ -98,7 +98,7 @@ def test_the_order_of_day_and_month_is_read_or_refused():
 
 
 def test_years_by_months_stay_features_if_the_year_is_named():
-    assert BY_YEAR.koopman.gram("year", delays=0).g0.shape == (12, 12)
+    assert BY_YEAR.koopman.gram("year", delays=0, eofs=None).g0.shape == (12, 12)
 
 
 @pytest.mark.parametrize("lazy", [False, True])

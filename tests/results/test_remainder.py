@@ -15,7 +15,7 @@ from signals import CountedReads
 import xkoopman as xk
 from xkoopman import capacity
 from xkoopman.cli.main import main
-from xkoopman.results.remainders import PartialSums
+from xkoopman.results.remainders import RemainderBlock
 from xkoopman.results.widening import Widening
 from xkoopman.statespace.red_noise import RedNoise
 
@@ -241,7 +241,7 @@ def test_a_large_record_is_read_again_and_not_held(call, monkeypatch):
 
     def count(key, result, graph, state, worker):
         values = state["cache"].values()
-        stretches = sum(x.axis.length for x in values if isinstance(x, PartialSums))
+        stretches = sum(x.axis.length for x in values if isinstance(x, RemainderBlock))
         held.append(stretches + 100 * sum(getattr(x, "shape", 0) == (100, 6, 8) for x in values))
 
     with Callback(posttask=count):

@@ -266,3 +266,33 @@ def test_folds_without_values_are_refused_and_a_shared_signal_is_left_out():
     with pytest.warns(xk.KoopmanWarning, match="share a signal"):
         scores = xk.cross_validate(xr.concat(members, "member"), 12).scores()
     np.testing.assert_allclose(scores.sel({"score": "coverage", "method": "model"}), 0.9, atol=0.04)
+
+
+@pytest.mark.parametrize("chunks", [None, 7])
+def test_persistence_starts_from_the_last_value_seen(chunks):
+    data = monthly(red(400, 0.8)).where(np.random.default_rng(0).random(400) > 0.5)
+    skill = xk.cross_validate(
+        data.chunk(time=chunks) if chunks else data, 1, folds=slice("1720", None), detrend=False
+    )
+    held = data.sel(time=slice("1720", None)).to_series()
+    expected = ((held.ffill() - held.shift(-1)) ** 2).mean() ** 0.5
+    found = skill.scores().sel({"score": "rmse", "method": "persistence"})
+    assert found.item() == pytest.approx(expected)
+
+
+def test_seasons_that_some_folds_cannot_find_are_refused():
+    days = pd.date_range("2000", periods=800)
+    data = labelled(5 * np.cos(np.arange(800) / 58.13) + red(800, 0), days)
+    with pytest.raises(xk.DataError, match="deseasonalize=2"):
+        xk.cross_validate(data, 3)
+    skill = xk.cross_validate(data, 3, deseasonalize=2)
+    assert "from the seasons in 8 folds" in repr(skill)
+    assert abs(skill.scores().sel({"score": "correlation", "method": "model"})).max() < 0.15
+
+
+def test_a_cell_with_too_few_values_has_no_scores(sea):
+    sparse = sea.copy()
+    sparse[np.random.default_rng(0).random(480) > 0.02, 0, 0] = np.nan
+    scores = xk.cross_validate(sparse, 1, folds=3).scores().sel({"method": "model"})
+    assert scores[..., 0, 0].isnull().all()
+    assert scores[..., 1, 1].notnull().all()

@@ -25,6 +25,7 @@ class RecordSums:
     length: int  # in rows
     timing: Timing
     measured: float = 1.0  # the share of the samples that were not imputed
+    copies: int = 1  # how many members measure one and the same course
 
     @property
     def count(self) -> int:
@@ -42,7 +43,8 @@ class RecordSums:
             return add(list(self.by_block.values()))
 
     def _moments(self, sums: LaggedSums) -> Moments:
-        return Moments(sums, self.window, self.origin, self.center, self.timing, self.measured)
+        share = self.measured / self.copies
+        return Moments(sums, self.window, self.origin, self.center, self.timing, share)
 
     def moments(self) -> Moments:
         """Return the moments. They are assembled anew each time, as they can take gigabytes."""

@@ -41,10 +41,9 @@ def chosen_window(survey: Survey) -> tuple[Window, int | None, str | None]:
         return window.with_delays(slower.delays), slower.rank, "response"
     if (longer := window_for_lines(summing, window, survey.lines, extent, given)) != window:
         return longer, None, "line"
+    values = survey.values()[:: survey.job.copies]
     if options.center and (
-        better := better_window(
-            survey.values(), survey.axis, window, given or rank, extent, bool(given)
-        )
+        better := better_window(values, survey.axis, window, given or rank, extent, bool(given))
     ):
         return window.with_delays(better.delays), better.rank, "forecasts"
     return window, None, None

@@ -8,6 +8,7 @@ import numpy as np
 
 from xkoopman import thresholds
 from xkoopman.arrays import Array
+from xkoopman.covariance.stretches import Blocks
 from xkoopman.covariance.window import Window
 from xkoopman.errors import Advice, DataError, Phrase
 from xkoopman.estimation.delays import Extent, delays_to_try, longest_hole, rule_of_thumb
@@ -42,6 +43,7 @@ class Job:
     options: GramOptions
     weights: str | None  # "coslat", "areas" or None
     spikes: Array | None = None  # a (member, row, feature) mask; or one feature for whole rows
+    copies: int = 1  # the members, if they differ only by measurement noise
 
     @classmethod
     def of(
@@ -157,6 +159,10 @@ class Job:
         window.check_size()
         _refuse_short(self.intake, window)
         return window
+
+    def blocks(self, rows: int, window: Window) -> Blocks:
+        """Return the parts of the record that error bars take as independent."""
+        return Blocks.choose(self.members // self.copies, rows, window)
 
     def window_to_sum(self, widths: Widths, extent: Extent) -> Window:
         """Return the window that was asked for, or the longest that the rules would try."""

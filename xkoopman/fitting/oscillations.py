@@ -154,7 +154,7 @@ def _summed(fit: Fit, excerpt: Excerpt, window: Window) -> RecordSums:
     parts = dict(zip(("data", "forcing"), np.split(values, [window.features], axis=2), strict=True))
     read: dict[Role, Any] = {k: RegionValues(x, {}) for k, x in parts.items() if x.size}  # type: ignore[misc]
     identities = {role: Preparation.identity(x.values.shape[2]) for role, x in read.items()}
-    blocks = Blocks.choose(len(values), values.shape[1], window)
+    blocks = Blocks.choose(len(values) if whole.blocks.by_member else 1, values.shape[1], window)
     origin = whole.origin[:, : window.measured]
     settings = PassSettings(window, blocks, "pairwise" if window.masked else "skip")
     stretch = sum_region(read, identities, origin, excerpt.axis, settings, (0, 0)).stretch

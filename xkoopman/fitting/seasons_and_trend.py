@@ -82,10 +82,15 @@ def chosen_anomalies(
         chosen = record.with_seasons(given, of_a_map)
         if chosen != given and any(each.with_seasons(given) != given for each in drivers):
             chosen = given
-        if thresholds.ABOUT_A_YEAR <= given.years < 1.99 and not inputs:
-            record.warn_of_a_single_year(given)
+    year = record.single_year(chosen) if "deseasonalize" in automatic and not inputs else []
+    if year:
+        warn(
+            "The record holds only one seasonal cycle, and is too short to tell that from a "
+            "trend or from memory. So its slowest modes and its memory mean little, although "
+            "its fast modes may hold."
+        )
     if "detrend" in automatic and not any(each.degree(chosen, True) for each in drivers):
-        chosen = replace(chosen, detrend=record.degree(chosen))
+        chosen = replace(chosen, detrend=record.degree(chosen, beside=year))
     return chosen
 
 
@@ -145,39 +150,38 @@ class _Record:
             chosen = more
         return chosen
 
-    def warn_of_a_single_year(self, given: Anomalies) -> None:
-        if (given.clock.year or 0) < 13 * given.clock.step or (rest := self.rest(given)) is None:
-            return
-        wave = harmonics(2 * np.pi * self.times / (given.clock.year or 1), 1)[:, 1:]
+    def single_year(self, given: Anomalies) -> list[Array]:
+        """Return the annual wave, if it dominates a record that is too short to lose it."""
+        year, is_short = given.clock.year or 0, thresholds.ABOUT_A_YEAR <= given.years < 1.99
+        if not is_short or year < 13 * given.clock.step or (rest := self.rest(given)) is None:
+            return []
+        wave = harmonics(2 * np.pi * self.times / year, 1)[:, 1:]
         (gain,), (held,), left = _tested(rest, self._curves(0), [wave])
-        if gain > np.log(len(rest)) and held > thresholds.DOMINANT_TREND * (held + left):
-            warn(
-                "The record holds only one seasonal cycle, and is too short to tell that from a "
-                "trend or from memory. So its slowest modes and its memory mean little, although "
-                "its fast modes may hold."
-            )
+        return (
+            [wave]
+            if gain > np.log(len(rest)) and held > thresholds.DOMINANT_TREND * (held + left)
+            else []
+        )
 
-    def degree(self, seasons: Anomalies, of_an_input: bool = False) -> int:
-        """Return the degree of the trend that the `seasons` leave, or 0 for none."""
+    def degree(
+        self, seasons: Anomalies, of_an_input: bool = False, beside: Sequence[Array] = ()
+    ) -> int:
+        """Return the degree of the trend that the `seasons` leave, and terms `beside` them."""
         if (rest := self.rest(seasons)) is None:
             return 0
         curves, cost, found = self._curves(_HIGHEST_DEGREE), np.log(len(rest)), 0
         # Without stamps, a trend cannot be placed on other data. So only a large one is removed.
         is_counted = seasons.clock.kind == "index"
         for degree in range(1, _HIGHEST_DEGREE + 1):
-            is_line = degree == 1
-            share = (
-                thresholds.NEEDED_LINE if is_line and not is_counted else thresholds.DOMINANT_TREND
-            )
-            (gain,), (held,), left = _tested(
-                rest, curves[:, : degree - 1], [curves[:, [degree - 1]]], share
-            )
+            is_line, others = degree == 1, np.hstack([*beside, curves[:, : degree - 1]])
+            may_be_small = is_line and not is_counted
+            share = thresholds.NEEDED_LINE if may_be_small else thresholds.DOMINANT_TREND
+            (gain,), (held,), left = _tested(rest, others, [curves[:, [degree - 1]]], share)
             # A step in a forcing is no clear line, and yet it can account for one.
             if of_an_input and is_line and held > thresholds.DOMINANT_TREND * (held + left):
                 return 1
-            found = (
-                degree if gain > max(cost * (1 if is_line else 2), thresholds.LEAST_GAIN) else found
-            )
+            if gain > max(cost * (1 if is_line else 2), thresholds.LEAST_GAIN):
+                found = degree
         if not found or of_an_input:
             return found
         is_all = self.rest(replace(seasons, detrend=found)) is None

@@ -73,7 +73,7 @@ def as_internal_variability(survey: Survey) -> tuple[Survey, float]:
     if job.members < 2 or not job.options.center or "forcing" in survey.series:
         return survey, 0.0
     sample = (summed := survey.longest()).of_data.at(scattered_rows(summed.axis.length))
-    offsets, shared = of_members(sample.values, summed.axis.positions(sample.rows))
+    offsets, shared, is_one_course = of_members(sample.values, summed.axis.positions(sample.rows))
     if offsets > thresholds.NOTABLE_IN_MEMBERS:
         raise DataError(
             f"The members have means of their own, which hold {offsets:.0%} of the variance and "
@@ -85,6 +85,8 @@ def as_internal_variability(survey: Survey) -> tuple[Survey, float]:
         )
     if shared < thresholds.NOTABLE_IN_MEMBERS:
         return survey, 0.0
+    if is_one_course:  # All the members then tell no more of the dynamics than one.
+        return replace(survey, job=replace(job, copies=job.members), passes={}), 0.0
     for at, variable in enumerate(job.intake.variables):
         if not set(variable.dims) & set(job.intake.members):
             raise DataError(

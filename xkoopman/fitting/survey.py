@@ -10,7 +10,6 @@ from xkoopman.arrays import Array
 from xkoopman.covariance.moments import Timing
 from xkoopman.covariance.periodogram import sharp_lines
 from xkoopman.covariance.record_sums import RecordSums
-from xkoopman.covariance.stretches import Blocks
 from xkoopman.covariance.summing import PassResult, PassSettings, policy_of, sum_prepared
 from xkoopman.covariance.window import Window
 from xkoopman.estimation.delays import Extent
@@ -66,7 +65,7 @@ class Summed(NamedTuple):
         whole, clock = result.stretch, job.anomalies.clock
         timing = Timing(clock.step, clock.year, axis.end)
         contents = whole.blocks, whole.sums, whole.tail, axis.length
-        sums = RecordSums(window, origin, job.options.center, *contents, timing)
+        sums = RecordSums(window, origin, job.options.center, *contents, timing, copies=job.copies)
         sample = gather(result.subsample, to_keep(axis.length, window.measured)[0])
         if origin.any():
             sample = sample._replace(values=sample.values + origin[0, : window.measured])
@@ -107,6 +106,7 @@ class Survey:
         by_policy = {"bridge": runs - holes, "pairwise": job.runs, "fill": job.runs}
         runs = by_policy.get(job.options.missing, runs)
         rows = self.usable.size if job.options.missing == "fill" else round(rows * self.measured)
+        rows, runs = rows // job.copies, -(-runs // job.copies)
         return Extent(rows, runs, widths["data"] + widths.get("forcing", 0), "forcing" in widths)
 
     @cached_property
@@ -141,7 +141,7 @@ class Survey:
         for longer, summed in () if self.is_small else self.passes.items():
             sums, members = summed.sums, self.job.members
             is_unbroken = sums.count == members * (sums.length - longer.span + 1)
-            is_same = is_unbroken and sums.blocks == Blocks.choose(members, sums.length, window)
+            is_same = is_unbroken and sums.blocks == self.job.blocks(sums.length, window)
             holds = longer.span > window.span and longer.with_delays(window.delays) == window
             if holds and (is_same or not exact):
                 return summed._replace(sums=sums.within(window))
@@ -184,8 +184,6 @@ def bridged(
 
 
 def pass_settings(job: Job, window: Window, axis: Axis) -> PassSettings:
-    blocks = Blocks.choose(job.members, axis.length, window)
-    sampled = to_keep(axis.length, window.measured)
-    return PassSettings(
-        window, blocks, job.options.policy, sampled=sampled, year=job.anomalies.clock.year
-    )
+    blocks, sampled = job.blocks(axis.length, window), to_keep(axis.length, window.measured)
+    year = job.anomalies.clock.year
+    return PassSettings(window, blocks, job.options.policy, sampled=sampled, year=year)

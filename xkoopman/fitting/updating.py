@@ -117,7 +117,8 @@ def _summed(
     records = {role: record for role, (record, _) in series.items()}
     preparations = {role: preparation for role, (_, preparation) in series.items()}
     length = old.length + axis.length
-    blocks = Blocks.choose(series["data"][0].members, length, old.window)
+    independent = series["data"][0].members if old.blocks.by_member else 1
+    blocks = Blocks.choose(independent, length, old.window)
     blocks = max(blocks, old.blocks, key=lambda each: each.length)
     rows, members = to_keep(axis.length, old.window.measured)
     settings = PassSettings(

@@ -46,8 +46,8 @@ class Plots:
     once, with the variance of both its modes.
     """
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, self._training, self._spectrum = fit, fit.training, fit.spectrum()
+    def __init__(self, fit: Fit, focus: int | None = None) -> None:
+        self._fit, self._training, self._focus = fit, fit.training, focus
 
     def summary(self, data: Input | None = None, *, forcing: Input | None = None) -> "Figure":
         """One page: what was found, how sure it is, and whether the model fits.
@@ -158,7 +158,8 @@ class Plots:
         Parameters
         ----------
         modes : int or sequence of int, optional
-            The modes to draw. By default, those with the most variance that fit in 14 inches.
+            The modes to draw. By default, those with the most variance that fit in 14 inches, or
+            the pair of a `Model.focus`.
         projection : cartopy.crs.Projection, optional
             Draw the maps on it, with coastlines. It needs the extra ``maps``.
         phases : int, optional
@@ -190,7 +191,7 @@ class Plots:
             raise DataError(
                 f"phases must be at most {_MOST_PHASES}, which fill a page; got {phases}."
             )
-        if modes is None:
+        if (modes := self._focus if modes is None else modes) is None:
             return draw_modes(self._fit, None, projection, phases)
         given, distinct = listed(modes), partial(distinct_modes, self._fit)
         if not (shown := distinct(given)):
@@ -259,7 +260,7 @@ class Plots:
 
         months = by_season(self._fit)
         ranked, steps = by_importance(self._fit), self._training.window.delays + 1
-        return draw_seasons(months, self._spectrum, ranked, steps, ax)
+        return draw_seasons(months, self._fit.spectrum(), ranked, steps, ax)
 
     def response(self, steps: int | None = None, ax: "Axes | None" = None) -> "Axes":
         """The change after a lasting rise of each input of the forcing, with its 95% band.

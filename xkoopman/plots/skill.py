@@ -28,7 +28,7 @@ def draw_skill(outcomes: Outcomes, by_lead: Labelled) -> Figure:
     heights = [
         x
         for name, _ in variables
-        for x in [3.1, *(0.9 + 2.7 * min(y.shape, 1.2) for y in maps[name])]
+        for x in [3.1, *(0.9 + 2.7 * np.clip(y.shape, 0.4, 1.2) for y in maps[name])]
     ]
     figure = plt.figure(figsize=(10.5, sum(heights)), layout="constrained")
     rows = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0])
@@ -36,6 +36,7 @@ def draw_skill(outcomes: Outcomes, by_lead: Labelled) -> Figure:
         row, is_index = next(rows), scores.ndim == 3
         axes = row.subplots(1, 2 + (is_index and has_seasons))
         title = f"Cross-validated skill of {short(name)}" if name else "Cross-validated skill"
+        title += ", as the target's mean" if outcomes.is_of_a_target else ""
         row.suptitle(literal(title + ("" if is_index else ", as a mean over its cells")))
         _curves(axes[0], axes[1], over_cells(scores), with_units("RMSE", forecasts[name].attrs))
         if len(axes) > 2:

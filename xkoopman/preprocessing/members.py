@@ -12,16 +12,17 @@ from xkoopman.arrays import NULL_VARIANCE, Array, column_squares
 _CURVES = 9
 
 
-def of_members(values: Array, times: Array) -> tuple[float, float]:
+def of_members(values: Array, times: Array) -> tuple[float, float, bool]:
     """Return the shares in the own means and in the course of (member, row, feature) `values`.
 
-    A share that does not stand clear of chance is 0.
+    A share that does not stand clear of chance is 0. Last comes whether the members differ only by
+    white noise. They are then measurements of one course, which is the signal.
     """
     live = ~np.asarray(np.isnan(values).all(axis=2))
     values, times = values[live.any(axis=1)][:, live.any(axis=0)], times[live.any(axis=0)]
     present, (members, rows, _) = ~np.isnan(values), values.shape
     if members < 2 or rows < 2 * _CURVES:
-        return 0.0, 0.0
+        return 0.0, 0.0, False
 
     def mean(array: Array, axis: int) -> Array:
         counts = np.maximum(present.sum(axis, keepdims=True), 1)
@@ -44,14 +45,14 @@ def of_members(values: Array, times: Array) -> tuple[float, float]:
     common = column_squares(course[0]).sum() / rows
     total = common + scatter + offsets
     if not scatter > NULL_VARIANCE * total:
-        return float(offsets / (total or 1)), 0.0
+        return float(offsets / (total or 1)), float(common > 0), True
     freedom = spectrum.sum() ** 2 / (spectrum**2).sum()  # Satterthwaite's, for correlated rows
     chance = scipy.special.fdtri(freedom, freedom * (members - 1), 1 - thresholds.CHANCE_IN_MEMBERS)
     of_chance = scatter * np.mean(1 / np.maximum(present.sum(axis=0), 1))
     shared = (common - of_chance) * (common > chance * of_chance)
-    # Members that differ only by white noise are measurements of one course, which is the signal.
     departures = np.where(present, departures - mean(departures, 1), 0)
     lagged = np.abs((departures[:, 1:] * departures[:, :-1].conj()).sum(axis=(0, 1)))
     squares = column_squares(np.vstack([*departures]))
-    shared *= (lagged > np.sqrt(thresholds.CLEAR_LINE / members / rows) * squares).any()
-    return float(offsets / (total - shared)), float(shared / (shared + scatter))
+    is_white = (lagged <= np.sqrt(thresholds.CLEAR_LINE / members / rows) * squares).all()
+    rest = total - (0 if is_white else shared)
+    return float(offsets / rest), float(shared / (shared + scatter)), bool(is_white)

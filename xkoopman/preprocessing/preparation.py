@@ -247,7 +247,11 @@ class Preparation:
             eofs = self.basis[:, columns]
             rows = zip(eofs, np.moveaxis(covariances, -2, 0), strict=True)
             scaled = np.asarray(sum(((row @ eofs.conj()) * eof).real for eof, row in rows))
-        unscale = np.where(self.kept[columns], reciprocal(self.scale[columns]), np.nan)
+        # A cell with about one value in each season has no anomaly to show its variance.
+        is_unknown = (self.scale[columns] == 0) & np.isnan(self.baseline[:, columns]).any(axis=0)
+        unscale = np.where(
+            self.kept[columns] & ~is_unknown, reciprocal(self.scale[columns]), np.nan
+        )
         return np.asarray(scaled * unscale**2)
 
     def patterns(self, series: Array, columns: slice | Array = slice(None)) -> Array:

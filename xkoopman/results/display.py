@@ -11,7 +11,7 @@ from xkoopman.errors import Setting
 from xkoopman.fitting.fit import Fit
 from xkoopman.fitting.training import Training
 from xkoopman.inputs.forcing import input_labels
-from xkoopman.inputs.time.clock import Clock, Unit
+from xkoopman.inputs.time.clock import Unit
 from xkoopman.results.mode_table import IF_ANY, UNRESOLVED, ModeTable, number, percent, with_bounds
 from xkoopman.results.modes import by_importance
 from xkoopman.results.responses import gain_units, in_cells, strongest_column
@@ -70,7 +70,8 @@ def report(training: Training, fit: Fit | None = None, wait: bool = False) -> Re
         if bounded
         else "For error bars, call .oscillations() and .intervals()."
     )
-    notes = [f"{brackets} Variance is a share of the whole record's, noise included."]
+    whole = "what is not removed" if "removed" in facts else "the whole record's"
+    notes = [f"{brackets} Variance is a share of {whole}, noise included."]
     if fit.edit:
         notes = ["It has no error bars. Variance is a share of this model's own, noise included."]
     if training.window.forcings:
@@ -101,6 +102,8 @@ def _on_the_periods(modes: ModeTable) -> str:
     lines = [] if rows else ["The record shows none with bounds."]
     if least:
         lines[0] += f" Its likeliest pair has one of over {in_words(least)}, if any."
+    if rows and (doubtful := modes.doubtful_period):
+        lines.append(f"A pair near {in_words(doubtful)} has no bounds, and may be noise.")
     if missed:
         lines.append(f"A peak near {in_words(missed)} has no mode, and no bounds.")
     if rows and training.choices.smoothing and training.choices.smoothing.is_band:
@@ -125,7 +128,7 @@ def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
         )
     facts = {
         "data": f"{names or 'unnamed'}: {counted}",
-        "samples": f"{windows}, time step {_step(training.clock)}",
+        "samples": f"{windows}, time step {training.clock.in_words()}",
         "removed": "\n".join(_removed(training)),
         "settings": ", ".join(_settings(training, fit)),
         "choices": "\n".join(_choices(training, fit)),
@@ -176,14 +179,6 @@ def _choices(training: Training, fit: Fit | None) -> Iterator[str]:
         yield f"{'rank and delays' if validated else 'delays'} {_REASONS[choices.reason]}"
     if choices.smoothing and training.oversampling > 1:
         yield f"noise is taken as smoothed, by {choices.smoothing}"
-
-
-def _step(clock: Clock) -> str:
-    """Return the time step as text; in months, if the time counts in decimal years."""
-    if clock.unit != "year" or clock.time_step >= 1:
-        return str(clock)
-    months = f"{12 * clock.time_step:.4g}"
-    return "1 month" if months == "1" else f"{months} months"
 
 
 def _settings(training: Training, fit: Fit | None) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import cftime
 import numpy as np
@@ -14,7 +14,8 @@ import xarray as xr
 
 from xkoopman import capacity, thresholds
 from xkoopman.arguments import whole_number
-from xkoopman.errors import DataError, noting_warnings, warn
+from xkoopman.arrays import Array
+from xkoopman.errors import Advice, DataError, noting_warnings, warn
 from xkoopman.execution.runner import Runner
 from xkoopman.fitting.fit import Fit
 from xkoopman.fitting.job import Job
@@ -26,6 +27,7 @@ from xkoopman.inputs.time import timeline
 from xkoopman.inputs.time.seasons import months_of
 from xkoopman.options import GramOptions, Input
 from xkoopman.records.axis import Axis
+from xkoopman.records.record import is_lazy
 from xkoopman.results import forecasting
 from xkoopman.results.new_data import NewData, anomalies
 from xkoopman.results.passes import Stretches
@@ -69,7 +71,7 @@ def cross_validated(
         source = _in_order(job.intakes["source"]) if "source" in job.intakes else None
         stretches = _stretches(folds, data, intake, steps)
         weights = None if target is None else Target.of(target, intake.grid)
-        outcomes = []
+        outcomes, removed = [], []
         for rows in runner.over(stretches, "folds"):
             others: dict[str, Any] = {"dim": dim, "forcing": forcing, "progress": False}
             if options.dual and source is not None:
@@ -85,10 +87,18 @@ def cross_validated(
                 ) from None
             fold = _fold(fit, data, dim, rows, steps, forcing, weights)
             outcomes.append(_outcomes(fold, axis.rows(rows), steps))
-    # The folds' warnings differ in their numbers alone.
-    for message in {
-        re.sub(r"\(.*?\)|[^a-rt-z]", "", each): each for each in cautions[::-1]
-    }.values():
+            removed.append(fit.training.anomalies)
+    if any(x.deseasonalize for x in removed) and any(
+        x.years < 1.99 and not x.deseasonalize for x in removed
+    ):
+        raise DataError(
+            "The record has seasons, but some folds leave less than the two years that it takes to "
+            "find them, and they would count as skill.",
+            Advice("Pass {deseasonalize}, or more folds.", deseasonalize=2),
+        )
+    # The folds' warnings differ only in their numbers, their places and their plurals.
+    by_wording = {re.sub(r"\(.*?\)|[^a-rt-z]", "", each): each for each in cautions[::-1]}
+    for message in by_wording.values():
         warn(message)
     inits, clock = np.concatenate([np.r_[each] for each in stretches]), job.anomalies.clock
     *by_lead, start, usual = (
@@ -100,7 +110,7 @@ def cross_validated(
     if not start.chunksizes and all(x.isnull().all() for x in by_variable(start).values()):
         raise DataError("The folds hold no values, so there is nothing to score.")
     months = months_of(clock, data[dim].isel({dim: inits}), axis.positions(inits))
-    about = tuple(intake.members), months, clock, len(stretches)
+    about = tuple(intake.members), months, tuple(removed), target is not None
     return Outcomes(forecast, spread, observed, start, usual, *about)
 
 
@@ -131,12 +141,14 @@ def _stretches(
     folds: int | Sequence[slice], data: Labelled, intake: Intake, steps: int
 ) -> list[slice]:
     """Return the rows of each, in order."""
+    folds = [folds] if isinstance(folds, slice) else folds
     if not isinstance(folds, list | tuple):
         count = whole_number("folds", folds, 2)
         if intake.length < count * (steps + 1):
             raise DataError(
                 f"The record has {intake.length} steps, which are too few for {count} folds that "
-                f"are each longer than the lead of {steps}. Pass fewer folds or steps."
+                f"are each longer than the lead of {steps}. Pass fewer folds or steps: it has "
+                f"room for {intake.length // (steps + 1)} such folds."
             )
         return [
             slice(intake.length * at // count, intake.length * (at + 1) // count)
@@ -236,11 +248,8 @@ def _less_the_members_mean(fit: Fit, data: Labelled) -> Labelled:
     found, members = anomalies(fit, data), list(fit.training.members)
     count = found.count(members)
     with xr.set_options(keep_attrs=True):
-        return (
-            data
-            - found
-            + (found - found.mean(members)) * (count / (count - 1).where(count > 1)) ** 0.5
-        )
+        own = (found - found.mean(members)) * (count / (count - 1).where(count > 1)) ** 0.5
+        return data - found + own
 
 
 def _along_init(data: Labelled, dim: Hashable) -> Labelled:
@@ -265,4 +274,24 @@ def _outcomes(fold: _Anomalies, axis: Axis, steps: int) -> list[Labelled]:
         x.where(is_within).transpose("init", "lead", ...)
         for x in (fold.forecast, fold.spread, observed)
     )
-    return [*fields, fold.series, fold.usual.expand_dims(init=axis.length)]
+    start = fold.series.copy()
+    for each in by_variable(start).values():
+        each.variable.data = _last_seen(each.data, each.get_axis_num("init"))
+    return [*fields, start, fold.usual.expand_dims(init=axis.length)]
+
+
+def _last_seen(values: Array, axis: int, dtype: object = None) -> Array:
+    """Return the values with the last present one in each hole, which persistence starts from."""
+    if is_lazy(values):
+        from dask.array.reductions import cumreduction
+
+        return cast(
+            "Array", cumreduction(_last_seen, _or_earlier, np.nan, values, axis, values.dtype)
+        )
+    rows = np.arange(values.shape[axis]).reshape(-1, *[1] * (values.ndim - axis - 1))
+    last = np.maximum.accumulate(np.where(np.isnan(values), 0, rows), axis)
+    return np.take_along_axis(values, last, axis)
+
+
+def _or_earlier(earlier: Array, later: Array) -> Array:
+    return np.where(np.isnan(later), earlier, later)

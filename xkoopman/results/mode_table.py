@@ -123,6 +123,16 @@ class ModeTable:
         """The modes that are shown with a period."""
         return [m for m in self.shown if self._oscillates(m) or self._may_oscillate(m)]
 
+    @property
+    def doubtful_period(self) -> float | None:
+        """In steps, that of a notable pair which lasts, but has no bounds and is near no row."""
+        periods = self._spectrum["period"] / self.fit.training.clock.time_step
+        for mode in filter(self._may_oscillate, self.shown):
+            is_known = any(x.period[1] <= periods[mode] <= x.period[2] for x in self.found.rows)
+            if self.fit.shares[mode] > thresholds.NOTABLE_MODE and not (is_known or self.lists_all):
+                return float(periods[mode])
+        return None
+
     @cached_property
     def period_unit(self) -> Unit:
         if self.found.rows:

@@ -159,6 +159,10 @@ def _less_baseline(fit: Fit, given: Input, lead: int) -> Labelled:
     intake, axis = fit.training.take(given)
     data = NewData(fit, intake, replace(axis, run_positions=axis.run_positions + lead * axis.step))
     record, preparation = data.record(), fit.training.data.preparation
-    zeros = np.broadcast_to(0.0, (record.members, record.length, preparation.features))
+    shape = record.members, record.length, preparation.features
+    zeros = np.broadcast_to(np.zeros((), fit.training.dtype), shape)
     values = Remainders(record, zeros, data.axis, preparation, None, RedNoise.before)
-    return data.like(zeros, values, as_errors=True)
+    found = data.like(zeros, values, as_errors=True)
+    for each in found.values() if isinstance(found, xr.Dataset) else [found]:
+        each.attrs.pop("standard_name", None)  # CF gives an anomaly another name.
+    return found

@@ -20,6 +20,7 @@ import xarray as xr
 from xkoopman.arrays import Array
 from xkoopman.inputs.dimensions import Labelled
 from xkoopman.inputs.time.clock import Clock
+from xkoopman.inputs.time.seasons import Anomalies
 from xkoopman.records.regions import regular
 
 SCORES = ("correlation", "rmse", "crps", "coverage")
@@ -40,8 +41,12 @@ class Outcomes:
     usual: Labelled  # the standard deviation of the record that was fitted
     members: tuple[Hashable, ...]
     months: Array | None  # of each `init`, from 1
-    clock: Clock
-    folds: int
+    removed: tuple[Anomalies, ...]  # by each fold
+    is_of_a_target: bool
+
+    @property
+    def clock(self) -> Clock:
+        return self.removed[0].clock
 
     def scores(self, by_month: bool) -> Labelled:
         """Return them on (score, method, lead, any month, *space). Members are pooled."""
@@ -100,6 +105,8 @@ def _sums(
     """Return (term, method, group, lead, *space) sums over the first `pooled` axes, which stay."""
     sums = np.zeros((_TERMS, len(METHODS), groups.shape[1], *forecast.shape[pooled:]))
     counts = ~(np.isnan(forecast) | np.isnan(observed))
+    # A cell that had too few values to vary has no true forecast. One that is constant has.
+    counts &= (usual > 0) | (np.abs(observed) < 1e-9)
     with np.errstate(invalid="ignore", divide="ignore"):
         methods = (forecast, spread), (start, np.zeros(())), (np.zeros(()), usual)
         for at, (mean, sigma) in enumerate(methods):
@@ -110,11 +117,8 @@ def _sums(
             if np.ndim(sigma):
                 z = np.where(sigma > 0, error / sigma, np.inf)
                 density = np.exp(-(z**2) / 2) * np.sqrt(2 / np.pi)
-                crps = np.where(
-                    is_scored,
-                    error * scipy.special.erf(z / 2**0.5) + sigma * (density - np.pi**-0.5),
-                    0,
-                )
+                crps = error * scipy.special.erf(z / 2**0.5) + sigma * (density - np.pi**-0.5)
+                crps = np.where(is_scored, crps, 0)
             inside = is_scored & (error <= _BAND * sigma)
             for term, values in enumerate(
                 (is_scored, f, o, f * f, o * o, f * o, error**2, crps, inside)
@@ -149,14 +153,18 @@ def printout(outcomes: Outcomes, scores: Labelled) -> str:
     """Return a short table by lead for each of the first variables."""
     steps, variables = scores.sizes["lead"], by_variable(scores)
     leads = sorted({1, *(max(round(steps * share / 4), 1) for share in range(1, 5))})
-    lines = [
-        f"<xkoopman.Skill: {outcomes.forecast.sizes['init']} starts in {outcomes.folds} folds>"
-    ]
+    starts, removed, clock = outcomes.forecast.sizes["init"], outcomes.removed, outcomes.clock
+    lines = [f"<xkoopman.Skill: {starts} starts in {len(removed)} folds>"]
+    if any(removed):
+        seasons, trends = sum(x.deseasonalize for x in removed), sum(x.detrend > 0 for x in removed)
+        lines.append(f"Anomalies are from the seasons in {seasons} folds, and a trend in {trends}.")
+    in_steps = clock.units if clock.time_step == 1 else f"steps of {clock.in_words()}"
     for name, own in list(variables.items())[:_MOST_PRINTED]:
         units = by_variable(outcomes.forecast)[name].attrs.get("units")
         of_cells = ", as a mean over the cells" * (own.ndim > 3)
+        of_cells += ", as the target's mean" * outcomes.is_of_a_target
         title = f"{name or 'Anomalies'}{f' ({units})' * bool(units)}{of_cells}"
-        lines += [f"{title}, with leads in {own['lead'].units}:", _HEADER]
+        lines += [f"{title}, with leads in {in_steps}:", _HEADER]
         by_lead = over_cells(own).sel(lead=leads).transpose("lead", ...).values
         for lead, (correlation, rmse, crps, coverage) in zip(leads, by_lead, strict=True):
             lines.append(

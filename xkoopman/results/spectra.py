@@ -58,6 +58,7 @@ def oscillation_table(fit: Fit) -> xr.Dataset:
         "gap": [window.dual_lag for window in windows],
         "dual_delays": [window.dual_delays or 0 for window in windows],
         "averaged_steps": [row.step for row in rows],
+        "focus_mode": [row.mode for row in rows],
     }
     coords = {name: ("oscillation", np.array(x, int)) for name, x in settings.items()}
     return table.assign_coords(coords).assign_coords(
@@ -65,16 +66,16 @@ def oscillation_table(fit: Fit) -> xr.Dataset:
     )
 
 
-def focus(fit: Fit, number: int) -> Fit:
-    """Return the fit that one of the oscillations comes from."""
+def focus(fit: Fit, number: int) -> tuple[Fit, int]:
+    """Return the fit that one of the oscillations comes from, and its mode there."""
     rows, training = oscillations(fit).rows, fit.training
-    if whole_number("oscillation", number, 0) >= len(rows):
+    if (number := whole_number("oscillation", number, 0)) >= len(rows):
         raise DataError(
             f"There is no oscillation {number}: the record shows {len(rows)} with bounds. "
             "See oscillations(), or spectrum for all the modes."
         )
     if (step := rows[number].step) == 1:
-        return rows[number].fit
+        return rows[number].fit, rows[number].mode
     call, clock = f'coarsen({{{training.dim!r}: {step}}}, boundary="trim")', training.clock
     if training.has_absences and clock.kind == "date" and clock.scale in ("second", "month"):
         # Blocks of rows would reach across the gaps.

@@ -41,7 +41,9 @@ class Widening:
         if fit.edit or not training.sums.center:
             return None
         window, own, anomalies = training.window, training.data.preparation, training.anomalies
-        samples = (training.sums.count + window.span) * training.sums.measured
+        samples = (
+            training.sums.count / training.sums.copies + window.span
+        ) * training.sums.measured
         steps = np.clip(np.nan_to_num(memory.steps[0], nan=1), 0.1, samples / 8)
         signal = 1 - memory.noise.sum() / memory.variance.sum()
         parameters = 2 * fit.rank + (window.delays + 1) * min(fit.rank, window.features)

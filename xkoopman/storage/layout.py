@@ -94,7 +94,7 @@ def to_saved(training: Training, fit: Fit | None = None) -> Saved:
 def _write(writer: Writer, training: Training, fit: Fit | None) -> Entry:
     sums, smoothing = training.sums, training.choices.smoothing
     own = {"center": sums.center, "rows": sums.length, "end": sums.timing.end}
-    own["measured"] = sums.measured
+    own |= _pick(sums, "measured copies")
     metadata = {
         "parts": [_write_part(writer, *pair) for pair in training.grids.items()],
         "roles": list(training.grids),
@@ -179,6 +179,7 @@ def _read(saved: Saved) -> tuple[Training, Fit | None]:
         entries["rows"],
         Timing(clock.step, clock.year, entries["end"]),
         entries.get("measured", 1.0),
+        entries.get("copies", 1),
     )
     smoothing = metadata["prefilter"]
     training = Training(

@@ -87,6 +87,13 @@ class Clock:
     def __str__(self) -> str:
         return f"{self.time_step:g} {self.unit if self.time_step == 1 else self.units}"
 
+    def in_words(self) -> str:
+        """The step as text; in months, if the time counts in decimal years."""
+        if self.unit != "year" or self.time_step >= 1:
+            return str(self)
+        months = f"{12 * self.time_step:.4g}"
+        return "1 month" if months == "1" else f"{months} months"
+
     @property
     def year(self) -> float | None:
         """The length of a year on the scale, if it is known."""
