@@ -322,8 +322,10 @@ def test_measurements_of_one_course_count_as_one_record(tmp_path):
 
 def test_a_variable_that_all_members_share_is_named():
     members = side_by_side("member", 5, lambda seed: red(300, 0.3, 4, seed))
-    with pytest.raises(xk.DataError, match=r"'sun'.* is the same in all members"):
-        xk.fit(xr.Dataset({"air": members, "sun": dated(red(300, 0, 4, 9))}))
+    data = xr.Dataset({"air": members, "sun": dated(red(300, 0, 4, 9))})
+    for each in data, data.broadcast_like(members):
+        with pytest.raises(xk.DataError, match=r"'sun'.* is the same in all members"):
+            xk.fit(each)
 
 
 def test_anomalies_of_complex_data():
