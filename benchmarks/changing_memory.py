@@ -10,11 +10,10 @@ from cases.changing_memory import (
     series,
     wave_coverage,
 )
+from measure import table
 
 
 def windows(folder):
-    from measure import table
-
     def row(title, kind, method):
         data = series(*kind)
         first, last = change(data, method)
@@ -26,8 +25,6 @@ def windows(folder):
 
 
 def map_bounds(folder, count=2000):
-    from measure import table
-
     def cell(memory, steps, **options):
         covered, median = red_coverage(memory, steps, count, **options)
         return f"{covered:.1%}, {median:.3g}"

@@ -4,6 +4,7 @@ import numpy as np
 from cases.bare_fits import fit
 from cases.checks import QUIET, alarms, gain, with_spikes
 from cases.short_records import dated
+from measure import table
 
 
 def names_spikes(seed):
@@ -12,8 +13,6 @@ def names_spikes(seed):
 
 
 def checks(folder, seeds=200):
-    from measure import table
-
     def share(outcome):
         return f"{np.nanmean([outcome(seed) for seed in range(seeds)]):.1%}"
 

@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from cases.fields import LEADS, cell_scores, lag_one, nino_skill, with_indices
+from measure import table
 
 
 def fields(folder):
-    from measure import table
-
     data = Path(os.environ["XKOOPMAN_TEST_DATA"])
     sst = xr.load_dataset(data / "kaplan_sst_pacific.nc").sst
     red, white = (cell_scores(sst, remainder=each) for each in ("auto", "white"))

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 from cases.forced import GAIN, POLE, human_warming, ours, rotation, well
+from measure import table
 
 
 def with_control(seed, delays):
@@ -21,8 +22,6 @@ def with_control(seed, delays):
 
 
 def forcing(folder, seeds=100):
-    from measure import table
-
     own = np.array([ours(seed) for seed in range(seeds)])
     rows = [("xkoopman", *np.median(own[:, :2], axis=0).round(4), f"{own[:, 2].mean():.0%}")]
     with warnings.catch_warnings(action="ignore"):

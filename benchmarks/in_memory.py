@@ -8,7 +8,7 @@ from measure import in_turn, measure, table
 import xkoopman  # noqa: F401
 
 RANK = 12
-TURNS = 6  # calls this short are at the mercy of the moment
+TURNS = 3  # calls this short are at the mercy of the moment
 
 
 def ours(steps, features, delays):

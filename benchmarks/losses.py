@@ -11,6 +11,7 @@ from accuracy import POLE, maximum_likelihood, record
 from cases import known
 from cases.bare_fits import fit
 from cases.short_records import dated, wave
+from measure import table
 
 import xkoopman as xk
 
@@ -73,8 +74,6 @@ def leading_period(model):
 
 
 def losses(folder):
-    from measure import table
-
     rows = ((steps, *short_record_errors(steps)) for steps in (150, 300, 1000))
     header = ["steps", "a bare fit", "maximum likelihood", "no pair found"]
     table(header, ((n, f"{a:.3f}", f"{b:.3f}", f"{c:.0%}") for n, a, b, c in rows))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import psutil
 
-_ENOUGH_SECONDS = 18  # long enough that our slowest fits, like the reads, get a warm run
+_ENOUGH_SECONDS = 8  # long enough that the wide field's fits, like its reads, get a warm run
 _MOST_REPEATS = 5
 
 

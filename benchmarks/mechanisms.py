@@ -10,11 +10,10 @@ from cases.mechanisms import (
     scores,
     simulated,
 )
+from measure import table
 
 
 def mechanisms(folder, seeds=100):
-    from measure import table
-
     truth = oras5_system(os.environ["XKOOPMAN_TEST_DATA"])
     print(f"Niño 3.4 truly keeps {kept_variance(*truth):.3f}")
 

@@ -1,15 +1,12 @@
 """Networks of stations that come and go, and the error bars of imputed records."""
 
 import numpy as np
-from bare_fits import seconds
 from cases.bare_fits import fit
-from cases.known import record
 from cases.networks import coming_and_going, covered
+from measure import table
 
 
 def networks(folder, seeds=200):
-    from measure import table
-
     rows = (
         (
             f"{share:.0%}",
@@ -26,6 +23,3 @@ def networks(folder, seeds=200):
         fit(coming_and_going(seed), deseasonalize=False)[0].spectrum.period for seed in range(50)
     ]
     print(f"one annual pair: {np.mean([(abs(x / 12 - 1) < 0.2).sum() == 2 for x in periods]):.0%}")
-    data = record("hard/colorado_stations")
-    complete = data.fillna(fit(data)[0].smooth(data))
-    print(f"Colorado over a complete record: {seconds(data) / seconds(complete):.1f} times")

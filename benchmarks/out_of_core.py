@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 import dask
 import numpy as np
 from cases.records import sea
+from cases.skill import nino34
 from measure import in_turn, measure, ratios, table
 from records import opened, stored_sea, stored_series, yearly_files
 
@@ -185,3 +186,19 @@ def _cluster(folder):
         for days in 5840, 58_400:
             data = opened(stored_sea(folder, days))
             table([f"{days} days", *header], (row(*case) for case in cases))
+
+
+def validation(path):
+    data = opened(path)
+    return lambda: xk.cross_validate(data, 12, target=nino34(data)).scores()
+
+
+def eight_fits(path):
+    data = opened(path)
+    return lambda: [xk.fit(data).rank for _ in range(8)]
+
+
+def skill_cost(folder):
+    own, fits = (measure(each, stored_sea(folder)) for each in (validation, eight_fits))
+    row = "a target of the wide field", own, f"{own.seconds / fits.seconds:.2f}×"
+    table(["`cross_validate`", "cost", "over eight fits"], [row])

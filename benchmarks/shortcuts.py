@@ -9,7 +9,7 @@ from unittest import mock
 import numpy as np
 from measure import in_turn, table
 
-TURNS = 6  # The machine's drift over two turns can be larger than what a shortcut earns.
+TURNS = 4  # The machine's drift over two turns can be larger than what a shortcut earns.
 
 
 def without(shortcut, module, setup, *arguments):

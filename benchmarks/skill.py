@@ -6,8 +6,7 @@ from pathlib import Path
 
 import xarray as xr
 from cases.skill import nino34
-from measure import measure, table
-from records import opened, stored_sea
+from measure import table
 
 import xkoopman as xk
 
@@ -42,19 +41,3 @@ def skill(folder=None):
 
     with warnings.catch_warnings(action="ignore"):
         table(["Niño 3.4", *studies], (row(name, *each) for name, each in ROWS.items()))
-
-
-def validation(path):
-    data = opened(path)
-    return lambda: xk.cross_validate(data, 12, target=nino34(data)).scores()
-
-
-def eight_fits(path):
-    data = opened(path)
-    return lambda: [xk.fit(data).rank for _ in range(8)]
-
-
-def skill_cost(folder):
-    own, fits = (measure(each, stored_sea(folder)) for each in (validation, eight_fits))
-    row = "a target of the wide field", own, f"{own.seconds / fits.seconds:.2f}×"
-    table(["`cross_validate`", "cost", "over eight fits"], [row])

@@ -11,11 +11,10 @@ from cases.smoothing import (
     indices,
     red_noise,
 )
+from measure import table
 
 
 def smooth(folder):
-    from measure import table
-
     names = "smooth", "smooth, in 30% of holes", "smooth, with no noise", "reconstruct"
     names += "the best running mean", "a straight line, in the holes"
     table(["red noise, 100 seeds", "error"], zip(names, red_noise(100).round(3), strict=True))
@@ -26,8 +25,6 @@ def smooth(folder):
 
 
 def holes(folder):
-    from measure import table
-
     def row(title, series):
         seeds = max(10, 6000 // len(series))
         squares = [

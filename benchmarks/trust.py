@@ -4,6 +4,7 @@ import numpy as np
 from cases.bare_fits import fit
 from cases.short_records import dated, red, wave
 from cases.trust import DECAY, finds_both_sines, keeps_el_nino, memories, red_with_holes, warns
+from measure import table
 
 
 def names_smoothing(seeds, steps, length=1500):
@@ -14,8 +15,6 @@ def names_smoothing(seeds, steps, length=1500):
 
 
 def trust(folder, seeds=200):
-    from measure import table
-
     rows = {
         "Darwin, 5% of holes: a period of 36 to 62 months": keeps_el_nino(seeds, 0.05),
         "the same, as absent stamps": keeps_el_nino(seeds, 0.05, absent=True),
