@@ -156,7 +156,7 @@ def test_imputed_values_are_no_samples():
     options = {"delays": 11, "rank": 2, "missing": "impute"}
     models = [xk.fit(each, **options) for each in (whole, with_holes(whole, 0.5))]
     assert models[1]._fit.estimate.moments.count[0] == pytest.approx(750, rel=0.15)
-    assert "less the imputed" in repr(models[1])
+    assert "without holes" in repr(models[1])
     complete, halved = (each.intervals().growth_rate[0].diff("bound").item() for each in models)
     assert halved > 1.4 * complete
     noise = [

@@ -11,6 +11,7 @@ from scipy.stats import norm
 from signals import CountedReads, field, labelled, noisy, red
 
 import xkoopman as xk
+from xkoopman import capacity
 
 pytestmark = pytest.mark.filterwarnings("ignore::xkoopman.KoopmanWarning")
 STEPS = 4
@@ -296,3 +297,13 @@ def test_a_cell_with_too_few_values_has_no_scores(sea):
     scores = xk.cross_validate(sparse, 1, folds=3).scores().sel({"method": "model"})
     assert scores[..., 0, 0].isnull().all()
     assert scores[..., 1, 1].notnull().all()
+
+
+@pytest.mark.parametrize("room", [4000, 20_000])
+def test_forecasts_and_spreads_that_are_cut_differently(sea, monkeypatch, room):
+    """The covariances of 12 EOFs are wider than the field, so their chunks hold fewer rows."""
+    settings = {"folds": 2, "eofs": 12, "delays": 1, "rank": 4}
+    expected = xk.cross_validate(sea, 4, **settings).scores()
+    monkeypatch.setattr(capacity, "RESULT_CHUNK", room)
+    found = xk.cross_validate(sea.chunk(time=50), 4, **settings).scores()
+    xr.testing.assert_allclose(found, expected, atol=1e-6)

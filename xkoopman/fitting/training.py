@@ -11,7 +11,7 @@ import xarray as xr
 from xkoopman.arrays import Array, double
 from xkoopman.covariance.record_sums import RecordSums
 from xkoopman.covariance.window import Window
-from xkoopman.errors import DataError, Setting
+from xkoopman.errors import Advice, DataError
 from xkoopman.estimation.prefilters import Prefilter
 from xkoopman.inputs import dimensions
 from xkoopman.inputs.forcing import Forcing, refuse_unless_forced
@@ -179,8 +179,8 @@ class Training:
         elif self.clock.kind == "index" and self.anomalies and axis.length != self.sums.length:
             raise DataError(
                 "The model has a trend, but with no time coordinate this data cannot be placed "
-                "on it. Fit again with a time coordinate, or with {}.",
-                Setting("detrend", False),
+                "on it.",
+                Advice("Fit again with a time coordinate, or with {detrend}.", detrend=False),
             )
         return intake, replace(axis, describe=self.anomalies or None)
 

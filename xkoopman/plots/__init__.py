@@ -191,7 +191,9 @@ class Plots:
             raise DataError(
                 f"phases must be at most {_MOST_PHASES}, which fill a page; got {phases}."
             )
-        if (modes := self._focus if modes is None else modes) is None:
+        if modes is None and self._focus is not None:
+            return draw_modes(self._fit, [self._focus], projection, phases, "The oscillation")
+        if modes is None:
             return draw_modes(self._fit, None, projection, phases)
         given, distinct = listed(modes), partial(distinct_modes, self._fit)
         if not (shown := distinct(given)):

@@ -34,7 +34,7 @@ WIDTH, _TALLEST = 10.0, 14.0
 _PANEL_WIDTH, _TITLE, _TICKS, _FOOTER, _NOTE = 3.7, 0.45, 0.4, 0.3, 0.15
 _LOWEST_PANEL, _HIGHEST_PANEL = 1.25, 3.0
 _MOST_COLUMNS = 4
-_ON_THE_SIZE = "Each is as large as its share of the variance, with an oscillation's whole swing."
+_ON_THE_SIZE = "Values are an oscillation's typical peak, or one standard deviation of a decay."
 
 
 class Patterns:
@@ -48,11 +48,15 @@ class Patterns:
         table: ModeTable | None = None,
         others: tuple[Labelled, Sequence[str]] | None = None,
         phases: int | None = None,
+        name: str = "",
     ) -> None:
-        """`others` are patterns along a `mode`, with their titles, to draw in the modes' place."""
+        """`others` are patterns along a `mode`, with their titles, to draw in the modes' place.
+
+        A `name` stands in a title for the mode's number.
+        """
         shown, self._titles = others or (patterns_to_draw(fit), ())
         self._fit, self._highest, self._table = fit, highest, table
-        self.are_modes = others is None
+        self.are_modes, self._name = others is None, name
         (panels, self._shares), self._phases = panels_of(fit, shown), phases
         self._panels = [Places.of(each, projection is not None) or each for each in panels]
         self._arrays = [each.values for each in panels]
@@ -166,7 +170,9 @@ class Patterns:
         on = {"projection": projected.projection} if projected else {}
         axes: list[Axes] = [figure.add_subplot(spot, **on) for spot in spots]
         values = (panel.panel if isinstance(panel, Places) else panel).values[mode]
-        heading = self._titles[mode] if self._titles else mode_title(self._mode_table, mode)
+        heading = (
+            self._titles[mode] if self._titles else mode_title(self._mode_table, mode, self._name)
+        )
         if not self._phases or self._is_real(mode):
             paint(panel, values, axes, projected)
             return [(axes[0], heading)]
@@ -188,14 +194,14 @@ class Patterns:
         return self._table or ModeTable.of(self._fit)
 
 
-def mode_title(table: ModeTable, mode: int) -> str:
+def mode_title(table: ModeTable, mode: int, name: str = "") -> str:
     """Return a mode's name, and what the printout says of it."""
     period = table.period(mode, short(table.period_unit.name, 12))
     decay_time = table.decay_time(mode, short(table.decay_unit.name, 12))
     turning = period if period == NO_OSCILLATION else f"period {period}"
     fading = decay_time if decay_time.startswith("grows") else f"decay time {decay_time}"
     share = percent(table.fit.shares[mode])
-    return f"{mode_name(table.fit, mode)}: {share} of the variance\n{turning}; {fading}"
+    return f"{name or mode_name(table.fit, mode)}: {share} of the variance\n{turning}; {fading}"
 
 
 def mode_name(fit: Fit, mode: int) -> str:
@@ -205,10 +211,17 @@ def mode_name(fit: Fit, mode: int) -> str:
 
 
 def draw_modes(
-    fit: Fit, modes: Sequence[int] | None, projection: "crs.Projection | None", phases: int | None
+    fit: Fit,
+    modes: Sequence[int] | None,
+    projection: "crs.Projection | None",
+    phases: int | None,
+    name: str = "",
 ) -> Figure:
     """Draw `modes`; by default those that matter most, as far as a page holds them."""
-    patterns, wanted = Patterns(fit, projection, phases=phases), modes or by_importance(fit)
+    patterns, wanted = (
+        Patterns(fit, projection, phases=phases, name=name),
+        modes or by_importance(fit),
+    )
     patterns.arrange(wanted, np.inf if modes else _TALLEST - _FOOTER - 2 * _NOTE)
     left_out, narrow = patterns.left_out(wanted), patterns.is_narrow
     notes = [_ON_THE_SIZE]

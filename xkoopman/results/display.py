@@ -124,7 +124,7 @@ def _facts(training: Training, fit: Fit | None) -> dict[str, str]:
     windows = f"{training.sums.count} windows" if training.sums.by_block else "none"
     if training.sums.by_block and training.sums.measured < 1:
         windows += (
-            f", or {math.ceil(training.sums.count * training.sums.measured)} less the imputed"
+            f", worth {math.ceil(training.sums.count * training.sums.measured)} without holes"
         )
     facts = {
         "data": f"{names or 'unnamed'}: {counted}",

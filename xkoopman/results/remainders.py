@@ -110,7 +110,13 @@ class Remainders:
         length = max(*array.chunks[1], 4 * reach) if is_lazy(array) else 4 * reach
         together = max(-(-length // (cuts[0].stop - cuts[0].start)), 1)
         group = cuts[at - at % together :][:together]
-        key = region.members.start, region.members.stop, at // together, *region.tile
+        key = (
+            region.members.start,
+            region.members.stop,
+            group[0].start,
+            group[-1].stop,
+            *region.tile,
+        )
         if key not in self._steps:
             start = max(self.first + group[0].start - reach, 0)
             rows = slice(start, min(self.first + group[-1].stop + reach, self.record.length))

@@ -89,6 +89,9 @@ class Outcomes:
         values = xr.Variable(("score", "method", "month", *dims), regular(_from_sums(sums)))
         coords = {k: x for k, x in forecast.coords.items() if set(x.dims) <= set(dims)}
         attrs = {k: x for k, x in forecast.attrs.items() if k == "grid_mapping"}
+        attrs |= {"long_name": "cross-validated skill", "folds": len(self.removed)}
+        if "units" in forecast.attrs:
+            attrs["units_of_rmse_and_crps"] = forecast.attrs["units"]
         scores = xr.DataArray(values, coords, name=forecast.name, attrs=attrs)
         return scores.transpose("score", "method", "lead", "month", ...)
 
