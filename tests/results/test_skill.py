@@ -303,7 +303,14 @@ def test_a_cell_with_too_few_values_has_no_scores(sea):
 def test_forecasts_and_spreads_that_are_cut_differently(sea, monkeypatch, room):
     """The covariances of 12 EOFs are wider than the field, so their chunks hold fewer rows."""
     settings = {"folds": 2, "eofs": 12, "delays": 1, "rank": 4}
-    expected = xk.cross_validate(sea, 4, **settings).scores()
+    data = xr.Dataset(
+        {"sea": sea, "index": sea[:, 1, 1].drop_vars(sea.dims[1:], errors="ignore") ** 2}
+    )
+    expected = xk.cross_validate(data, 4, **settings)
     monkeypatch.setattr(capacity, "RESULT_CHUNK", room)
-    found = xk.cross_validate(sea.chunk(time=50), 4, **settings).scores()
-    xr.testing.assert_allclose(found, expected, atol=1e-6)
+    monkeypatch.setattr(capacity, "LARGE_RECORD", 1000)
+    found = xk.cross_validate(
+        data.chunk(time=50).assign(index=data["index"].chunk(70)), 4, **settings
+    )
+    xr.testing.assert_allclose(found.scores(), expected.scores(), atol=1e-6)
+    xr.testing.assert_allclose(found.spread, expected.spread, atol=1e-6)

@@ -107,7 +107,7 @@ def cross_validated(
     )
     leads = timeline.leads(clock, steps, with_time=False).coords
     forecast, spread, observed = (each.assign_coords(leads) for each in by_lead)
-    if not start.chunksizes and all(x.isnull().all() for x in by_variable(start).values()):
+    if all(not x.chunks and x.isnull().all() for x in by_variable(start).values()):
         raise DataError("The folds hold no values, so there is nothing to score.")
     months = months_of(clock, data[dim].isel({dim: inits}), axis.positions(inits))
     about = tuple(intake.members), months, tuple(removed), target is not None
@@ -213,7 +213,8 @@ def _fold(
     )
     own = data.isel({dim: slice(start := max(rows.start - reach - 1, 0), rows.stop)})
     cells = fit.training.cells * fit.training.sums.tail.links.shape[1]
-    if target is None and not own.chunksizes and is_large(data.sizes[dim], steps, cells):
+    is_loaded = not any(x.chunks for x in by_variable(own).values())
+    if target is None and is_loaded and is_large(data.sizes[dim], steps, cells):
         own = own.chunk({dim: max(capacity.RESULT_CHUNK // cells, 1)})
     if fit.training.choices.shared:
         own = _less_the_members_mean(fit, own)

@@ -4,7 +4,7 @@ A chunk of a result holds the data's values as they were read, and works on its 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -80,7 +80,6 @@ class Remainders:
     outside: ResidualNoise | None
     estimator: Estimator
     first: int = 0  # the row at which the result starts
-    _steps: dict[tuple[int, ...], Shared[RemainderBlock]] = field(default_factory=dict)
 
     @cached_property
     def _tiles(self) -> list[Region]:
@@ -97,12 +96,17 @@ class Remainders:
         return [[slice(*cut) for cut in sorted(side)] for side in sides] if boxes else None
 
     def around(
-        self, region: Region, cuts: Sequence[slice], at: int, series: Step[RegionValues]
+        self,
+        region: Region,
+        cuts: Sequence[slice],
+        at: int,
+        series: Step[RegionValues],
+        made: dict[tuple[int, ...], Shared[RemainderBlock]],
     ) -> Shared[RemainderBlock]:
         """Return the step for one of the result's `cuts` of rows, in the box of a `region`.
 
         Neighbouring cuts share a stretch about as long as the data's chunks. The `series` step
-        gives what the model makes of that cut within the EOFs.
+        gives what the model makes of that cut within the EOFs. `made` keeps this result's steps.
         """
         assert region.variable is not None
         array = self.record.arrays[region.variable]
@@ -110,14 +114,8 @@ class Remainders:
         length = max(*array.chunks[1], 4 * reach) if is_lazy(array) else 4 * reach
         together = max(-(-length // (cuts[0].stop - cuts[0].start)), 1)
         group = cuts[at - at % together :][:together]
-        key = (
-            region.members.start,
-            region.members.stop,
-            group[0].start,
-            group[-1].stop,
-            *region.tile,
-        )
-        if key not in self._steps:
+        key = region.members.start, region.members.stop, at // together, *region.tile
+        if key not in made:
             start = max(self.first + group[0].start - reach, 0)
             rows = slice(start, min(self.first + group[-1].stop + reach, self.record.length))
             observed = Shared[RegionValues](
@@ -130,7 +128,7 @@ class Remainders:
             box = region._replace(rows=rows)
             values = replace(self.record, excluded=None).read(box, after=after)
             place = self.axis.rows(rows), (region.members.start, start - self.first)
-            self._steps[key] = Shared(
+            made[key] = Shared(
                 Call(RemainderBlock, values, observed, *place, *self._constants, self.estimator)
             )
-        return self._steps[key]
+        return made[key]

@@ -175,6 +175,7 @@ def on_grid(
     record, shared = Record((series,)), Shared(rendering)
     length, width = series.shape[2:]
     paths_of_a_member = record.members // (remainders.record.members if remainders else 1)
+    made: dict[tuple[int, ...], Shared[RemainderBlock]] = {}
     arrays = []
     for variable, (field, dtype) in enumerate(zip(grid.fields, dtypes, strict=True)):
         tiled = remainders.sides(variable) if remainders and not rendering.is_random else None
@@ -190,7 +191,7 @@ def on_grid(
             box = tuple(side[at] for side, at in zip(sides, tile, strict=True))
             members = np.arange(paths[i].start, paths[i].stop) // paths_of_a_member
             region = Region(slice(members[0], members[-1] + 1), rows[j], (), variable, box)
-            stretch = remainders.around(region, rows, j, read) if remainders else None
+            stretch = remainders.around(region, rows, j, read, made) if remainders else None
             place = axis.rows(rows[j]), lead_cuts, grid.cuts[variable], (variable, i, j, k)
             index = *compress((i, j, k), kept), *tile
             steps[index] = Call(

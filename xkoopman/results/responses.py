@@ -181,7 +181,7 @@ def forced(fit: Fit, given: Input) -> Labelled:
             "and fill them, to have other values."
         )
     series = drive.series(axis.positions()[:, None]) + fit.statistics.mean
-    lazy = is_large(training.cells, intake.samples) or bool(intake.data.chunks)
+    lazy = is_large(training.cells, intake.samples) or any(x.chunks for x in intake.variables)
     grid = leaving_room(training.data.grid, *map(str, intake.members))
     rendering = AsValues(training.data.preparation, training.anomalies)
     dtypes, kept = [training.dtype] * len(grid.fields), (bool(intake.members), True, False)
