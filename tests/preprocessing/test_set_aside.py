@@ -108,7 +108,7 @@ def test_stations_beside_one_without_variance(kind, seed):
     with warnings.catch_warnings(action="ignore", category=xk.KoopmanWarning):
         found, expected = (results(x.koopman.fit(**options), x) for x in (wider, data))
     assert_unchanged(found, expected, 1)
-    assert (found["spread"][:, 0] == 0).all()
+    np.testing.assert_array_equal(found["spread"][:, 0], 0 if kind == "zeros" else np.nan)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -69,7 +69,7 @@ def as_internal_variability(survey: Survey) -> tuple[Survey, float]:
     Either that or the members' own means would read as a mode that hardly decays. A forcing
     can account for both.
     """
-    job, data, dim = survey.job, survey.series["data"], survey.job.intake.dim
+    job, data = survey.job, survey.series["data"]
     if job.members < 2 or not job.options.center or "forcing" in survey.series:
         return survey, 0.0
     sample = (summed := survey.longest()).of_data.at(scattered_rows(summed.axis.length))
@@ -80,17 +80,16 @@ def as_internal_variability(survey: Survey) -> tuple[Survey, float]:
             "would read as a mode that hardly decays.",
             Advice(
                 "Remove each member's mean {}.",
-                Phrase(f"with data - data.mean({dim!r})"),
+                Phrase(f"with data - data.mean({job.intake.dim!r})"),
             ),
         )
     if shared < thresholds.NOTABLE_IN_MEMBERS:
         return survey, 0.0
     if is_one_course:  # All the members then tell no more of the dynamics than one.
         return replace(survey, job=replace(job, copies=job.members), passes={}), 0.0
-    for at, variable in enumerate(job.intake.variables):
-        some = variable.isel({dim: slice(None, None, variable.sizes[dim] // 16 + 1)}).compute()
-        first = some.isel(dict.fromkeys(job.intake.members, 0), missing_dims="ignore")
-        if some.broadcast_equals(first) and not first.broadcast_equals(first.isel({dim: 0})):
+    for at, (_, values) in enumerate(data.inspection.samples):
+        is_same = np.array_equal(values[1:], values[:-1], equal_nan=True)
+        if is_same and (np.abs(np.diff(values[0], axis=0)) > 0).any():
             raise DataError(
                 f"{job.intake.subject(at)} is the same in all members, and what they share is left "
                 "out of the fit.",
