@@ -22,4 +22,5 @@ def exit_code(process):
 
 def _run(script, arguments):
     sys.argv[1:] = arguments
-    exec(script, {})
+    # Without a module, pickle would search all others for each function of the script.
+    exec(script, {"__name__": "__main__"})
