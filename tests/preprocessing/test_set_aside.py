@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from signals import labelled, mixed, months, noisy, red, stations
 
@@ -68,7 +68,7 @@ FITS = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", FITS, ids=lambda options: " ".join(options))
-@settings(max_examples=4, phases=["generate"])
+@settings(max_examples=4, phases=[Phase.generate])
 @given(
     kinds=st.lists(
         st.sampled_from(["zero", "constant", "empty", "weightless"]), min_size=1, max_size=4

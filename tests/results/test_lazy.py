@@ -9,7 +9,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from signals import CountedReads, field, labelled, mixed, months, red
 
@@ -56,7 +56,7 @@ def as_dataset(result):
 @pytest.mark.filterwarnings("ignore::xkoopman.KoopmanWarning")
 @pytest.mark.usefixtures("small_chunks")
 @pytest.mark.parametrize("call", CALLS)
-@settings(max_examples=4, phases=["generate"])
+@settings(max_examples=4, phases=[Phase.generate])
 @given(
     shape=st.tuples(st.integers(301, 500), st.integers(2, 5), st.integers(3, 7)),
     chunks=st.tuples(st.integers(37, 300), st.integers(1, 5), st.integers(2, 7)),

@@ -182,7 +182,7 @@ def _neighbours(design: Design) -> list[Array]:
         return [np.zeros(1, int)] * 2
     pairs = np.ones(len(design.season) - 1), (design.season[:-1], design.season[1:])
     counts = scipy.sparse.csr_array(pairs, (design.seasons,) * 2)
-    return [counts.argmax(axis=1), counts.argmax(axis=0)]
+    return [np.ravel(counts.argmax(axis)) for axis in (1, 0)]  # SciPy 1.13 keeps both axes.
 
 
 class _Move(NamedTuple):
